@@ -1,0 +1,3 @@
+from .._types import Array
+
+def value_range(x: Array, threads: int) -> tuple[float, float]: ...

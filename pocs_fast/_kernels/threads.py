@@ -1,0 +1,79 @@
+"""How many threads a call may use, and keeping forked children alive."""
+
+import functools
+import math
+import os
+
+from .. import _kernels
+from .._checks import count
+
+# Below this many samples a thread, waking the workers costs more than they save.
+_GRAIN = 16384
+
+_released = True
+_serial = False
+
+
+def resolve(threads: int | None) -> int:
+    """The thread count for a call: the caller's, or else OpenMP's limit within the usable cores."""
+    if threads is None:
+        threads = min(_kernels.runtime.max_threads(), cores())
+    else:
+        # Results do not depend on the count, and an absurd one would exhaust the system.
+        threads = min(count("threads", threads), 8 * (os.cpu_count() or 1))
+    return 1 if _serial or not _kernels.runtime.has_openmp() else threads
+
+
+def share(threads: int, samples: int) -> int:
+    """How many of `threads` are worth waking for one pass over `samples`."""
+    return max(1, min(threads, samples // _GRAIN))
+
+
+def cores() -> int:
+    """The cores this process may use, under its affinity mask and cgroup quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(allowed, cgroup_quota() or allowed)
+
+
+@functools.cache
+def cgroup_quota(membership: str = "/proc/self/cgroup", mount: str = "/sys/fs/cgroup") -> int | None:
+    """The tightest CPU quota, in whole cores, of this process's cgroup and its ancestors."""
+    quotas = []
+    for line in _read(membership).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers:
+            root, files = mount, ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            root, files = os.path.join(mount, "cpu"), ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        parts = [part for part in path.split("/") if part]
+        for depth in range(len(parts) + 1):
+            words = " ".join(_read(os.path.join(root, *parts[:depth], name)) for name in files).split()
+            if len(words) == 2 and all(word.isdigit() and int(word) > 0 for word in words):
+                quotas.append(math.ceil(int(words[0]) / int(words[1])))
+    return min(quotas, default=None)
+
+
+def _read(path: str) -> str:
+    try:
+        with open(path, encoding="utf-8", errors="replace") as file:
+            return file.read()
+    except OSError:
+        return ""
+
+
+def _before_fork() -> None:
+    # A child inherits libgomp's record of its workers but not the workers, and waits for them
+    # forever. Releasing them first cures that; where the runtime cannot, the child stays serial.
+    global _released
+    _released = _kernels.runtime.release_threads()
+
+
+def _in_child() -> None:
+    global _serial
+    _serial = _serial or not _released
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_in_child)

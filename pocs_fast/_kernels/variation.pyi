@@ -1,0 +1,17 @@
+from collections.abc import Sequence
+
+from .._types import Array
+
+def value(
+    x: Array,
+    weights: Array | None,
+    scales: Sequence[float],
+    coupled: int,
+    isotropic: bool,
+    counted: Sequence[int],
+    dual: Array | None,
+    threads: int,
+) -> float: ...
+def adjoint(
+    dual: Array, weights: Array | None, scales: Sequence[float], out: Array, threads: int
+) -> None: ...

@@ -1,0 +1,123 @@
+"""Compile each Cython kernel family once for every instruction set, against the stable ABI.
+
+Environment switches:
+
+POCS_FAST_OPENMP=0    build serial kernels even if the compiler has OpenMP
+POCS_FAST_CHECKED=1   check every memoryview index, and compile with AddressSanitizer
+POCS_FAST_BUILDS=...  a comma-separated subset of baseline, avx2 and avx512, for quick rebuilds
+"""
+
+import os
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+CHECKED = os.environ.get("POCS_FAST_CHECKED") == "1"
+GENERATED = Path("build", "checked" if CHECKED else "cython")
+STABLE_ABI = {"define_macros": [("Py_LIMITED_API", "0x030B0000")], "py_limited_api": True}
+
+# Cython's memoryview support, compiled once instead of into every module.
+SHARED = "pocs_fast._kernels._shared"
+
+# Families that gain nothing from vector units are built for the baseline alone.
+SCALAR_FAMILIES = {"runtime"}
+
+# No fused multiply-add: every build then rounds alike and returns the same bits.
+UNIX_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
+UNIX_SIMD = {
+    "baseline": [],
+    "avx2": ["-mavx2"],
+    "avx512": ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw", "-mprefer-vector-width=512"],
+}
+MSVC_SIMD = {"baseline": [], "avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}
+SANITIZER = ["-fsanitize=address", "-fno-omit-frame-pointer"]
+
+
+def builds():
+    """The instruction sets to compile for; the baseline is always one."""
+    if not sysconfig.get_platform().endswith(("x86_64", "amd64")):
+        return ["baseline"]
+    wanted = os.environ.get("POCS_FAST_BUILDS", "avx2,avx512").split(",")
+    return [build for build in UNIX_SIMD if build == "baseline" or build in wanted]
+
+
+def extensions():
+    """Translate each family to C once, and wrap that C in one renamed module a build."""
+    GENERATED.mkdir(parents=True, exist_ok=True)
+    sources = sorted(Path("src").glob("*.pyx"))
+    families = cythonize(
+        [Extension(f"pocs_fast._kernels._{source.stem}", [source.as_posix()]) for source in sources]
+        + [Extension(SHARED, [(GENERATED / "_shared.c").as_posix()])],
+        shared_utility_qualified_name=SHARED,
+        build_dir=str(GENERATED),
+        include_path=["src"],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    )
+    for family in families:
+        if family.name == SHARED:
+            yield Extension(SHARED, family.sources, **STABLE_ABI)
+            continue
+        source = Path(family.sources[0])
+        name = source.stem
+        for build in ["baseline"] if name in SCALAR_FAMILIES else builds():
+            wrapper = source.with_name(f"{name}_{build}.c")
+            text = f'#define PyInit__{name} PyInit__{name}_{build}\n#include "{source.name}"\n'
+            if not wrapper.exists() or wrapper.read_text() != text:
+                wrapper.write_text(text)
+            yield Extension(
+                f"{family.name}_{build}", [wrapper.as_posix()], depends=family.sources, **STABLE_ABI
+            )
+
+
+class BuildKernels(build_ext):
+    """Add the flags of each build, and OpenMP's where the compiler has it."""
+
+    def build_extensions(self):
+        msvc = self.compiler.compiler_type == "msvc"
+        compile_flags, link_flags = self.openmp_flags(msvc)
+        if CHECKED:
+            compile_flags, link_flags = compile_flags + SANITIZER, link_flags + SANITIZER
+        for extension in self.extensions:
+            build = "baseline" if extension.name == SHARED else extension.name.rpartition("_")[2]
+            flags = ["/O2", "/fp:precise", *MSVC_SIMD[build]] if msvc else UNIX_FLAGS + UNIX_SIMD[build]
+            extension.extra_compile_args = flags + compile_flags
+            extension.extra_link_args = link_flags
+        self.parallel = self.parallel or os.cpu_count()
+        super().build_extensions()
+
+    def openmp_flags(self, msvc):
+        """The first (compile, link) flags that build a small OpenMP program; none if none do."""
+        if os.environ.get("POCS_FAST_OPENMP") == "0":
+            return [], []
+        apple = (["-Xpreprocessor", "-fopenmp"], ["-lomp"])
+        for compile_flags, link_flags in [(["/openmp"], [])] if msvc else [(["-fopenmp"],) * 2, apple]:
+            with tempfile.TemporaryDirectory() as folder:
+                probe = Path(folder, "probe.c")
+                probe.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
+                try:
+                    objects = self.compiler.compile([str(probe)], folder, extra_postargs=compile_flags)
+                    self.compiler.link_executable(objects, "probe", folder, extra_postargs=link_flags)
+                except (CompileError, LinkError):
+                    continue
+            return compile_flags, link_flags
+        self.warn("the compiler has no OpenMP: the kernels will run on one thread")
+        return [], []
+
+
+setup(
+    ext_modules=list(extensions()),
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

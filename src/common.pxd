@@ -1,0 +1,64 @@
+# Types and one-line helpers shared by every kernel family.
+
+ctypedef fused real:
+    float
+    double
+
+cdef enum:
+    # Floats in the widest vector. Reductions keep this many running sums whatever the
+    # instruction set, which lets them vectorise and makes every build add in one order.
+    LANES = 16
+
+cdef extern from "<math.h>" nogil:
+    double fabs(double)
+    float fabsf(float)
+    double sqrt(double)
+    float sqrtf(float)
+
+
+cdef inline real magnitude(real x) noexcept nogil:
+    if real is float:
+        return fabsf(x)
+    else:
+        return fabs(x)
+
+
+cdef inline real root(real x) noexcept nogil:
+    if real is float:
+        return sqrtf(x)
+    else:
+        return sqrt(x)
+
+
+cdef inline real smaller(real a, real b) noexcept nogil:
+    return a if a < b else b
+
+
+cdef inline real larger(real a, real b) noexcept nogil:
+    return a if a > b else b
+
+
+cdef inline real clip(real x, real bound) noexcept nogil:
+    return smaller(larger(x, -bound), bound)
+
+
+cdef inline Py_ssize_t pieces(Py_ssize_t n, Py_ssize_t size) noexcept nogil:
+    """How many pieces of `size` cover `n`."""
+    return (n + size - 1) // size
+
+
+cdef inline double total(const real* x, Py_ssize_t n) noexcept nogil:
+    """x[:n].sum(), in doubles and in a fixed order."""
+    cdef double[LANES] lanes
+    cdef double result = 0
+    cdef Py_ssize_t i, k, whole = n - n % LANES
+    for k in range(LANES):
+        lanes[k] = 0
+    for i in range(whole // LANES):
+        for k in range(LANES):
+            lanes[k] += x[i * LANES + k]
+    for k in range(n - whole):
+        lanes[k] += x[whole + k]
+    for k in range(LANES):
+        result += lanes[k]
+    return result

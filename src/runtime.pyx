@@ -1,0 +1,70 @@
+"""What the processor and the OpenMP runtime offer. Built for the baseline, so it loads anywhere."""
+
+cdef extern from *:
+    """
+    #ifdef _OPENMP
+      #include <omp.h>
+      #define PF_OPENMP 1
+      #define pf_max_threads() omp_get_max_threads()
+    #else
+      #define PF_OPENMP 0
+      #define pf_max_threads() 1
+    #endif
+
+    #if defined(_OPENMP) && defined(__ELF__)
+      /* Weak, because runtimes older than OpenMP 5 lack it. 1 is omp_pause_soft. */
+      extern int pf_pause(int) __asm__("omp_pause_resource_all") __attribute__((weak));
+      static int pf_release(void) { return pf_pause && pf_pause(1) == 0; }
+    #else
+      static int pf_release(void) { return !PF_OPENMP; }
+    #endif
+
+    #if defined(__x86_64__)
+      #define pf_has(feature) __builtin_cpu_supports(feature)
+      #define pf_avx2() pf_has("avx2")
+      #define pf_avx512() \\
+          (pf_has("avx512f") && pf_has("avx512vl") && pf_has("avx512dq") && pf_has("avx512bw"))
+    #elif defined(_M_X64)
+      #include <intrin.h>
+      /* The processor must have the `features` of leaf 7, and the system must save the `state`. */
+      static int pf_has(unsigned features, unsigned state) {
+          int r[4];
+          __cpuid(r, 0);
+          if (r[0] < 7) return 0;
+          __cpuid(r, 1);
+          if (!(r[2] & (1 << 27)) || (_xgetbv(0) & state) != state) return 0;
+          __cpuidex(r, 7, 0);
+          return ((unsigned) r[1] & features) == features;
+      }
+      #define pf_avx2() pf_has(0x128u, 0x6u)
+      #define pf_avx512() pf_has(0xD0030000u, 0xE6u)
+    #else
+      #define pf_avx2() 0
+      #define pf_avx512() 0
+    #endif
+    """
+    bint PF_OPENMP
+    int pf_max_threads()
+    bint pf_release()
+    bint pf_avx2()
+    bint pf_avx512()
+
+
+def has_openmp():
+    """Whether the kernels were compiled with OpenMP."""
+    return PF_OPENMP
+
+
+def max_threads():
+    """OpenMP's current limit for the calling thread."""
+    return pf_max_threads()
+
+
+def release_threads():
+    """Stop the calling thread's OpenMP workers; False if the runtime cannot."""
+    return pf_release()
+
+
+def processor_builds():
+    """The builds this processor can run, slowest first."""
+    return ["baseline"] + (["avx2"] if pf_avx2() else []) + (["avx512"] if pf_avx512() else [])
