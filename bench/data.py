@@ -1,0 +1,55 @@
+"""Inputs for the benchmarks."""
+
+import csv
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+from PIL import Image
+
+
+def photograph(side):
+    """scikit-image's camera, mirrored outwards to the given side."""
+    return np.pad(skimage.data.camera().astype(np.float32), (0, max(side - 512, 0)), "symmetric")[
+        :side, :side
+    ]
+
+
+def volume(side):
+    """Overlapping balls of random size and brightness."""
+    rng, grid = np.random.default_rng(1), np.ogrid[(slice(0, 1, side * 1j),) * 3]
+    found = np.zeros((side,) * 3, np.float32)
+    for _ in range(40):
+        inside = (
+            sum((g - c) ** 2 for g, c in zip(grid, rng.random(3), strict=True)) < rng.uniform(0.05, 0.25) ** 2
+        )
+        found[inside] = rng.uniform(0, 255)
+    return found
+
+
+def noisy(x, sigma, seed=0):
+    return (x + sigma * np.random.default_rng(seed).standard_normal(x.shape)).astype(x.dtype)
+
+
+def folder(name):
+    """A folder of the reference data; without them the benchmark ends here."""
+    if "POCS_FAST_DATA" not in os.environ:
+        print("(set POCS_FAST_DATA to the folder of reference data to run this part)")
+        sys.exit()
+    return Path(os.environ["POCS_FAST_DATA"], name)
+
+
+def picture(path, mode="L"):
+    with Image.open(path) as image:
+        return np.asarray(image.convert(mode), np.float32)
+
+
+def pictures(name, mode="L"):
+    return {path.stem: picture(path, mode) for path in sorted(folder(name).glob("*.png"))}
+
+
+def table(name):
+    with open(folder("tables") / name) as file:
+        return [row for row in csv.DictReader(file) if row.get("image") != "average"]

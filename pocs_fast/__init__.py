@@ -1,0 +1,24 @@
+"""Denoising with no parameter to tune, by projections onto the epigraph of a convex cost."""
+
+from ._build_info import build_info
+from ._info import ConvergenceWarning, Info
+from ._version import __version__
+from .costs import TV
+from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
+from .metrics import nrmse, ntv, snr
+
+__all__ = [
+    "TV",
+    "ConvergenceWarning",
+    "Info",
+    "Noise",
+    "Plan",
+    "__version__",
+    "build_info",
+    "calibrate",
+    "denoise",
+    "estimate_noise",
+    "nrmse",
+    "ntv",
+    "snr",
+]

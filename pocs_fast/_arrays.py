@@ -1,0 +1,102 @@
+"""The dtype policy, and the checks of input and output arrays."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import _kernels
+from ._kernels.threads import share
+from ._types import Array, Shape
+
+
+def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The dtype that data of `dtype` are computed and returned in."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else np.float64)
+
+
+def numeric(name: str, x: Any, *, allow_complex: bool = False) -> Array:
+    """`x` as a non-empty numeric array, neither copied nor converted."""
+    if type(x) is not np.ndarray:
+        if np.any(getattr(x, "_mask", False)):
+            raise ValueError(f"{name} has masked samples, which are not supported here; fill them in first")
+        try:
+            x = np.asarray(x)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    array: Array = x
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} is complex, which is not supported here; pass its real and imaginary parts")
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not dtype {array.dtype}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}); it needs at least one sample")
+    return array
+
+
+def native(x: Array, dtype: np.dtype[Any] | None = None) -> Array:
+    """`x` as the kernels take it: aligned, in C order and in its working dtype. Copies if it must."""
+    x = np.asarray(x, working_dtype(x.dtype) if dtype is None else dtype, order="C")
+    return x if x.flags.aligned else x.copy()
+
+
+def is_native(x: Array) -> bool:
+    """Whether `native(x)` is `x` itself."""
+    return x.dtype == working_dtype(x.dtype) and x.flags.c_contiguous and x.flags.aligned
+
+
+def as_real(x: Array) -> Array:
+    """A native array as a flat real view, with real and imaginary parts interleaved."""
+    flat = x.reshape(-1)
+    return flat.view(flat.real.dtype) if x.dtype.kind == "c" else flat
+
+
+def require_finite(name: str, x: Array, threads: int = 1, cure: str = "remove or replace them") -> None:
+    """Raise if `x` holds NaN or infinity. Allocates nothing of x's size."""
+    if x.dtype.kind not in "fc":
+        return
+    if is_native(x):
+        ends = list(_kernels.reductions.value_range(as_real(x), share(threads, x.size // 4)))
+    else:
+        parts = (x.real, x.imag) if x.dtype.kind == "c" else (x,)
+        ends = [float(end) for part in parts for end in (part.min(), part.max())]
+    if not all(map(math.isfinite, ends)):
+        raise ValueError(f"{name} holds NaN or infinite values; {cure}")
+
+
+def floating(name: str, x: Any, *, allow_complex: bool = False, threads: int = 1) -> Array:
+    """`x` checked and native. It may be the caller's own array, so it must not be written."""
+    array = native(numeric(name, x, allow_complex=allow_complex))
+    require_finite(name, array, threads)
+    return array
+
+
+def check_out(out: Any, shape: Shape, dtype: np.dtype[Any]) -> None:
+    """Raise unless `out` is None or can take a result of this shape and dtype."""
+    if out is None:
+        return
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, not a {type(out).__name__}")
+    if out.shape != shape:
+        raise ValueError(f"out has shape {out.shape}; it must have the input's shape {shape}")
+    if out.dtype.newbyteorder("=") != dtype:
+        raise TypeError(f"out has dtype {out.dtype}; it must have the result's dtype {dtype}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only; pass a writable array")
+
+
+def deliver(result: Array, out: Array | None) -> Array:
+    """`result`, or `out` holding it."""
+    if out is None or out is result:
+        return result
+    out[...] = result
+    return out
+
+
+def read_only(x: Array) -> Array:
+    """A view of `x` that a callback cannot write through."""
+    view = x.view()
+    view.flags.writeable = False
+    return view

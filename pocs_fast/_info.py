@@ -1,0 +1,51 @@
+"""What iterative calls report."""
+
+import os
+import sys
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+
+class ConvergenceWarning(UserWarning):
+    """An iterative call ended before it reached its tolerance."""
+
+
+@dataclass(frozen=True)
+class Info:
+    """The second result of an iterative call made with ``full_output=True``.
+
+    Attributes
+    ----------
+    iterations : int
+        The iterations behind the result.
+    converged : bool
+        Whether the stopping rule was met, rather than `max_iter` or a callback.
+    history : dict of str to list of float
+        Named curves recorded during the run. Each call's documentation names its own.
+    gap : float or None
+        Where a certificate exists, a bound on how far the objective is above its minimum.
+    noise : Noise or None
+        From `denoise`: the noise it assumed.
+    plan : Plan or None
+        From `denoise`: the smoothing it chose.
+    residual : float or None
+        From `reconstruct`: ``norm(A @ x - y)``.
+    """
+
+    iterations: int
+    converged: bool
+    history: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    gap: float | None = None
+    noise: Any = None
+    plan: Any = field(default=None, repr=False)
+    residual: float | None = None
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

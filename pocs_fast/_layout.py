@@ -1,0 +1,81 @@
+"""Map a user's axes onto the kernels' (channels, planes, rows, columns)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._checks import integer, positive
+from ._types import Array, Shape
+
+
+class Layout(NamedTuple):
+    """Which axes of an array are what.
+
+    `space` lists all axes but the channel axis; `active` lists the one to three of them that
+    the kernels see. The others have length 1.
+    """
+
+    ndim: int
+    channel_axis: int | None
+    space: Shape
+    active: Shape
+
+    @classmethod
+    def of(cls, shape: Shape, channel_axis: int | None) -> "Layout":
+        """The layout of an array, whose axes of length 1 are left out."""
+        channel_axis = check_channel_axis(channel_axis, len(shape))
+        space = tuple(axis for axis in range(len(shape)) if axis != channel_axis)
+        active = tuple(axis for axis in space if shape[axis] > 1)
+        if len(active) > 3:
+            raise ValueError(
+                f"x has {len(active)} spatial axes (shape {shape}) and at most 3 are supported; "
+                "name one as channel_axis, or loop over the extra axes"
+            )
+        return cls(len(shape), channel_axis, space, active or space[-1:])
+
+    def planar(self, x: Array) -> Array:
+        """A view of `x` as (channels, planes, rows, columns)."""
+        order = self.space if self.channel_axis is None else (self.channel_axis, *self.space)
+        channels = None if self.channel_axis is None else slice(None)
+        padding = (None,) * (3 - len(self.active))
+        kept = (slice(None) if axis in self.active else 0 for axis in self.space)
+        index: tuple[Any, ...] = (channels, *padding, *kept)
+        view: Array = x.transpose(order)[index]
+        return view
+
+    def restore(self, planar: Array, shape: Shape) -> Array:
+        """The inverse of `planar`: a C-ordered array of the user's shape."""
+        if self.channel_axis is None:
+            return planar.reshape(shape)
+        stacked = planar.reshape(shape[self.channel_axis], *(shape[axis] for axis in self.space))
+        return np.ascontiguousarray(np.moveaxis(stacked, 0, self.channel_axis))
+
+    def scales(self, spacing: tuple[float, ...] | None) -> tuple[float, ...]:
+        """One over the spacing, for each active axis."""
+        if spacing is None:
+            return (1.0,) * max(len(self.active), 1)
+        if len(spacing) != len(self.space):
+            raise ValueError(
+                f"spacing has {len(spacing)} entries but x has {len(self.space)} spatial axes; "
+                "give one for each axis but channel_axis"
+            )
+        return tuple(1 / spacing[self.space.index(axis)] for axis in self.active) or (1.0,)
+
+
+def check_channel_axis(channel_axis: int | None, ndim: int) -> int | None:
+    """`channel_axis` counted from zero."""
+    if channel_axis is None:
+        return None
+    axis = integer("channel_axis", channel_axis)
+    if not -ndim <= axis < ndim:
+        raise ValueError(f"channel_axis={axis} is not an axis of x, which has {ndim}")
+    return axis % ndim
+
+
+def check_spacing(spacing: Any) -> tuple[float, ...] | None:
+    """`spacing` as a tuple of positive numbers."""
+    if spacing is None:
+        return None
+    if np.ndim(spacing) != 1:
+        raise TypeError(f"spacing must be a sequence with one number for each spatial axis, not {spacing!r}")
+    return tuple(positive("spacing", step) for step in spacing)

@@ -1,0 +1,5 @@
+"""Convex costs."""
+
+from ._tv import TV
+
+__all__ = ["TV"]

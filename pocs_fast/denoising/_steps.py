@@ -1,0 +1,98 @@
+"""Run supporting-hyperplane steps of the anisotropic TV on arrays of any size."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .. import _kernels
+from .._kernels.threads import share
+from .._tiling import Box, corner, extent, fit, with_halo
+from .._types import Array, Shape
+from ._risk import Measures, Trial
+
+# Differences too small for a full step are closed at this share of the largest stable rate. Every
+# new sample is then a weighted mean of old ones: no overshoot, and no checkerboard.
+_DAMPING = 0.9
+
+# Two buffers of this size stay in a core's second-level cache.
+_TILE_BYTES = 320 * 1024
+
+# Steps between halo exchanges, by the number of axes: more would be spent mostly on halos.
+_ROUND = {1: 256, 2: 24, 3: 4}
+
+
+class TVSteps:
+    """Steps for one grid. `scales` is one over the spacing of the last one to three axes."""
+
+    def __init__(self, scales: Sequence[float]) -> None:
+        self.scales = tuple(scale / max(scales) for scale in scales)
+        self._axes = np.array([0.0] * (3 - len(scales)) + list(self.scales))
+        rate = _DAMPING / (2 * np.square(self._axes).sum())
+        self._gains = rate * np.square(self._axes)
+        self._bounds = 1 / (rate * np.where(self._axes, self._axes, 1))  # for a step of length 1
+        self._scratch = np.empty((0, 2, 0))
+
+    def halo(self, steps: int) -> tuple[int, ...]:
+        """How far a sample's influence spreads along each axis."""
+        return tuple(steps if scale else 0 for scale in self._axes)
+
+    def trial(self, patches: Array, probe: Array, twin: Array, threads: int) -> Trial:
+        """Step a stack of patches and its twin side by side; see `Trial`."""
+        kernel, dtype, sides = _kernels.hyperplanes, patches.dtype, patches.shape[1:]
+        threads = share(threads, patches.size)
+        size = kernel.buffer_size(patches.shape, sides, 0)
+        state = _aligned(np.empty, (len(patches), 3, size), dtype)
+        scales, gains, found = (
+            self._axes.astype(dtype),
+            self._gains.astype(dtype),
+            np.empty((len(patches), 3)),
+        )
+        # The squared norm of a subgradient, averaged over the signs of the differences.
+        slope = (
+            2
+            * patches.size
+            * sum(s * s * (n - 1) / n for s, n in zip(self._axes.tolist(), sides, strict=True))
+        )
+        kernel.trial_start(patches, probe, twin, scales, state, found, threads)
+        for done in itertools.count():
+            distance, response, cost = found.sum(axis=0).tolist()
+            length = yield Measures(distance, response, cost, slope)
+            bounds = (length * self._bounds).astype(dtype)
+            kernel.trial_step(patches, probe, done, scales, gains, bounds, state, found, threads)
+
+    def run(self, source: Array, inner: Box, target: Array, lengths: Sequence[float], threads: int) -> None:
+        """Take steps on a stack of arrays, and store the box `inner` of each in `target`."""
+        at_once = _ROUND[len(self.scales)]
+        while len(lengths) > at_once:
+            rounds = -(-len(lengths) // at_once)
+            now, lengths = lengths[: len(lengths) // rounds], lengths[len(lengths) // rounds :]
+            block = with_halo(inner, self.halo(len(lengths)), source.shape[1:])
+            middle = np.empty((len(source), *extent(block.source)), source.dtype)
+            self._round(source, block.source, middle, now, threads)
+            source, inner = middle, block.inner
+        self._round(source, inner, target, lengths, threads)
+
+    def _round(
+        self, source: Array, inner: Box, target: Array, lengths: Sequence[float], threads: int
+    ) -> None:
+        kernel, dtype = _kernels.hyperplanes, source.dtype
+        threads = share(threads, target.size * max(len(lengths), 1))
+        samples = _TILE_BYTES // dtype.itemsize
+        if threads > len(source):
+            samples = min(samples, source.size // threads)
+        tile = fit(target.shape[1:], self.halo(len(lengths)), samples)
+        size = kernel.buffer_size(source.shape, tile, len(lengths))
+        if self._scratch.dtype != dtype or self._scratch.shape[0] != threads or self._scratch.shape[2] < size:
+            self._scratch = _aligned(np.zeros, (threads, 2, size), dtype)
+        bounds = np.minimum(np.outer(lengths, self._bounds), np.finfo(dtype).max / 4).astype(dtype)
+        kernel.advance(source, target, corner(inner), tile, self._gains.astype(dtype), bounds, self._scratch)
+
+
+def _aligned(make: Callable[..., Array], shape: Shape, dtype: np.dtype[np.floating]) -> Array:
+    """An array that starts on a cache line, where vector loads are fastest."""
+    size = math.prod(shape)
+    spare = make(size + 64, dtype)
+    skip = -spare.ctypes.data % 64 // dtype.itemsize
+    return spare[skip : skip + size].reshape(shape)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from pocs_fast._tiling import whole
+from pocs_fast.denoising import _steps
+from pocs_fast.denoising._steps import TVSteps
+from tests.support import close, sweep
+
+
+def naive_steps(x, lengths, scales):
+    w, scales = x.astype(np.float64), np.array(scales) / max(scales)
+    rate = 0.9 / (2 * (scales**2).sum())
+    for length in lengths:
+        flows = [s * np.clip(rate * s * np.diff(w, axis=a), -length, length) for a, s in enumerate(scales)]
+        w = w + sum(np.diff(flow, axis=a, prepend=0, append=0) for a, flow in enumerate(flows))
+    return w
+
+
+def stacked(x):
+    return x.reshape((1,) * (4 - x.ndim) + x.shape)
+
+
+def run(x, lengths, scales, threads=1):
+    out = np.empty_like(x)
+    TVSteps(scales).run(stacked(x), whole(stacked(x).shape[1:]), stacked(out), lengths, threads)
+    return out
+
+
+def test_steps_match_numpy_at_every_length(build, dtype, rng):
+    for shape in sweep():
+        x, scales = rng.standard_normal(shape).astype(dtype), rng.uniform(0.5, 2, len(shape))
+        close(run(x, [0.2, 0.1, 0.05], scales), naive_steps(x, [0.2, 0.1, 0.05], scales))
+
+
+@pytest.mark.parametrize("shape", [(3000,), (210, 330), (40, 37, 90)])
+def test_tiles_and_rounds_leave_no_seams(shape, rng, monkeypatch):
+    x, lengths, scales = rng.standard_normal(shape), np.linspace(0.1, 0.01, 29), [1] * len(shape)
+    monkeypatch.setattr(_steps, "_TILE_BYTES", 1 << 30)
+    at_once = run(x, lengths, scales)
+    monkeypatch.setattr(_steps, "_TILE_BYTES", 4096)
+    np.testing.assert_array_equal(run(x, lengths, scales, threads=3), at_once)
+    close(at_once, naive_steps(x, lengths, scales))
+
+
+def test_a_short_step_follows_the_subgradient(rng):
+    x = rng.permutation(48).reshape(6, 8).astype(float)
+    signs = sum(-np.diff(np.sign(np.diff(x, axis=a)), axis=a, prepend=0, append=0) for a in range(2))
+    close(run(x, [0.01], [1, 1]), x - 0.01 * signs, 48)
+
+
+def test_trial_sums_match_numpy_at_every_length(build, dtype, rng):
+    for shape in [*sweep(), (3, 64), (3, 150)]:
+        v, probe = rng.standard_normal((2, *shape)).astype(dtype)
+        twin, scales = v + probe / 8, [1.0, 0.5, 0.8][: len(shape)]
+        trial = TVSteps(scales).trial(stacked(v), stacked(probe), stacked(twin), 1)
+        next(trial)
+        found = [trial.send(0.1) for _ in range(4)][-1]
+        w, twin = naive_steps(v, [0.1] * 4, scales), naive_steps(twin, [0.1] * 4, scales)
+        cost = sum(s * np.abs(np.diff(w, axis=a)).sum() for a, s in enumerate(scales))
+        close(np.array(found[:3], dtype), [((w - v) ** 2).sum(), (probe * (twin - w)).sum(), cost], v.size)

@@ -1,0 +1,48 @@
+"""Test data and small helpers."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+
+import pocs_fast as pf
+
+
+def camera(step=1):
+    return skimage.data.camera()[::step, ::step].astype(np.float32)
+
+
+def balls(n):
+    """A volume of two overlapping balls."""
+    z, y, x = np.ogrid[-1 : 1 : n * 1j, -1 : 1 : n * 1j, -1 : 1 : n * 1j]
+    return (100.0 * (x**2 + y**2 + z**2 < 0.6) + 60.0 * ((x - 0.3) ** 2 + y**2 + z**2 < 0.15)).astype(
+        np.float32
+    )
+
+
+def sweep():
+    """Shapes that put every length from 1 to 40 on every axis of a signal, an image and a volume."""
+    for n in range(1, 41):
+        yield from [(n,), (3, n), (n, 5), (2, 3, n), (2, n, 3), (n, 2, 3)]
+
+
+def close(found, expected, scale=1.0):
+    """Assert equality up to the rounding of `found`'s dtype."""
+    np.testing.assert_allclose(found, expected, rtol=0, atol=200 * np.finfo(found.dtype).eps * scale)
+
+
+needs_data = pytest.mark.skipif(
+    "POCS_FAST_DATA" not in os.environ, reason="set POCS_FAST_DATA to the folder of reference data"
+)
+
+
+def run_python(code, timeout=120, **env):
+    """Run code in a fresh interpreter that imports the same pocs_fast."""
+    env = {**os.environ, "PYTHONPATH": str(Path(pf.__file__).parents[1]), **env}
+    command = [sys.executable, "-P", "-c", textwrap.dedent(code)]
+    return subprocess.run(command, env=env, capture_output=True, text=True, timeout=timeout, check=False)
