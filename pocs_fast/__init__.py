@@ -3,16 +3,22 @@
 from ._build_info import build_info
 from ._info import ConvergenceWarning, Info
 from ._version import __version__
-from .costs import TV
+from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
 from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
 from .metrics import nrmse, ntv, snr
 
 __all__ = [
+    "L1",
+    "L2",
     "TV",
     "ConvergenceWarning",
+    "Cost",
+    "Entropy",
+    "FilteredVariation",
     "Info",
     "Noise",
     "Plan",
+    "SquaredError",
     "__version__",
     "build_info",
     "calibrate",

@@ -1,6 +1,7 @@
 """The dtype policy, and the checks of input and output arrays."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -100,3 +101,11 @@ def read_only(x: Array) -> Array:
     view = x.view()
     view.flags.writeable = False
     return view
+
+
+def aligned(shape: Shape, dtype: np.dtype[Any], make: Callable[..., Array] = np.zeros, lead: int = 0) -> Array:
+    """An array that starts on a cache line, where vector loads are fastest, after `lead` spare samples."""
+    size = math.prod(shape)
+    spare = make(lead + size + 16, dtype)[lead:]
+    skip = -spare.ctypes.data % 64 // dtype.itemsize
+    return spare[skip : skip + size].reshape(shape)

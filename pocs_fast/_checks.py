@@ -66,3 +66,10 @@ def function(name: str, value: Any) -> None:
 def _describe(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 40 else f"a {type(value).__name__}"
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False; anything else is likely a misplaced argument."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {_describe(value)}")
+    return bool(value)

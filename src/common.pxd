@@ -9,6 +9,10 @@ cdef enum:
     # instruction set, which lets them vectorise and makes every build add in one order.
     LANES = 16
 
+# The numbers of one primal-dual iteration, laid out as a row of the table that Python prepares.
+cdef struct Steps:
+    double dual, keep, pull, momentum, offset
+
 cdef extern from "<math.h>" nogil:
     double fabs(double)
     float fabsf(float)
@@ -59,6 +63,17 @@ cdef inline double total(const real* x, Py_ssize_t n) noexcept nogil:
             lanes[k] += x[i * LANES + k]
     for k in range(n - whole):
         lanes[k] += x[whole + k]
-    for k in range(LANES):
-        result += lanes[k]
+    for k in range(4):
+        result += (lanes[k] + lanes[k + 4]) + (lanes[k + 8] + lanes[k + 12])
     return result
+
+
+cdef inline void primal_step(real* change, real* ahead, const real* x, real slope, Py_ssize_t k,
+                             Steps s) noexcept nogil:
+    """The primal half of a Chambolle-Pock iteration for a prox, at sample k.
+
+    The iterate is x + change; `ahead` is its extrapolation, less the offset.
+    """
+    cdef real moved = <real> s.keep * change[k] - <real> s.pull * slope
+    ahead[k] = (x[k] - <real> s.offset) + (moved + <real> s.momentum * (moved - change[k]))
+    change[k] = moved

@@ -71,7 +71,7 @@ cdef void measure(const real[:, :, :, ::1] x, Py_ssize_t first, const Py_ssize_t
 
 
 def band_energies(const real[:, :, :, ::1] x, const float[:, ::1] basis0, const float[:, ::1] basis1,
-                  const float[:, ::1] basis2, const Py_ssize_t[::1] bands, real scale,
+                  const float[:, ::1] basis2, const Py_ssize_t[::1] bands, double scale,
                   double[:, ::1] out, int threads):
     """Transform the whole blocks of each x[b], of at most 64 samples, by one DCT basis an axis.
 
@@ -83,4 +83,4 @@ def band_energies(const real[:, :, :, ::1] x, const float[:, ::1] basis0, const 
     cdef Py_ssize_t group
     bases[0], bases[1], bases[2] = &basis0[0, 0], &basis1[0, 0], &basis2[0, 0]
     for group in prange(pieces(out.shape[1], LANES), nogil=True, num_threads=threads, schedule="static"):
-        measure(x, group * LANES, block, scale, bases, &bands[0], out)
+        measure(x, group * LANES, block, <real> scale, bases, &bands[0], out)

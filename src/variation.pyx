@@ -1,94 +1,12 @@
-"""Total variation: its value, the dual field that attains it, and the adjoint of the differences.
-
-Data are (channels, planes, rows, columns); only the last `axes` of the three have differences.
-The difference from a sample to the next along axis a is scaled by scales[a] and, if `weights`
-is given, by weights[a, channel, ...] (whose channel axis may have length 1). The norm couples
-each run of `coupled` channels and, if `isotropic`, the axes.
-"""
+"""Total variation: its value, the dual field that attains it, and the adjoint of the differences."""
 
 from cython.parallel cimport prange
 
 from common cimport fabs, pieces, real, sqrt, total
+from grid cimport (SEGMENT, Grid, Segment, address, all_segments, component, differences, locate, make_grid,
+                   segments_a_block, transposed)
 
 import numpy as np
-
-cdef enum:
-    SEGMENT = 512  # rows are cut into segments, which fit the stack and share out long signals
-    BLOCK = 16384  # about this many samples make one partial sum
-
-
-cdef struct Grid:
-    Py_ssize_t channels, coupled, size, segments, weight_channels
-    Py_ssize_t[3] shape
-    Py_ssize_t[3] counted  # the box of samples whose differences are visited
-    Py_ssize_t[3] stride
-    double[3] scales
-    int first_axis
-    bint isotropic
-
-
-cdef struct Segment:
-    Py_ssize_t at, n
-    Py_ssize_t[3] index
-
-
-cdef Grid make_grid(const real[:, :, :, ::1] x, const real[:, :, :, :, ::1] weights, scales,
-                    Py_ssize_t coupled, bint isotropic, counted):
-    cdef Grid g
-    cdef int a
-    g.channels, g.coupled, g.isotropic = x.shape[0], coupled, isotropic
-    g.shape[0], g.shape[1], g.shape[2] = x.shape[1], x.shape[2], x.shape[3]
-    g.stride[0], g.stride[1], g.stride[2] = x.shape[2] * x.shape[3], x.shape[3], 1
-    g.size = g.shape[0] * g.stride[0]
-    g.counted = counted
-    g.segments = pieces(g.counted[2], SEGMENT)
-    g.weight_channels = 0 if weights is None else weights.shape[1]
-    g.first_axis = 3 - len(scales)
-    for a in range(g.first_axis, 3):
-        g.scales[a] = scales[a - g.first_axis]
-    return g
-
-
-cdef inline const real* address(const real[:, :, :, :, ::1] weights) noexcept:
-    if weights is None:
-        return NULL
-    return &weights[0, 0, 0, 0, 0]
-
-
-cdef inline Segment locate(const Grid* g, Py_ssize_t number) noexcept nogil:
-    cdef Segment s
-    cdef Py_ssize_t row = number // g.segments
-    s.index[0], s.index[1] = row // g.counted[1], row % g.counted[1]
-    s.index[2] = number % g.segments * SEGMENT
-    s.at = s.index[0] * g.stride[0] + s.index[1] * g.stride[1] + s.index[2]
-    s.n = min(<Py_ssize_t> SEGMENT, g.counted[2] - s.index[2])
-    return s
-
-
-cdef inline Py_ssize_t with_next(const Grid* g, const Segment* s, int a) noexcept nogil:
-    """How many of the segment's samples have a next one along axis a."""
-    if a == 2:
-        return min(s.n, g.shape[2] - 1 - s.index[2])
-    return s.n if s.index[a] + 1 < g.shape[a] else 0
-
-
-cdef inline const real* weights_of(const Grid* g, const real* weights, int a, Py_ssize_t c) noexcept nogil:
-    return weights + ((a - g.first_axis) * g.weight_channels + c % g.weight_channels) * g.size
-
-
-cdef inline void differences(const Grid* g, const Segment* s, const real* x, const real* weights,
-                             int a, Py_ssize_t c, double* restrict out) noexcept nogil:
-    cdef Py_ssize_t k, step = g.stride[a], n = with_next(g, s, a)
-    cdef double scale = g.scales[a]
-    x += c * g.size + s.at
-    for k in range(n):
-        out[k] = scale * (<double> x[k + step] - x[k])
-    for k in range(n, s.n):
-        out[k] = 0
-    if g.weight_channels:
-        weights = weights_of(g, weights, a, c) + s.at
-        for k in range(n):
-            out[k] *= weights[k]
 
 
 cdef double norm_segment(const Grid* g, Py_ssize_t number, const real* x, const real* weights,
@@ -105,7 +23,7 @@ cdef double norm_segment(const Grid* g, Py_ssize_t number, const real* x, const 
         for part in range((3 - g.first_axis) // span):
             a0 = g.first_axis + <int> part * span
             if span * g.coupled == 1:
-                differences(g, &s, x, weights, a0, c0, d)
+                differences(g, &s, x, weights, a0, c0, &d[0])
                 for k in range(s.n):
                     norm[k] = fabs(d[k])
             else:
@@ -113,7 +31,7 @@ cdef double norm_segment(const Grid* g, Py_ssize_t number, const real* x, const 
                     norm[k] = 0
                 for c in range(c0, c0 + g.coupled):
                     for a in range(a0, a0 + span):
-                        differences(g, &s, x, weights, a, c, d)
+                        differences(g, &s, x, weights, a, c, &d[0])
                         for k in range(s.n):
                             norm[k] += d[k] * d[k]
                 for k in range(s.n):
@@ -123,8 +41,8 @@ cdef double norm_segment(const Grid* g, Py_ssize_t number, const real* x, const 
                 continue
             for c in range(c0, c0 + g.coupled):
                 for a in range(a0, a0 + span):
-                    differences(g, &s, x, weights, a, c, d)
-                    out = dual + ((a - g.first_axis) * g.channels + c) * g.size + s.at
+                    differences(g, &s, x, weights, a, c, &d[0])
+                    out = dual + component(g, a, c) + s.at
                     for k in range(s.n):
                         out[k] = <real> (d[k] / (norm[k] if norm[k] > 0 else 1))
     return found
@@ -148,53 +66,50 @@ def value(const real[:, :, :, ::1] x, const real[:, :, :, :, ::1] weights, scale
     cdef Grid g = make_grid(x, weights, scales, coupled, isotropic, counted)
     cdef const real* edge = address(weights)
     cdef real* field = NULL if dual is None else &dual[0, 0, 0, 0, 0]
-    cdef Py_ssize_t b, segments = g.counted[0] * g.counted[1] * g.segments
-    cdef Py_ssize_t each = pieces(BLOCK, g.channels * min(g.shape[2], <Py_ssize_t> SEGMENT))
+    cdef Py_ssize_t b, segments = all_segments(&g), each = segments_a_block(&g)
     cdef double[::1] found = np.empty(pieces(segments, each))
     for b in prange(found.shape[0], nogil=True, num_threads=threads, schedule="static"):
         found[b] = norm_block(&g, b * each, min((b + 1) * each, segments), &x[0, 0, 0, 0], edge, field)
     return total(&found[0], found.shape[0])
 
 
-cdef inline void add_weighted(real* restrict out, const real* p, const real* weights, real scale,
-                              Py_ssize_t start, Py_ssize_t stop, Py_ssize_t at) noexcept nogil:
-    cdef Py_ssize_t k
-    if weights == NULL:
-        for k in range(start, stop):
-            out[k] += scale * p[at + k]
-    else:
-        for k in range(start, stop):
-            out[k] += scale * weights[at + k] * p[at + k]
+cdef void adjoint_block(const Grid* g, Py_ssize_t first, Py_ssize_t last, const real* dual,
+                        const real* weights, double weight, const real* x, double offset, real* out,
+                        double* found) noexcept nogil:
+    cdef double[SEGMENT] slope, terms
+    cdef Segment s
+    cdef Py_ssize_t number, c, k, at
+    for number in range(first, last):
+        s = locate(g, number)
+        for c in range(g.channels):
+            at = c * g.size + s.at
+            transposed(g, &s, dual, weights, c, &slope[0])
+            if out != NULL:
+                for k in range(s.n):
+                    out[at + k] = <real> (weight * slope[k])
+            if x != NULL:
+                for k in range(s.n):
+                    terms[k] = weight * slope[k] * (x[at + k] - offset - 0.5 * weight * slope[k])
+                found[0] += total(&terms[0], s.n)
 
 
-cdef void adjoint_segment(const Grid* g, Py_ssize_t number, const real* dual, const real* weights,
-                          real* target) noexcept nogil:
-    cdef Segment s = locate(g, number)
-    cdef Py_ssize_t c, k, start
-    cdef int a
-    cdef const real* p
-    cdef const real* edge = NULL
-    cdef real* out
-    for c in range(g.channels):
-        out = target + c * g.size + s.at
-        for k in range(s.n):
-            out[k] = 0
-        for a in range(g.first_axis, 3):
-            p = dual + ((a - g.first_axis) * g.channels + c) * g.size
-            if g.weight_channels:
-                edge = weights_of(g, weights, a, c)
-            start = 0 if s.index[a] > 0 else 1 if a == 2 else s.n
-            add_weighted(out, p, edge, <real> g.scales[a], start, s.n, s.at - g.stride[a])
-            add_weighted(out, p, edge, <real> -g.scales[a], 0, with_next(g, &s, a), s.at)
+def adjoint(const real[:, :, :, :, ::1] dual, const real[:, :, :, :, ::1] weights, scales, double weight,
+            const real[:, :, :, ::1] x, double offset, real[:, :, :, ::1] out, int threads):
+    """Form g = weight * D.T @ dual, and store it in `out` if that is given.
 
-
-def adjoint(const real[:, :, :, :, ::1] dual, const real[:, :, :, :, ::1] weights, scales,
-            real[:, :, :, ::1] out, int threads):
-    """out = D.T @ dual, with D the scaled and weighted differences."""
-    cdef const real[:, :, :, ::1] like = out
-    cdef Grid g = make_grid(like, weights, scales, 1, False, (out.shape[1], out.shape[2], out.shape[3]))
+    If x is given, return the prox's dual objective <g, x> - |g|² / 2. As g sums to zero, an
+    `offset` may be taken from x, which keeps the sum accurate.
+    """
+    cdef const real[:, :, :, ::1] like = dual[0]
+    cdef Grid g = make_grid(like, weights, scales, 1, False, (like.shape[1], like.shape[2], like.shape[3]))
     cdef const real* edge = address(weights)
-    cdef Py_ssize_t number
-    for number in prange(g.shape[0] * g.shape[1] * g.segments, nogil=True, num_threads=threads,
-                         schedule="static"):
-        adjoint_segment(&g, number, &dual[0, 0, 0, 0, 0], edge, &out[0, 0, 0, 0])
+    cdef const real* data = NULL
+    cdef real* target = NULL if out is None else &out[0, 0, 0, 0]
+    cdef Py_ssize_t b, segments = all_segments(&g), each = segments_a_block(&g)
+    cdef double[::1] found = np.zeros(pieces(segments, each))
+    if x is not None:
+        data = &x[0, 0, 0, 0]
+    for b in prange(found.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        adjoint_block(&g, b * each, min((b + 1) * each, segments), &dual[0, 0, 0, 0, 0], edge, weight, data,
+                      offset, target, &found[b])
+    return total(&found[0], found.shape[0])

@@ -8,15 +8,19 @@ from . import _builds
 simd = _builds.choose()
 
 if TYPE_CHECKING:
+    from . import filters as filters
     from . import hyperplanes as hyperplanes
+    from . import local as local
+    from . import pointwise as pointwise
     from . import reductions as reductions
     from . import runtime as runtime
     from . import spectra as spectra
+    from . import tv_line as tv_line
+    from . import tv_prox as tv_prox
     from . import variation as variation
 else:
-    _FAMILIES = {"hyperplanes", "reductions", "runtime", "spectra", "variation"}
 
     def __getattr__(name: str) -> ModuleType:
-        if name not in _FAMILIES:
+        if not _builds.built(name, "baseline"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return _builds.load(name, simd)

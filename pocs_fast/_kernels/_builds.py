@@ -10,18 +10,18 @@ from types import ModuleType
 @functools.cache
 def load(family: str, build: str) -> ModuleType:
     """A kernel family in one build, or in the baseline if it has no vector builds."""
-    return importlib.import_module(_name(family, build if _built(family, build) else "baseline"))
+    return importlib.import_module(_name(family, build if built(family, build) else "baseline"))
 
 
 def available() -> list[str]:
     """The builds that were compiled and that this processor runs, slowest first."""
     runnable: list[str] = load("runtime", "baseline").processor_builds()
-    return [build for build in runnable if _built("hyperplanes", build)]
+    return [build for build in runnable if built("hyperplanes", build)]
 
 
 def choose() -> str:
     """The build named by POCS_FAST_SIMD, or else the fastest."""
-    if not _built("runtime", "baseline"):
+    if not built("runtime", "baseline"):
         raise ImportError(
             "pocs_fast's kernels are not compiled in "
             f"{os.path.dirname(__file__)}. Build them with `pip install -e .` in the checkout; "
@@ -40,5 +40,7 @@ def _name(family: str, build: str) -> str:
     return f"{__package__}._{family}_{build}"
 
 
-def _built(family: str, build: str) -> bool:
+@functools.cache
+def built(family: str, build: str) -> bool:
+    """Whether this family was compiled in this build."""
     return importlib.util.find_spec(_name(family, build)) is not None

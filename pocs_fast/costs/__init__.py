@@ -1,5 +1,11 @@
-"""Convex costs."""
+"""Convex costs. Each has a value, a subgradient, a prox, and ball and epigraph projections."""
 
+from ._base import Cost
+from ._entropy import Entropy
+from ._filtered import FilteredVariation
+from ._l1 import L1
+from ._l2 import L2
+from ._squared_error import SquaredError
 from ._tv import TV
 
-__all__ = ["TV"]
+__all__ = ["L1", "L2", "TV", "Cost", "Entropy", "FilteredVariation", "SquaredError"]

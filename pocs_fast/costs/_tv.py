@@ -1,46 +1,226 @@
 """Total variation."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels
-from .._arrays import floating, native, numeric, require_finite
+from .. import _kernels, _vector
+from .._arrays import aligned, floating, native, numeric, require_finite, working_dtype
+from .._checks import flag, integer
 from .._kernels.threads import resolve, share
 from .._layout import Layout, check_spacing
-from .._tiling import blocks
-from .._types import Array
+from .._tiling import blocks, extent
+from .._types import Array, Shape
+from ._base import BuiltIn
+from ._primal_dual import PrimalDual, join_parts, split_parts
+from ._solver import Estimate, Solver
+
+# The bytes that a wavefront of iterations may keep in a core's second-level cache.
+_CACHE = 640 * 1024
+
+# The value of a larger array is summed block by block, so that a file-backed one is never copied.
+_BLOCK = 1 << 22
 
 
-class TV:
-    """Total variation: the summed sizes of forward differences."""
+class TV(BuiltIn):
+    """Total variation: the summed sizes of forward differences, none across the border.
 
-    def __init__(self, *, spacing: ArrayLike | None = None, channel_axis: int | None = None) -> None:
+    Data have one to three spatial axes and may be complex, when a difference counts by its modulus.
+
+    Parameters
+    ----------
+    isotropic : bool
+        False, as in the paper, sums the size of every difference. True sums each sample's
+        Euclidean norm over the axes, and over the channels if there are any.
+    weights : sequence of array_like, optional
+        One array for each spatial axis, with a non-negative factor for each difference: the shape of
+        ``np.diff(x, axis=axis)``, with or without the channel axis, or one that broadcasts to it.
+    spacing : sequence of float, optional
+        The sample distance along each spatial axis, by which its differences are divided.
+    channel_axis : int, optional
+        An axis along which no differences are taken.
+
+    Examples
+    --------
+    >>> pf.TV()([[0, 3], [4, 4]])
+    8.0
+    >>> pf.TV(isotropic=True)([[0, 3], [4, 4]])
+    6.0
+    """
+
+    def __init__(
+        self,
+        isotropic: bool = False,
+        *,
+        weights: Sequence[ArrayLike] | None = None,
+        spacing: ArrayLike | None = None,
+        channel_axis: int | None = None,
+    ) -> None:
+        self.isotropic = flag("isotropic", isotropic)
+        self.weights = None if weights is None else _check_weights(weights)
         self.spacing = check_spacing(spacing)
-        self.channel_axis = channel_axis
+        self.channel_axis = None if channel_axis is None else integer("channel_axis", channel_axis)
+
+    def __repr__(self) -> str:
+        weights = None if self.weights is None else "..."
+        options = {**vars(self), "isotropic": self.isotropic or None, "weights": weights}
+        return f"TV({', '.join(f'{name}={value}' for name, value in options.items() if value is not None)})"
 
     def __call__(self, x: ArrayLike, *, threads: int | None = None) -> float:
         """The total variation of `x`."""
-        data = numeric("x", x)
-        layout = Layout.of(data.shape, self.channel_axis)
-        planar, scales, team = layout.planar(data), layout.scales(self.spacing), resolve(threads)
-        found = 0.0
-        for block in blocks(planar.shape[1:], (1, 1, 1), 1 << 22):
+        data, team = numeric("x", x, allow_complex=True), resolve(threads)
+        require_finite("x", data, team)
+        return self._value(data, team)
+
+    def _value(self, x: Array, threads: int) -> float:
+        grid = _Grid(self, x)
+        planar, found = grid.layout.planar(x), 0.0
+        for block in blocks(planar.shape[1:], (1, 1, 1), _BLOCK):
             reach = [slice(t.start, s.stop) for t, s in zip(block.target, block.source, strict=True)]
-            part = native(planar[:, *reach])
-            require_finite("x", part, team)
-            counted = [t.stop - t.start for t in block.target]
-            found += _kernels.variation.value(
-                part, None, scales, 1, False, counted, None, share(team, part.size)
-            )
+            weights = None if grid.weights is None else native(grid.weights[:, :, *reach])
+            found += grid.value(grid.split(native(planar[:, *reach])), weights, extent(block.target), None, threads)
         return found
 
-    def subgradient(self, x: ArrayLike, *, threads: int | None = None) -> Array:
-        """A subgradient at `x`."""
-        data = floating("x", x)
-        layout = Layout.of(data.shape, self.channel_axis)
-        planar, scales = native(layout.planar(data)), layout.scales(self.spacing)
-        team = share(resolve(threads), data.size)
-        dual, found = np.empty((len(scales), *planar.shape), data.dtype), np.empty_like(planar)
-        _kernels.variation.value(planar, None, scales, 1, False, planar.shape[1:], dual, team)
-        _kernels.variation.adjoint(dual, None, scales, found, team)
-        return layout.restore(found, data.shape)
+    def _subgradient(self, x: Array, threads: int) -> Array:
+        grid = _Grid(self, x)
+        packed = grid.pack(x)
+        dual, found = np.empty((len(grid.scales), *packed.shape), packed.dtype), np.empty_like(packed)
+        grid.value(packed, grid.weights, packed.shape[1:], dual, threads)
+        _kernels.variation.adjoint(dual, grid.weights, grid.scales, 1, None, 0, found, share(threads, x.size))
+        return grid.unpack(found)
+
+    def _solver(self, like: Array, threads: int) -> Solver:
+        grid = _Grid(self, like)
+        if len(grid.scales) == 1 and grid.coupled == 1:
+            return self._direct(functools.partial(grid.line_prox, threads=threads), threads)
+        return _TVSolver(grid, like, threads)
+
+    def _minimiser(self, x: Array) -> Array:
+        return constant_like(x, Layout.of(x.shape, self.channel_axis))
+
+
+def constant_like(x: Array, layout: Layout) -> Array:
+    """Each channel's mean, in `x`'s shape."""
+    mean = x.mean(axis=layout.space, keepdims=True, dtype=np.result_type(x, np.float64))
+    return np.full_like(x, mean)
+
+
+def _check_weights(weights: Sequence[ArrayLike]) -> tuple[Array, ...]:
+    if not hasattr(weights, "__len__"):
+        raise TypeError("weights must hold one array for each spatial axis; to scale the cost, multiply it")
+    arrays = tuple(floating("weights", w).astype(np.float64) if np.size(w) else np.ones(np.shape(w)) for w in weights)
+    if any((array < 0).any() for array in arrays):
+        raise ValueError("weights must be zero or more")
+    return arrays
+
+
+class _Grid:
+    """A TV cost laid out for arrays of one shape and dtype; complex parts become coupled channels."""
+
+    def __init__(self, cost: TV, like: Array) -> None:
+        self.shape, self.isotropic = like.shape, cost.isotropic
+        self.layout = Layout.of(like.shape, cost.channel_axis)
+        self.scales = self.layout.scales(cost.spacing)
+        self.parts = 2 if like.dtype.kind == "c" else 1
+        channels = 1 if self.layout.channel_axis is None else like.shape[self.layout.channel_axis]
+        self.coupled = self.parts * (channels if cost.isotropic else 1)
+        self.weights = None if cost.weights is None else self._spread(cost.weights, working_dtype(like.real.dtype))
+
+    def _spread(self, weights: tuple[Array, ...], dtype: np.dtype[np.floating]) -> Array:
+        """The weights as (axes, channels or 1, planes, rows, columns), zero past the last difference."""
+        layout = self.layout
+        if len(weights) != len(layout.space):
+            raise ValueError(
+                f"weights has {len(weights)} entries but x has {len(layout.space)} spatial axes; "
+                "give a list with one array for each"
+            )
+        shared = layout.channel_axis is not None and all(w.ndim < layout.ndim for w in weights)
+        shape = [1 if shared and axis == layout.channel_axis else n for axis, n in enumerate(self.shape)]
+        fields = []
+        for axis in layout.active:
+            field, given = np.zeros(shape, dtype), weights[layout.space.index(axis)]
+            edges = field[(slice(None),) * axis + (slice(-1),)]
+            if layout.channel_axis is not None and given.ndim < layout.ndim:
+                edges = np.moveaxis(edges, layout.channel_axis, 0)
+            try:
+                edges[...] = given
+            except ValueError:
+                wanted = edges.shape[-len(layout.space) :] if given.ndim < layout.ndim else edges.shape
+                raise ValueError(
+                    f"weights for axis {axis} have shape {given.shape}; they need one value a difference, {wanted}"
+                ) from None
+            fields.append(layout.planar(field))
+        stacked = np.stack(fields)
+        return native(stacked if stacked.shape[1] == 1 else np.repeat(stacked, self.parts, axis=1))
+
+    def split(self, planar: Array) -> Array:
+        return split_parts(planar).reshape(-1, *planar.shape[1:])
+
+    def pack(self, x: Array) -> Array:
+        return self.split(self.layout.planar(x))
+
+    def unpack(self, packed: Array) -> Array:
+        return self.layout.restore(join_parts(packed.reshape(-1, self.parts, *packed.shape[1:])), self.shape)
+
+    def value(self, packed: Array, weights: Array | None, counted: Shape, dual: Array | None, threads: int) -> float:
+        team = share(threads, packed.size)
+        return _kernels.variation.value(packed, weights, self.scales, self.coupled, self.isotropic, counted, dual, team)
+
+    def line_prox(self, x: Array, weight: float, threads: int) -> Array:
+        signals = self.pack(x)[:, 0, 0]
+        weights = None if self.weights is None else self.weights[0, :, 0, 0].astype(np.float64)
+        found = np.empty_like(signals)
+        _kernels.tv_line.prox(signals, found, weight * self.scales[0], weights, share(threads, x.size))
+        return self.layout.restore(found, self.shape)
+
+
+class _TVSolver(PrimalDual):
+    def __init__(self, grid: _Grid, like: Array, threads: int) -> None:
+        self._grid = grid
+        super().__init__(like, threads)
+        shape, dtype = self._result.shape, self._result.dtype
+        # The kernel's scales and weights are at most 1; `gain` makes up for that.
+        peak = 1.0 if grid.weights is None else float(grid.weights.max()) or 1.0
+        self._weights = None if grid.weights is None else grid.weights / dtype.type(peak)
+        self._scales = [scale / max(grid.scales) for scale in grid.scales]
+        self.gain = peak * max(grid.scales)
+        self.squared_norm = 4 * (sum(s * s for s in self._scales) if grid.isotropic else len(self._scales))
+        self.acceleration = 0.5 if grid.isotropic else 0.35
+        self.least_step = 1 / max(shape[1:])
+        self.bounded = grid.parts == 1
+        padding = shape[2] * shape[3] if len(self._scales) == 3 else shape[3]
+        self._dual = aligned((len(self._scales) * self._result.size,), dtype, lead=padding)
+        self._has_next = aligned(shape[3:], dtype)
+        self._has_next[:-1] = 1
+
+    def pack(self, x: Array) -> Array:
+        return self._grid.pack(x)
+
+    def unpack(self, packed: Array) -> Array:
+        return self._grid.unpack(packed)
+
+    def iterate(self, table: Array) -> None:
+        grid = self._grid
+        _kernels.tv_prox.iterate(
+            self._data, self._change, self._ahead, self._dual, self._weights, self._scales,
+            grid.coupled, grid.isotropic, self._has_next, table, _CACHE, self.threads,
+        )  # fmt: skip
+
+    def estimate(self) -> Estimate:
+        found = super().estimate()
+        # Past some weight the answer is constant, and that weight magnifies any ripple left.
+        if found.objective(self.weight) > 1.01 * found.lower and self._tau <= self.least_step:
+            flat = constant_like(self.x, self._grid.layout)
+            flattest = Estimate(flat, 0.0, _vector.squared_distance(flat, self.x, self.threads) / 2, found.lower)
+            return min(found, flattest, key=lambda one: one.objective(self.weight))
+        return found
+
+    def value(self, packed: Array) -> float:
+        return self._grid.value(packed, self._grid.weights, packed.shape[1:], None, self.threads)
+
+    def dual(self, out: Array | None) -> float:
+        weights, scales = (self._weights, self._scales) if self._grid.isotropic else (None, [1.0] * len(self._scales))
+        field, weight = self._dual.reshape(-1, *self._data.shape), self.weight * self.gain
+        return _kernels.variation.adjoint(field, weights, scales, weight, self._data, self._offset, out, self.threads)

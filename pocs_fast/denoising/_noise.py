@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _kernels
+from .._dct import dct_basis
 from .._kernels.threads import share
 from .._types import Array, Shape
 
@@ -31,14 +32,6 @@ class Noise:
     def sigma(self) -> float:
         """The overall standard deviation."""
         return math.hypot(*self.sigmas) / math.sqrt(len(self.sigmas))
-
-
-@functools.cache
-def dct_basis(n: int) -> Array:
-    """The orthonormal DCT-II matrix, one frequency a row."""
-    basis: Array = np.cos(np.pi / n * np.outer(np.arange(n), np.arange(n) + 0.5)) * math.sqrt(2 / n)
-    basis[0] /= math.sqrt(2)
-    return basis.astype(np.float32)
 
 
 @functools.lru_cache(maxsize=64)
@@ -70,7 +63,7 @@ def white_sigma(patches: Array, threads: int) -> float:
     span = highest / 2 - lowest / 2
     if span < np.finfo(patches.dtype).tiny:
         return 0.0
-    basis0, basis1, basis2 = map(dct_basis, block)
+    basis0, basis1, basis2 = (dct_basis(side, np.float32) for side in block)
     _kernels.spectra.band_energies(patches, basis0, basis1, basis2, bands, 1 / span, found, team)
     low, high = found[1] / max((bands == 1).sum(), 1), found[2] / (bands == 2).sum()
     last = min(max(int(_QUIET_SHARE * count), _QUIET_BLOCKS), (count + 1) // 2) - 1

@@ -1,15 +1,15 @@
 """Run supporting-hyperplane steps of the anisotropic TV on arrays of any size."""
 
 import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from .. import _kernels
+from .._arrays import aligned
 from .._kernels.threads import share
 from .._tiling import Box, corner, extent, fit, with_halo
-from .._types import Array, Shape
+from .._types import Array
 from ._risk import Measures, Trial
 
 # Differences too small for a full step are closed at this share of the largest stable rate. Every
@@ -43,7 +43,7 @@ class TVSteps:
         kernel, dtype, sides = _kernels.hyperplanes, patches.dtype, patches.shape[1:]
         threads = share(threads, patches.size)
         size = kernel.buffer_size(patches.shape, sides, 0)
-        state = _aligned(np.empty, (len(patches), 3, size), dtype)
+        state = aligned((len(patches), 3, size), dtype, np.empty)
         scales, gains, found = (
             self._axes.astype(dtype),
             self._gains.astype(dtype),
@@ -85,14 +85,6 @@ class TVSteps:
         tile = fit(target.shape[1:], self.halo(len(lengths)), samples)
         size = kernel.buffer_size(source.shape, tile, len(lengths))
         if self._scratch.dtype != dtype or self._scratch.shape[0] != threads or self._scratch.shape[2] < size:
-            self._scratch = _aligned(np.zeros, (threads, 2, size), dtype)
+            self._scratch = aligned((threads, 2, size), dtype)
         bounds = np.minimum(np.outer(lengths, self._bounds), np.finfo(dtype).max / 4).astype(dtype)
         kernel.advance(source, target, corner(inner), tile, self._gains.astype(dtype), bounds, self._scratch)
-
-
-def _aligned(make: Callable[..., Array], shape: Shape, dtype: np.dtype[np.floating]) -> Array:
-    """An array that starts on a cache line, where vector loads are fastest."""
-    size = math.prod(shape)
-    spare = make(size + 64, dtype)
-    skip = -spare.ctypes.data % 64 // dtype.itemsize
-    return spare[skip : skip + size].reshape(shape)

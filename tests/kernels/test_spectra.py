@@ -4,7 +4,7 @@ import numpy as np
 from scipy.fft import dctn
 
 from pocs_fast import _kernels
-from pocs_fast.denoising._noise import dct_basis
+from pocs_fast._dct import dct_basis
 
 
 def test_band_energies_match_scipy(build, dtype, rng):
@@ -17,6 +17,6 @@ def test_band_energies_match_scipy(build, dtype, rng):
         tiles = tiles[:, :: block[0], :: block[1], :: block[2]].reshape(-1, *block).astype(float)
         energy = (2 * dctn(tiles, axes=(1, 2, 3), norm="ortho").reshape(len(tiles), -1)) ** 2
         found = np.zeros((3, len(tiles)))
-        _kernels.spectra.band_energies(x, *map(dct_basis, block), bands, 2.0, found, 2)
+        _kernels.spectra.band_energies(x, *(dct_basis(n, np.float32) for n in block), bands, 2.0, found, 2)
         expected = [tiles.mean((1, 2, 3)), energy[:, bands == 1].sum(1), energy[:, bands == 2].sum(1)]
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)

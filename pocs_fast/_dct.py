@@ -1,0 +1,17 @@
+"""The orthonormal DCT-II as a matrix."""
+
+import functools
+import math
+
+import numpy as np
+
+from ._arrays import read_only
+from ._types import Array
+
+
+@functools.cache
+def dct_basis(n: int, dtype: type = np.float64) -> Array:
+    """One frequency a row."""
+    basis = np.cos(np.pi / n * np.outer(np.arange(n), np.arange(n) + 0.5)) * math.sqrt(2 / n)
+    basis[0] /= math.sqrt(2)
+    return read_only(basis.astype(dtype))

@@ -1,0 +1,3 @@
+from .._types import Array
+
+def confine(x: Array, w: Array, threads: int) -> None: ...

@@ -1,0 +1,3 @@
+from .._types import Array
+
+def prox(x: Array, out: Array, weight: float, weights: Array | None, threads: int, rereads: int = ...) -> None: ...

@@ -1,0 +1,61 @@
+"""Use anything with `shape`, `matvec` and `rmatvec` as a linear operator, and check that it is one."""
+
+from typing import Any
+
+import numpy as np
+
+from . import _vector
+from ._arrays import floating, native
+from ._types import Array
+
+
+class Operator:
+    """A user's operator, applied to flat native arrays with its results checked."""
+
+    def __init__(self, name: str, operator: Any) -> None:
+        missing = [word for word in ("shape", "matvec", "rmatvec") if not hasattr(operator, word)]
+        if missing:
+            raise TypeError(
+                f"{name} must be an operator with shape, matvec and rmatvec; "
+                f"a {type(operator).__name__} has no {missing[0]}"
+            )
+        self.name, self.operator = name, operator
+        self.rows, self.columns = map(int, operator.shape)
+        if self.rows < 1 or self.columns < 1:
+            raise ValueError(f"{name} is empty (shape {tuple(operator.shape)})")
+
+    def forward(self, x: Array) -> Array:
+        """``A @ x``."""
+        return self._call("matvec", x, self.rows)
+
+    def adjoint(self, y: Array) -> Array:
+        """``A.H @ y``."""
+        return self._call("rmatvec", y, self.columns)
+
+    def _call(self, method: str, vector: Array, length: int) -> Array:
+        try:
+            found = getattr(self.operator, method)(vector.flatten())
+        except NotImplementedError:
+            raise TypeError(f"{self.name} does not define {method}, which is needed") from None
+        result = floating(f"the result of {self.name}.{method}", found, allow_complex=True).reshape(-1)
+        if result.size != length:
+            raise ValueError(f"{self.name}.{method} returned {result.size} values where its shape says {length}")
+        return result
+
+    def probe(self, length: int, dtype: Any, seed: int) -> Array:
+        """A fixed random vector."""
+        draws = np.random.default_rng([0x9E3779B9, seed]).standard_normal((2, length))
+        return native(draws[0] + 1j * draws[1] if np.dtype(dtype).kind == "c" else draws[0], np.dtype(dtype))
+
+    def check_adjoint(self, x_dtype: Any, y_dtype: Any) -> None:
+        """Raise unless ``<A x, y> == <x, A.H y>`` for random vectors."""
+        for seed in (0, 2):
+            x, y = self.probe(self.columns, x_dtype, seed), self.probe(self.rows, y_dtype, seed + 1)
+            ax, ay = self.forward(x), self.adjoint(y)
+            left, right = np.sum(ax.conj() * y).real, np.sum(x.conj() * ay).real
+            # Each side is typically as large as one of these norms; single precision is allowed for.
+            if abs(left - right) > 1e-3 * (_vector.norm(ax) + _vector.norm(ay)):
+                raise ValueError(
+                    f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec: <A x, y> = {left:.6g} but "
+                    f"<x, A.H y> = {right:.6g}. It must apply the conjugate transpose, not the inverse"
+                )

@@ -1,0 +1,48 @@
+"""Threaded arithmetic on native arrays, real or complex.
+
+These avoid BLAS, whose threads would spin against OpenMP's, and whose sums depend on their number.
+"""
+
+import math
+
+import numpy as np
+
+from . import _kernels
+from ._arrays import as_real
+from ._kernels.threads import share
+from ._types import Array
+
+
+def inner(a: Array, b: Array, threads: int = 1) -> float:
+    """The real part of ``vdot(a, b)``."""
+    return _kernels.reductions.inner(as_real(a), as_real(b), share(threads, a.size))
+
+
+def norm(a: Array, threads: int = 1) -> float:
+    """The Euclidean norm."""
+    return math.sqrt(inner(a, a, threads))
+
+
+def squared_distance(a: Array, b: Array, threads: int = 1) -> float:
+    """``norm(a - b) ** 2``."""
+    return _kernels.reductions.squared_distance(as_real(a), as_real(b), share(threads, a.size))
+
+
+def combine(a: float, x: Array, b: float, y: Array, threads: int = 1, out: Array | None = None) -> Array:
+    """``a * x + b * y``; `out` may be `x` or `y`."""
+    out = np.empty_like(x) if out is None else out
+    team = share(threads, x.size)
+    _kernels.pointwise.combine(as_real(x), a, as_real(y), b, -math.inf, math.inf, as_real(out), team)
+    return out
+
+
+def radial(rule: str, parameter: float, x: Array, out: Array | None, threads: int) -> float:
+    """``f(abs(x)).sum()`` for one of the kernels' rules f; `out` gets ``sign(x) * f(abs(x))``."""
+    target = None if out is None else as_real(out)
+    parts = 2 if x.dtype.kind == "c" else 1
+    return _kernels.pointwise.radial(rule, parameter, as_real(x), parts, target, share(threads, x.size))
+
+
+def rounding(x: Array) -> float:
+    """The relative rounding error of `x`'s dtype."""
+    return float(np.finfo(x.dtype).eps)

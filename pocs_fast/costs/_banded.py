@@ -1,0 +1,98 @@
+"""The filtered-variation prox of a real signal, by a primal-dual interior-point method.
+
+First-order methods need about L² iterations where a second difference vanishes over L samples.
+Here each Newton step is one banded solve, and a few dozen suffice whatever the weight (as in
+Kim, Koh, Boyd and Gorinevsky's ℓ1 trend filtering, 2009).
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._types import Array
+from ._solver import Estimate, Solver
+
+
+class BandedSolver(Solver):
+    """Maximises the dual ``<H x, p> - |H.T p|² / 2`` over ``|p| <= 1``, with x in units of the weight."""
+
+    burst = 4
+
+    def __init__(
+        self, taps: Sequence[Array], shift_invariant: bool, value: Callable[[Array], float], threads: int
+    ) -> None:
+        super().__init__(threads)
+        self._taps, self._shift_invariant, self._value = taps, shift_invariant, value
+        self._band: Array | None = None
+
+    def _build(self, n: int) -> Array:
+        """Make H, with its rows in order of position so that H @ H.T is banded; return that band."""
+        from scipy import sparse
+
+        parts = [sparse.diags(h[::-1], np.arange(len(h)), (n - len(h) + 1, n), format="csr") for h in self._taps]  # type: ignore[call-overload]
+        order = np.argsort(np.concatenate([np.arange(part.shape[0]) for part in parts]), kind="stable")
+        self._h = sparse.vstack(parts, format="csr")[order]
+        self._ht = self._h.T.tocsr()
+        gram = sparse.tril(self._h @ self._ht).tocoo()
+        band = np.zeros((int((gram.row - gram.col).max()) + 1, len(order)))
+        band[gram.row - gram.col, gram.col] = gram.data
+        return band
+
+    def start(self, x: Array, weight: float) -> None:
+        super().start(x, weight)
+        if self._band is None:
+            self._band = self._build(x.size)
+        flat = x.astype(np.float64).ravel()
+        self._hx = self._h @ (flat - flat.mean() if self._shift_invariant else flat) / weight
+        self._p = np.zeros(len(self._hx))
+        # The distances to the bounds p = 1 and p = -1, and their multipliers.
+        self._slack = np.ones((2, len(self._hx)))
+        self._force = np.maximum([self._hx, -self._hx], 0) + np.abs(self._hx).mean()
+        self._floor = 1e-22 * float(self._force.mean())
+
+    def advance(self, iterations: int) -> None:
+        for _ in range(iterations):
+            if (self._slack * self._force).mean() > self._floor:
+                self._newton_step()
+
+    def _newton_step(self) -> None:
+        """One step of Mehrotra's predictor-corrector method."""
+        from scipy.linalg import cho_solve_banded, cholesky_banded
+
+        assert self._band is not None
+        slack, force, sides = self._slack, self._force, np.array([[1.0], [-1.0]])
+        band = self._band.copy()
+        band[0] = band[0] * (1 + 1e-14) + (force / slack).sum(axis=0)
+        factor = cholesky_banded(band, lower=True, check_finite=False)
+        ascent = self._hx - self._h @ (self._ht @ self._p)
+
+        def direction(aim: Array | float) -> tuple[Array, Array, Array, float]:
+            move = cho_solve_banded((factor, True), ascent - (sides * aim / slack).sum(axis=0), check_finite=False)
+            loosen = -sides * move
+            push = (aim - force * loosen) / slack - force
+            return move, loosen, push, 1 / max((-loosen / slack).max(), (-push / force).max(), 1.0)
+
+        mean = (slack * force).mean()
+        _, loosen, push, length = direction(0.0)
+        reached = ((slack + length * loosen) * (force + length * push)).mean()
+        move, loosen, push, length = direction(mean * (reached / mean) ** 3 - loosen * push)
+        self._p += 0.99 * length * move
+        slack += 0.99 * length * loosen
+        force += 0.99 * length * push
+
+    def _step(self) -> Array:
+        found: Array = self.weight * (self._ht @ self._p.clip(-1, 1)).reshape(self.x.shape)
+        return found
+
+    def point(self) -> Array:
+        found: Array = (self.x - self._step()).astype(self.x.dtype)
+        return found
+
+    def estimate(self) -> Estimate:
+        w = self.point()
+        lower = self.weight**2 * (self._hx * self._p.clip(-1, 1)).sum() - np.square(self._step()).sum() / 2
+        distance = np.square(np.subtract(w, self.x, dtype=np.float64)).sum() / 2
+        return Estimate(w, self._value(w), float(distance), float(lower))
+
+    def slope(self) -> Array:
+        return self._step().astype(self.x.dtype)

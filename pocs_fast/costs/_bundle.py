@@ -1,0 +1,121 @@
+"""The prox of a cost known only by its value and a subgradient: accumulated supporting hyperplanes."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import as_real
+from .._types import Array
+from ._solver import Estimate, Solver
+
+# Hyperplanes kept, as a multiple of the dimension, and the samples they may hold in all.
+_SPARE = 4
+_MEMORY = 1 << 23
+
+
+class BundleSolver(Solver):
+    """Each iteration solves the prox of the hyperplanes' maximum, and adds the hyperplane there.
+
+    The hyperplanes lie under the cost whatever `x` and the weight, so they are kept between problems.
+    """
+
+    def __init__(self, oracle: Callable[[Array], tuple[float, Array]], threads: int) -> None:
+        super().__init__(threads)
+        self._oracle = oracle
+        self._shares = np.zeros(0)
+
+    def start(self, x: Array, weight: float) -> None:
+        super().start(x, weight)
+        centre = as_real(x).astype(np.float64)
+        if len(self._shares):
+            self._heights += self._slopes @ (centre - self._centre)
+        else:
+            # Hyperplane i is heights[i] + slopes[i] @ (w - centre).
+            self._slopes: Array = np.empty((0, centre.size))
+            self._heights: Array = np.empty(0)
+        self._centre: Array = centre
+        self._best = Estimate(x, math.inf, 0.0, -math.inf)
+        self._visit(centre)
+
+    def advance(self, iterations: int) -> None:
+        for _ in range(iterations):
+            self._shares = _simplex_qp(math.sqrt(self.weight) * self._slopes, self._heights, self._shares)
+            self._step = self.weight * (self._shares @ self._slopes)
+            lower = self.weight * float(self._shares @ self._heights) - float(self._step @ self._step) / 2
+            self._best = self._best._replace(lower=lower)
+            self._visit(self._centre - self._step)
+
+    def point(self) -> Array:
+        return self._best.point
+
+    def estimate(self) -> Estimate:
+        return self._best
+
+    def slope(self) -> Array:
+        return self._shaped(self._step)
+
+    def _shaped(self, flat: Array) -> Array:
+        return flat.astype(self.x.real.dtype).view(self.x.dtype).reshape(self.x.shape)
+
+    def _visit(self, flat: Array) -> None:
+        point = self._shaped(flat)
+        value, slope = self._oracle(point)
+        slope, move = as_real(slope).astype(np.float64), as_real(point) - self._centre
+        found = Estimate(point, value, float(move @ move) / 2, self._best.lower)
+        if found.objective(self.weight) <= self._best.objective(self.weight):
+            self._best = found
+        self._make_room(max(min(_SPARE * flat.size + 8, _MEMORY // flat.size, 500), 3))
+        self._slopes = np.vstack([self._slopes, slope])
+        self._heights = np.append(self._heights, value - slope @ move)
+        self._shares = np.append(self._shares, 0.0 if len(self._shares) else 1.0)
+
+    def _make_room(self, most: int) -> None:
+        """Drop the oldest idle hyperplane or, if all are in use, merge them."""
+        if len(self._shares) < most:
+            return
+        if self._shares.all():
+            self._slopes, self._heights = self._shares[None] @ self._slopes, self._shares[None] @ self._heights
+            self._shares = np.ones(1)
+        else:
+            keep = np.arange(len(self._shares)) != self._shares.argmin()
+            self._slopes, self._heights, self._shares = self._slopes[keep], self._heights[keep], self._shares[keep]
+
+
+def _simplex_qp(rows: Array, gains: Array, shares: Array) -> Array:
+    """Minimise ``|shares @ rows|² / 2 - shares @ gains`` over the simplex, by active sets from `shares`."""
+    shares, active = shares.copy(), shares > 0
+    for _ in range(4 * len(shares) + 20):
+        index = np.flatnonzero(active)
+        if len(index) > 1:
+            move = _newton(rows[index], gains[index], shares[index])
+            room = np.divide(shares[index], -move, out=np.full(len(move), np.inf), where=move < 0)
+            length = min(room.min(), 1)
+            shares[index] = np.maximum(shares[index] + length * move, 0)
+            if length < 1:
+                shares[index[room.argmin()]], active[index[room.argmin()]] = 0, False
+                continue
+        pull = rows @ (shares @ rows)
+        gradient, entering = pull - gains, (pull - gains).argmin()
+        noise = 1e-15 * (np.abs(pull[active]).max() + np.abs(gains[active]).max())
+        if active[entering] or gradient[entering] >= gradient[active].min() - noise:
+            break
+        active[entering] = True
+    normalised: Array = shares / shares.sum()
+    return normalised
+
+
+def _newton(rows: Array, gains: Array, shares: Array) -> Array:
+    """The move to the minimum that keeps the shares' sum but ignores their signs."""
+    pivot = shares.argmax()
+    others = np.arange(len(shares)) != pivot
+    edges = rows[others] - rows[pivot]
+    gradient = edges @ (shares @ rows) - (gains[others] - gains[pivot])
+    # A trace of damping turns a flat direction, from dependent hyperplanes, into a very long step.
+    curvature = edges @ edges.T
+    curvature[np.diag_indices_from(curvature)] *= 1 + 1e-13
+    curvature[np.diag_indices_from(curvature)] += 1e-26 * np.square(rows).sum() + 1e-150
+    move = np.zeros(len(shares))
+    move[others] = -np.linalg.solve(curvature, gradient)
+    move[pivot] = -move.sum()
+    return move

@@ -1,0 +1,40 @@
+"""The entropic cost."""
+
+import numpy as np
+
+from .. import _vector
+from .._types import Array
+from ._base import BuiltIn
+from ._solver import Solver
+
+
+class Entropy(BuiltIn):
+    """The entropic cost ``sum((|x| + 1/e) * log(|x| + 1/e) + 1/e)`` of real or complex data.
+
+    It is convex, smooth and zero at zero: quadratic for ``|x|`` well below 1/e, and a little
+    steeper than the ℓ1 norm above. It is the one cost that depends on the data's scale.
+
+    Examples
+    --------
+    >>> round(pf.Entropy()([0.0, 1 - 1 / np.e]), 6)
+    0.367879
+    """
+
+    def __repr__(self) -> str:
+        return "Entropy()"
+
+    def _value(self, x: Array, threads: int) -> float:
+        return _vector.radial("entropy", 0, x, None, threads)
+
+    def _subgradient(self, x: Array, threads: int) -> Array:
+        found = np.empty_like(x)
+        _vector.radial("entropy slope", 0, x, found, threads)
+        return found
+
+    def _solver(self, like: Array, threads: int) -> Solver:
+        def prox(x: Array, weight: float) -> Array:
+            found = np.empty_like(x)
+            _vector.radial("entropy prox", weight, x, found, threads)
+            return found
+
+        return self._direct(prox, threads)

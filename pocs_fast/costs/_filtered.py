@@ -1,0 +1,149 @@
+"""Filtered variation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _kernels
+from .._arrays import floating
+from .._checks import integer
+from .._kernels.threads import share
+from .._layout import Layout
+from .._types import Array
+from ._banded import BandedSolver
+from ._base import BuiltIn
+from ._filter_bank import FilterBank, default_filters, squared_norm
+from ._primal_dual import PrimalDual, join_parts, split_parts
+from ._solver import Solver
+from ._tv import constant_like
+
+# Signals with filters up to this long are solved by Newton steps on a band matrix.
+_BAND = 16
+
+
+class FilteredVariation(BuiltIn):
+    """Filtered variation: ``sum(|h * x|)`` over filters h, wherever the convolution fits inside x.
+
+    Data have one to three spatial axes and may be complex.
+
+    Parameters
+    ----------
+    filters : sequence of array_like, optional
+        Real filters with as many axes as the data have spatial axes. A 1-D filter is applied along
+        each of them. The default is the second difference for signals, and the non-constant
+        orthonormal DCT filters of size 3×3 for images and 2×2×2 for volumes.
+    channel_axis : int, optional
+        An axis along which nothing is filtered.
+
+    Examples
+    --------
+    >>> pf.FilteredVariation([[1, -2, 1]])([0, 1, 2, 3, 2])
+    2.0
+    """
+
+    def __init__(self, filters: Sequence[ArrayLike] | None = None, *, channel_axis: int | None = None) -> None:
+        self.filters = None if filters is None else _check_filters(filters)
+        self.channel_axis = None if channel_axis is None else integer("channel_axis", channel_axis)
+
+    def __repr__(self) -> str:
+        filters = None if self.filters is None else [kernel.tolist() for kernel in self.filters]
+        options = {"filters": filters, "channel_axis": self.channel_axis}
+        return f"FilteredVariation({', '.join(f'{k}={v}' for k, v in options.items() if v is not None)})"
+
+    def _planar_filters(self, layout: Layout) -> list[Array]:
+        """The filters as (planes, rows, columns)."""
+        axes = max(len(layout.active), 1)
+        found = []
+        for kernel in self.filters or default_filters(axes):
+            if kernel.ndim == 1:
+                found += [kernel.reshape([-1 if a == axis else 1 for a in range(3)]) for axis in range(3 - axes, 3)]
+            elif kernel.ndim == axes:
+                found.append(kernel[(None,) * (3 - axes)])
+            elif kernel.ndim == len(layout.space):
+                kept = [n for n, axis in zip(kernel.shape, layout.space, strict=True) if axis in layout.active]
+                if np.prod(kept) == kernel.size:  # otherwise it does not fit
+                    found.append(kernel.reshape([1] * (3 - axes) + kept))
+            else:
+                raise ValueError(f"filters have {kernel.ndim} axes but x has {len(layout.space)} spatial axes")
+        return found or [np.zeros((1, 1, 1))]
+
+    def _value(self, x: Array, threads: int) -> float:
+        grid = _Grid(self, x)
+        return _kernels.filters.value(grid.pack(x), grid.bank.arrays, None, share(threads, 4 * x.size))
+
+    def _subgradient(self, x: Array, threads: int) -> Array:
+        grid, team = _Grid(self, x), share(threads, 4 * x.size)
+        packed = grid.pack(x)
+        dual, found = grid.bank.zero_dual(packed), np.empty_like(packed)
+        _kernels.filters.value(packed, grid.bank.arrays, dual, team)
+        _kernels.filters.adjoint(packed, grid.bank.arrays, dual, 1, 0, found, team)
+        return grid.unpack(found)
+
+    def _solver(self, like: Array, threads: int) -> Solver:
+        grid = _Grid(self, like)
+        taps = [h.ravel() for h in grid.filters if h.any() and h.size <= like.size]
+        signal = len(grid.layout.active) == 1 and like.size == like.shape[grid.layout.active[0]]
+        if signal and like.dtype.kind == "f" and taps and max(map(len, taps)) <= _BAND:
+            return BandedSolver(taps, grid.shift_invariant, lambda w: self._value(w, threads), threads)
+        return _FilterSolver(grid, like, threads)
+
+    def _minimiser(self, x: Array) -> Array:
+        grid = _Grid(self, x)
+        if grid.shift_invariant and self._value(constant := constant_like(x, grid.layout), 1) == 0:
+            return constant
+        return np.zeros_like(x)
+
+
+def _check_filters(filters: Sequence[ArrayLike]) -> tuple[Array, ...]:
+    if not hasattr(filters, "__len__") or len(filters) == 0 or any(np.ndim(h) == 0 for h in filters):
+        raise ValueError("filters must be a non-empty list of arrays, such as [[1, -2, 1]]")
+    return tuple(floating("filters", kernel).astype(np.float64) for kernel in filters)
+
+
+class _Grid:
+    """A filtered variation laid out for arrays of one shape."""
+
+    def __init__(self, cost: FilteredVariation, like: Array) -> None:
+        self.shape, self.layout = like.shape, Layout.of(like.shape, cost.channel_axis)
+        self.filters = cost._planar_filters(self.layout)
+        self.bank = FilterBank(self.filters, self.layout.planar(like).shape[1:])
+
+    @property
+    def shift_invariant(self) -> bool:
+        return all(abs(kernel.sum()) <= 1e-15 * np.abs(kernel).sum() for kernel in self.filters)
+
+    def pack(self, x: Array) -> Array:
+        return split_parts(self.layout.planar(x))
+
+    def unpack(self, packed: Array) -> Array:
+        return self.layout.restore(join_parts(packed), self.shape)
+
+
+class _FilterSolver(PrimalDual):
+    def __init__(self, grid: _Grid, like: Array, threads: int) -> None:
+        self._grid, self._bank = grid, grid.bank.arrays
+        super().__init__(like, threads)
+        self.squared_norm = squared_norm(grid.filters) or 1.0
+        self.shift_invariant = grid.shift_invariant
+        self._dual = grid.bank.zero_dual(self._result)
+
+    def pack(self, x: Array) -> Array:
+        return self._grid.pack(x)
+
+    def unpack(self, packed: Array) -> Array:
+        return self._grid.unpack(packed)
+
+    def iterate(self, table: Array) -> None:
+        # Short calls, as an iteration costs as much as many of TV's, and Ctrl-C waits for a call.
+        rows = max((1 << 30) // (self._data.size * len(self._bank[0])), 1)
+        for first in range(0, len(table), rows):
+            part = table[first : first + rows]
+            _kernels.filters.iterate(self._data, self._bank, self._change, self._ahead, self._dual, part, self.threads)
+
+    def value(self, packed: Array) -> float:
+        return _kernels.filters.value(packed, self._bank, None, self.threads)
+
+    def dual(self, out: Array | None) -> float:
+        out = np.empty_like(self._data) if out is None else out
+        return _kernels.filters.adjoint(self._data, self._bank, self._dual, self.weight, self._offset, out, self.threads)

@@ -1,0 +1,194 @@
+"""Ball and epigraph projections, by a warm-started root search on the prox's weight.
+
+Both projections are the prox at the weight where ``cost(prox) = base + slope * weight``. For a ball,
+base is the radius and slope is 0. For an epigraph, base is ``height / alpha`` and slope is
+``1 / alpha**2``. The prox's lower bound, less ``base * weight + slope * weight**2 / 2``, bounds the
+projection's objective at any weight, so the search stops on a duality gap too.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+from .. import _vector
+from .._control import Control
+from .._types import Array
+from ._solver import Estimate, Pace, certified_gap
+
+if TYPE_CHECKING:
+    from ._base import Cost
+
+
+class Level(NamedTuple):
+    """The cost that the prox must reach, as a function of its weight."""
+
+    base: float
+    slope: float
+
+    def at(self, weight: float) -> float:
+        return self.base + self.slope * weight
+
+
+class Projection(NamedTuple):
+    """A candidate, with an infinite gap if it is outside the ball."""
+
+    point: Array
+    value: float
+    objective: float
+    gap: float
+
+
+def project(cost: "Cost", x: Array, value: float, level: Level, control: Control) -> Projection:
+    """Project `x`, whose cost `value` is above the level's base."""
+    threads, eps = control.threads, _vector.rounding(x)
+    direct = cost._weight_for(x, level, threads)
+    weight = direct or _hyperplane_weight(cost, x, value, level, threads)
+    judge, search = _Judge(cost, x, level, threads), _RootSearch(value)
+    solver = cost._solver(x, threads)
+    leniency, idle, record = 1.0, 0, math.inf
+    for _ in range(200):
+        solver.start(x, weight)
+        pace, patience = Pace(solver), 3 * control.iterations + 100 * solver.burst
+        while True:
+            iterations = control.allow(pace.burst)
+            solver.advance(iterations)
+            found = solver.estimate()
+            best, miss = judge(found, weight), abs(found.value - level.at(weight))
+            wanted = control.tol * best.objective
+            if solver.exact:  # cheap steps: go on until only rounding is left
+                exhausted = miss <= 4 * eps * max(abs(found.value), abs(level.base)) or search.collapsed
+                exhausted |= best.gap <= 8 * eps * best.objective and not level.at(weight)
+                done = best.gap < math.inf and (exhausted or direct is not None)
+            else:
+                done = best.gap <= wanted
+            if control.record(iterations, best.point.view, done, objective=best.objective, gap=best.gap):
+                return best
+            # The prox's gap over its weight is about the error in the cost. Solve only until that
+            # error is small beside the miss, which the next weight must correct anyway.
+            gap = found.objective(weight) - found.lower
+            enough = leniency * max(0.1 * weight * miss, 0.3 * wanted)
+            pace.update(iterations, gap, enough)
+            if solver.exact or gap <= enough or pace.stalled or control.iterations > patience:
+                break
+        idle, record = (0, miss) if miss < 0.5 * record else (idle + 1, record)
+        if idle == 3 and not solver.exact:  # rough values have misled the search
+            leniency, idle, record = leniency / 30, 0, miss
+            search.reopen()
+        aim = level
+        if not level.slope and not judge.can_mend:  # then only a weight past the root will do
+            aim = Level(level.base - (2 * eps * abs(level.base) if solver.exact else 0.3 * wanted / weight), 0)
+        weight = search.next(weight, found.value, aim, reach=1e3 if solver.exact else 8)
+        if search.hopeless and best.gap == math.inf:
+            raise ValueError(f"radius={level.base:g} is below the least cost, about {found.value:g}; raise it")
+    return best
+
+
+def _hyperplane_weight(cost: "Cost", x: Array, value: float, level: Level, threads: int) -> float:
+    """The weight that projects onto the supporting hyperplane at `x`: a little short of the root."""
+    slope = cost._subgradient(x, threads)
+    steepness = _vector.inner(slope, slope, threads) + level.slope
+    if steepness == 0:
+        raise ValueError(f"radius={level.base:g} is below the least cost, {value:g}; raise it")
+    return (value - level.base) / steepness
+
+
+class _Judge:
+    """Turns an estimate of the prox into a feasible candidate for the projection, with its gap."""
+
+    def __init__(self, cost: "Cost", x: Array, level: Level, threads: int) -> None:
+        self._cost, self._x, self._level, self._threads = cost, x, level, threads
+        self._centre = None if level.slope else cost._minimiser(x)
+        self._floor = math.inf if self._centre is None else cost._value(self._centre, threads)
+        self.can_mend = self._floor <= level.base
+        self._lower = 0.0
+
+    def __call__(self, found: Estimate, weight: float) -> Projection:
+        base, slope = self._level
+        self._lower = max(self._lower, found.lower - weight * (base + slope * weight / 2))
+        point, value, objective = found.point, found.value, found.distance
+        if slope:
+            objective += max(value - base, 0) ** 2 / (2 * slope)
+        elif self._centre is not None and self.can_mend:
+            point, value, objective = self._mend(found, self._centre)
+        feasible = slope or value <= base
+        return Projection(point, value, objective, certified_gap(objective, self._lower, point) if feasible else math.inf)
+
+    def _mend(self, found: Estimate, centre: Array) -> tuple[Array, float, float]:
+        """Slide along the line through the minimiser onto the ball's surface."""
+        radius, kept = self._level.base, (found.point, found.value, found.distance)
+        if found.value <= self._floor or found.value == radius:
+            return kept
+        share, margin = (radius - self._floor) / (found.value - self._floor), _vector.rounding(centre)
+        if share > 1.05:
+            return kept
+        while True:
+            # Formed about the centre, so that rounding does not roughen a nearly flat point.
+            point = _vector.combine(share, found.point, -share, centre, self._threads)
+            point = _vector.combine(1, point, 1, centre, self._threads, out=point)
+            value = self._cost._value(point, self._threads)
+            if value <= radius:
+                break
+            if found.value <= radius:
+                return kept
+            margin = max(4 * margin, 2 * (value - radius) / (value - self._floor))
+            share *= max(1 - margin, 0)
+        distance = _vector.squared_distance(point, self._x, self._threads) / 2
+        return kept if found.value <= radius and found.distance <= distance else (point, value, distance)
+
+
+class _RootSearch:
+    """A bracketed secant search, on a power-law model of the cost against the weight."""
+
+    def __init__(self, value: float) -> None:
+        self._last = 0.0, value
+        self._low, self._high = 0.0, math.inf
+        self._first = math.inf
+        self._misses = [math.inf, math.inf]
+
+    def reopen(self) -> None:
+        """Forget the bracket."""
+        self._low, self._high = 0.0, math.inf
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether the bracket has shrunk to rounding."""
+        return self._low >= self._high * (1 - 1e-14)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether no weight, however large, brings the cost down to the level."""
+        return self._high == math.inf and self._low > 1e18 * self._first
+
+    def next(self, weight: float, value: float, level: Level, reach: float) -> float:
+        """The next weight to try. It is within a factor `reach` of this one."""
+        self._first = min(self._first, weight)
+        miss = value - level.at(weight)
+        stuck = abs(miss) > 0.5 * self._misses[-2]
+        self._misses.append(abs(miss))
+        if miss > 0:
+            self._low = weight
+        else:
+            self._high = weight
+        low, high = max(self._low, weight / reach), min(self._high, weight * reach)
+        guess = self._solve_model(weight, value, level, low, high)
+        self._last = weight, value
+        if self._low > 0 and self._high < math.inf and (stuck or not low < guess < high):
+            return math.sqrt(self._low) * math.sqrt(self._high)
+        return guess
+
+    def _solve_model(self, weight: float, value: float, level: Level, low: float, high: float) -> float:
+        before, earlier = self._last
+        if before == weight or (value - earlier) * (weight - before) >= 0:
+            return high if value > level.at(weight) else low
+
+        def model(at: float) -> float:
+            if min(value, earlier, level.at(weight)) <= 0:
+                return value + (at - weight) * (value - earlier) / (weight - before)
+            along = math.log(at / weight) / math.log(before / weight) if before else 1 - at / weight
+            return value * math.exp(min(along * math.log(earlier / value), 600))
+
+        if model(high) >= level.at(high):
+            return high
+        for _ in range(60):
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (middle, high) if model(middle) > level.at(middle) else (low, middle)
+        return high

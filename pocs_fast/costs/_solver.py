@@ -1,0 +1,168 @@
+"""What every prox solver offers, and the loop that runs one to a certified gap."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .. import _vector
+from .._control import Control
+from .._info import Info
+from .._types import Array
+
+TOL = 1e-4
+MAX_ITER = 100_000
+
+
+class Estimate(NamedTuple):
+    """A candidate w for the prox of x, and a certificate."""
+
+    point: Array
+    value: float  # cost(w)
+    distance: float  # |w - x|² / 2
+    lower: float  # no w has a smaller prox objective
+
+    def objective(self, weight: float) -> float:
+        """The prox objective at the candidate."""
+        return self.distance + weight * self.value
+
+
+class Solver(ABC):
+    """Computes proxes for arrays of one shape and dtype, each warm-started from the last.
+
+    `start` poses a problem, `advance` works on it, and the other methods read the current state.
+    An array that they return may be overwritten by the next call.
+    """
+
+    #: Whether one `advance` gives the answer.
+    exact = False
+    #: The fewest iterations worth running between two certificates.
+    burst = 1
+
+    x: Array
+    weight: float
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def start(self, x: Array, weight: float) -> None:
+        """Pose the prox of a native array at a positive weight."""
+        self.x, self.weight = x, weight
+
+    @abstractmethod
+    def advance(self, iterations: int) -> None:
+        """Run some iterations."""
+
+    @abstractmethod
+    def point(self) -> Array:
+        """The current candidate."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate:
+        """The current candidate with its certificate."""
+
+    @abstractmethod
+    def slope(self) -> Array:
+        """The gradient of the hyperplane under ``weight * cost`` that gives the lower bound."""
+
+
+class DirectSolver(Solver):
+    """Wraps an exact prox ``prox(x, weight)`` and the cost's ``value(w)``."""
+
+    exact = True
+
+    def __init__(
+        self, prox: Callable[[Array, float], Array], value: Callable[[Array], float], threads: int
+    ) -> None:
+        super().__init__(threads)
+        self._prox, self._value = prox, value
+
+    def advance(self, iterations: int) -> None:
+        self._point = self._prox(self.x, self.weight)
+
+    def point(self) -> Array:
+        return self._point
+
+    def estimate(self) -> Estimate:
+        w, eps = self._point, _vector.rounding(self.x)
+        value, distance = self._value(w), _vector.squared_distance(w, self.x, self.threads) / 2
+        # The candidate is the answer but for rounding, by about eps * |w|, at a slope of |x - w|.
+        blur = 4 * eps * _vector.norm(w, self.threads)
+        slack = blur * (blur + math.sqrt(2 * distance))
+        return Estimate(w, value, distance, distance + self.weight * value - slack)
+
+    def slope(self) -> Array:
+        return _vector.combine(1, self.x, -1, self._point, self.threads)
+
+
+def certified_gap(objective: float, lower: float, like: Array) -> float:
+    """``objective - lower``, with room for the rounding in both."""
+    return max(objective - lower, 0.0) + 4 * _vector.rounding(like) * abs(objective)
+
+
+class Pace:
+    """Chooses the iterations between certificates, and notices when they stop helping."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._least = self.burst = solver.burst
+        # About a tenth of a second of compiled work, so that Ctrl-C is heard.
+        self._most = max(min(256 * solver.burst, (1 << 27) // solver.x.size), 1)
+        self.burst = min(self.burst, self._most)
+        self._done, self._best, self._best_at = 0, math.inf, 0
+
+    def update(self, iterations: int, gap: float, wanted: float) -> None:
+        """Plan the next burst, expecting the gap to fall with the cube of the iteration count."""
+        self._done += iterations
+        if gap < 0.9 * self._best:
+            self._best, self._best_at = gap, self._done
+        growth = min((max(gap, 0) / wanted) ** (1 / 3) - 1, 2) if wanted > 0 else 2
+        self.burst = min(max(math.ceil(1.1 * growth * self._done), self._least // 2, 1), self._most)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether rounding, not the iteration count, now limits the gap."""
+        return self._done > max(8 * self._best_at, self._best_at + 200 * self._least)
+
+
+def solve(solver: Solver, x: Array, weight: float, control: Control) -> tuple[Array, Info]:
+    """Run a prox until its gap is within the tolerance."""
+    solver.start(x, weight)
+    pace = Pace(solver)
+    while True:
+        iterations = control.allow(pace.burst)
+        solver.advance(iterations)
+        found = solver.estimate()
+        objective = found.objective(weight)
+        gap, wanted = certified_gap(objective, found.lower, x), control.tol * abs(objective)
+        pace.update(iterations, gap, wanted)
+        done = solver.exact or gap <= wanted
+        if control.record(iterations, found.point.view, done, objective=objective, gap=gap) or pace.stalled:
+            return found.point, report(control, gap, objective)
+
+
+def refine(solver: Solver, wanted: Callable[[Estimate], float], most: int) -> Estimate:
+    """Advance a started solver until its gap is at most `wanted`, or for `most` iterations."""
+    pace = Pace(solver)
+    while True:
+        iterations = min(pace.burst, most)
+        solver.advance(iterations)
+        most -= iterations
+        found = solver.estimate()
+        gap = found.objective(solver.weight) - found.lower
+        pace.update(iterations, gap, wanted(found))
+        if solver.exact or gap <= wanted(found) or most <= 0 or pace.stalled:
+            return found
+
+
+def report(control: Control, gap: float, objective: float) -> Info:
+    """Finish a run that stops on a duality gap."""
+
+    def shortfall() -> str:
+        cure = "raise max_iter" if control.iterations >= control.max_iter else "rounding limits it; use float64"
+        relative = gap / abs(objective) if objective else math.inf
+        return (
+            f"the duality gap is {gap:.3g}, or {relative:.3g} of the objective, "
+            f"above tol={control.tol:g}; {cure} or raise tol"
+        )
+
+    return control.finish(shortfall, gap=gap)

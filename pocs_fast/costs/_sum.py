@@ -1,0 +1,174 @@
+"""Sums and multiples of costs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _vector
+from .._types import Array
+from ._base import BuiltIn, Cost
+from ._l1 import L1
+from ._l2 import L2
+from ._projection import Level
+from ._solver import Estimate, Solver, refine
+from ._squared_error import SquaredError
+
+
+class Sum(BuiltIn):
+    """A weighted sum of costs, made by ``+`` and ``*``."""
+
+    def __init__(self, terms: Sequence[tuple[float, Cost]]) -> None:
+        self._parts = [(factor, term) for factor, term in terms if factor > 0]
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{factor:g} * {term!r}" for factor, term in self._parts) or "0 * L1()"
+
+    def _terms(self) -> list[tuple[float, Cost]]:
+        return list(self._parts)
+
+    def _prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
+        data = super()._prepare(name, x, threads)
+        for _, term in self._parts:
+            data = term._prepare(name, data, threads)
+        return data
+
+    def _check_radius(self, radius: float) -> float:
+        known = all(isinstance(term, BuiltIn) for _, term in self._parts)
+        return (BuiltIn if known else Cost)._check_radius(self, radius)
+
+    def _value(self, x: Array, threads: int) -> float:
+        return math.fsum(factor * term._value(x, threads) for factor, term in self._parts)
+
+    def _subgradient(self, x: Array, threads: int) -> Array:
+        found = np.zeros_like(x)
+        for factor, term in self._parts:
+            _vector.combine(1, found, factor, term._subgradient(x, threads), threads, out=found)
+        return found
+
+    def _has_prox(self) -> bool:
+        return all(term._has_prox() for _, term in self._parts)
+
+    def _minimiser(self, x: Array) -> Array | None:
+        # The best of the terms' own is a true minimiser whenever they share one, and else a low point.
+        points = [point for _, term in self._parts if (point := term._minimiser(x)) is not None]
+        return min(points, key=lambda point: self._value(point, 1), default=None)
+
+    def _weight_for(self, x: Array, level: Level, threads: int) -> float | None:
+        if len(self._parts) != 1:
+            return None
+        factor, term = self._parts[0]
+        weight = term._weight_for(x, Level(level.base / factor, level.slope / factor**2), threads)
+        return None if weight is None else weight / factor
+
+    def _solver(self, like: Array, threads: int) -> Solver:
+        if not self._parts:
+            return self._direct(lambda x, weight: x.copy(), threads)
+        if len(self._parts) == 1:
+            factor, term = self._parts[0]
+            return _Folded(term._solver(like, threads), factor, [])
+        squares = [(factor, term) for factor, term in self._parts if isinstance(term, SquaredError)]
+        rest = [(factor, term) for factor, term in self._parts if not isinstance(term, SquaredError)]
+        if squares:
+            return _Folded(Sum(rest)._solver(like, threads), 1.0, squares)
+        if not self._has_prox():
+            return self._bundle(threads)
+        # Shrinking after another prox often gives the sum's prox at once: TV + L1, any norm + L2.
+        rest.sort(key=lambda part: 2 if isinstance(part[1], L2) else isinstance(part[1], L1))
+        return _Splitting(rest, like, threads)
+
+
+class _Folded(Solver):
+    """``factor * cost`` plus squared errors: the cost's own prox, at a shifted point and weight."""
+
+    def __init__(self, inner: Solver, factor: float, squares: list[tuple[float, SquaredError]]) -> None:
+        super().__init__(inner.threads)
+        self._inner, self._factor, self._squares = inner, factor, squares
+        self.exact, self.burst = inner.exact, inner.burst
+
+    def start(self, x: Array, weight: float) -> None:
+        super().start(x, weight)
+        self._stiffness = 1 + weight * sum(factor for factor, _ in self._squares)
+        centre = x / self._stiffness if self._squares else x
+        for factor, square in self._squares:
+            centre = _vector.combine(1, centre, weight * factor / self._stiffness, square._target(x), self.threads)
+        self._inner.start(centre, weight * self._factor / self._stiffness)
+
+    def advance(self, iterations: int) -> None:
+        self._inner.advance(iterations)
+
+    def point(self) -> Array:
+        return self._inner.point()
+
+    def estimate(self) -> Estimate:
+        found = self._inner.estimate()
+        if not self._squares:
+            return found._replace(value=self._factor * found.value)
+        w, gap = found.point, found.objective(self._inner.weight) - found.lower
+        value = self._factor * found.value + sum(f * square._value(w, self.threads) for f, square in self._squares)
+        distance = _vector.squared_distance(w, self.x, self.threads) / 2
+        return Estimate(w, value, distance, distance + self.weight * value - self._stiffness * gap)
+
+    def slope(self) -> Array:
+        found: Array = self._inner.slope() + (self.x - self._inner.x)
+        return found
+
+
+class _Splitting(Solver):
+    """Dykstra's splitting with momentum: ascent on the dual, one term's hyperplane at a time."""
+
+    def __init__(self, parts: list[tuple[float, Cost]], like: Array, threads: int) -> None:
+        super().__init__(threads)
+        self._parts = parts
+        self._solvers = [term._solver(like, threads) for _, term in parts]
+        self._slopes = [np.zeros_like(like) for _ in parts]
+        self.weight = 1.0
+
+    def start(self, x: Array, weight: float) -> None:
+        self._slopes = [slope * (weight / self.weight) for slope in self._slopes]
+        super().start(x, weight)
+        self._previous, self._streak = self._slopes, 0
+        self._best = Estimate(x, math.inf, 0.0, -math.inf)
+
+    def advance(self, iterations: int) -> None:
+        for _ in range(iterations):
+            self._sweep()
+
+    def _sweep(self) -> None:
+        threads, momentum = self.threads, self._streak / (self._streak + 3)
+        pairs = zip(self._slopes, self._previous, strict=True)
+        slopes = [_vector.combine(1 + momentum, now, -momentum, before, threads) for now, before in pairs]
+        w = self.x - sum(slopes)
+        gap = self._best.objective(self.weight) - self._best.lower
+        candidates, feet = [], []
+        for i, ((factor, _), solver) in enumerate(zip(self._parts, self._solvers, strict=True)):
+            solver.start(w + slopes[i], self.weight * factor)
+            found = refine(solver, lambda _: 0.1 * gap, 10 * solver.burst)
+            slopes[i] = solver.slope()
+            w = solver.x - slopes[i]
+            candidates.append(found.point)
+            # The term's hyperplane passes through this point at this height.
+            feet.append((w, found.lower - _vector.inner(slopes[i], slopes[i], threads) / 2))
+        lower = _vector.squared_distance(w, self.x, threads) / 2 + sum(
+            height + _vector.inner(slope, w - foot, threads) for slope, (foot, height) in zip(slopes, feet, strict=True)
+        )
+        self._streak = self._streak + 1 if lower >= self._best.lower else 0
+        self._previous, self._slopes = self._slopes, slopes
+        lower = max(lower, self._best.lower)
+        best = min([*map(self._judge, candidates), self._best], key=lambda one: one.objective(self.weight))
+        self._best = best._replace(point=best.point.copy(), lower=lower)
+
+    def _judge(self, w: Array) -> Estimate:
+        value = sum(factor * term._value(w, self.threads) for factor, term in self._parts)
+        return Estimate(w, value, _vector.squared_distance(w, self.x, self.threads) / 2, -math.inf)
+
+    def point(self) -> Array:
+        return self._best.point
+
+    def estimate(self) -> Estimate:
+        return self._best
+
+    def slope(self) -> Array:
+        found: Array = np.sum(self._slopes, axis=0)
+        return found

@@ -1,0 +1,123 @@
+"""Costs and updates that treat each sample alone.
+
+Arrays are flat. With `parts` 2, consecutive pairs are the real and imaginary parts of one sample,
+and the costs act on its modulus.
+"""
+
+from cython.parallel cimport prange
+from libc.math cimport M_E, log1p
+
+from common cimport fabs, larger, pieces, real, smaller, sqrt, total
+
+import numpy as np
+
+cdef enum:
+    STRIP = 512
+    BLOCK = 16 * STRIP
+
+# Functions of a modulus m and a parameter t.
+cdef enum Rule:
+    EXCESS  # max(m - t, 0), which is also soft thresholding
+    ABOVE  # m > t
+    ENTROPY
+    ENTROPY_SLOPE
+    ENTROPY_PROX
+
+RULES = {"excess": EXCESS, "above": ABOVE, "entropy": ENTROPY, "entropy slope": ENTROPY_SLOPE,
+         "entropy prox": ENTROPY_PROX}
+
+
+cdef inline double entropy(double m) noexcept nogil:
+    # (m + 1/e) log(m + 1/e) + 1/e, by its series where that would cancel
+    cdef double u = M_E * m
+    if u < 1e-3:
+        return u * u * (1.0 / 2 - u * (1.0 / 6 - u * (1.0 / 12 - u * (1.0 / 20 - u / 30)))) / M_E
+    return ((1 + u) * log1p(u) - u) / M_E
+
+
+cdef inline double entropy_prox(double m, double weight) noexcept nogil:
+    # Solve u + weight * log1p(e u) = m. The left side is concave: Newton's method climbs from below.
+    cdef double u = larger(m / (1 + weight * M_E), m - weight * log1p(M_E * m)), step
+    cdef int _
+    for _ in range(200):
+        step = (m - u - weight * log1p(M_E * u)) / (1 + weight * M_E / (1 + M_E * u))
+        u += step
+        if step <= 1e-9 * u:
+            break
+    return u
+
+
+cdef inline void moduli(const real* x, Py_ssize_t n, int parts, double* restrict m) noexcept nogil:
+    cdef Py_ssize_t k
+    if parts == 1:
+        for k in range(n):
+            m[k] = fabs(x[k])
+    else:
+        for k in range(n):
+            m[k] = sqrt(<double> x[2 * k] * x[2 * k] + <double> x[2 * k + 1] * x[2 * k + 1])
+
+
+cdef void evaluate(Rule rule, double t, const double* m, Py_ssize_t n, double* restrict out) noexcept nogil:
+    cdef Py_ssize_t k
+    if rule == EXCESS:
+        for k in range(n):
+            out[k] = larger(m[k] - t, <double> 0)
+    elif rule == ABOVE:
+        for k in range(n):
+            out[k] = 1.0 if m[k] > t else 0.0
+    else:
+        for k in range(n):
+            out[k] = (entropy(m[k]) if rule == ENTROPY else log1p(M_E * m[k]) if rule == ENTROPY_SLOPE
+                      else entropy_prox(m[k], t))
+
+
+cdef double run_block(Rule rule, double t, const real* x, Py_ssize_t size, int parts, real* out) noexcept nogil:
+    cdef double[STRIP] m, f
+    cdef double found = 0, factor
+    cdef Py_ssize_t i, k, n
+    for i in range(pieces(size, STRIP)):
+        n = min(<Py_ssize_t> STRIP, size - i * STRIP)
+        moduli(x, n, parts, m)
+        evaluate(rule, t, m, n, f)
+        found += total(&f[0], n)
+        if out != NULL:
+            if parts == 1:
+                for k in range(n):
+                    out[k] = <real> (0 - f[k] if x[k] < 0 else f[k])
+            else:
+                for k in range(n):
+                    factor = f[k] / (m[k] if m[k] > 0 else 1)
+                    out[2 * k], out[2 * k + 1] = <real> (factor * x[2 * k]), <real> (factor * x[2 * k + 1])
+            out += n * parts
+        x += n * parts
+    return found
+
+
+def radial(str name, double t, const real[::1] x, int parts, real[::1] out, int threads):
+    """Return f(abs(x), t).sum() for a rule f of RULES. `out`, if given, gets sign(x) * f(abs(x), t)."""
+    cdef Rule rule = RULES[name]
+    cdef Py_ssize_t b, n = x.shape[0] // parts
+    cdef double[::1] found = np.empty(pieces(n, BLOCK))
+    cdef real* target = NULL if out is None else &out[0]
+    for b in prange(found.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        found[b] = run_block(rule, t, &x[b * BLOCK * parts], min(<Py_ssize_t> BLOCK, n - b * BLOCK), parts,
+                             target + b * BLOCK * parts if target != NULL else target)
+    return total(&found[0], found.shape[0])
+
+
+cdef void combine_block(real a, const real* x, real b, const real* y, real low, real high, real* out,
+                        Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(n):
+        out[k] = smaller(larger(a * x[k] + b * y[k], low), high)
+
+
+def combine(const real[::1] x, double a, const real[::1] y, double b, double low, double high, real[::1] out,
+            int threads):
+    """out = clip(a * x + b * y, low, high); out may be x or y."""
+    cdef Py_ssize_t i, n = x.shape[0]
+    if y.shape[0] != n or out.shape[0] != n:
+        raise ValueError("the arrays differ in length")
+    for i in prange(pieces(n, BLOCK), nogil=True, num_threads=threads, schedule="static"):
+        combine_block(<real> a, &x[i * BLOCK], <real> b, &y[i * BLOCK], <real> low, <real> high,
+                      &out[i * BLOCK], min(<Py_ssize_t> BLOCK, n - i * BLOCK))

@@ -1,0 +1,196 @@
+"""The exact TV prox of a signal, in linear time.
+
+The result is the slope of the shortest string through a tube around the running sum of x. The
+tube's half-width after sample k is the weight of the difference from k to k + 1. A stretch of
+signal starts and ends at known heights in the tube; the whole signal starts and ends at its centre.
+
+`scan` is quick but may reread samples. When it has reread too many, `funnel` finishes in time
+linear in the worst case. Long signals are first cut at points where the string provably touches
+the tube, and the stretches are solved in parallel.
+"""
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport INFINITY
+
+from common cimport fabs, larger, real, smaller
+
+import numpy as np
+
+cdef enum:
+    STRETCH = 32768  # samples between attempted cuts; fixed, so that threads change no bit
+    WINDOW = 2048  # the widest search for a cut
+    REREADS = 8
+
+
+cdef struct Tube:
+    double weight
+    const double* weights  # factors on `weight`, or NULL
+
+
+cdef struct Stretch:
+    Py_ssize_t start, stop
+    double entry, exit  # heights of the string above the running sum
+
+
+cdef struct Link:
+    double run, rise
+
+
+cdef inline double width(Tube tube, Py_ssize_t k) noexcept nogil:
+    return tube.weight if tube.weights == NULL else tube.weight * tube.weights[k]
+
+
+cdef inline void fill(real* out, Py_ssize_t start, Py_ssize_t stop, double value) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(start, stop):
+        out[k] = <real> value
+
+
+cdef inline Stretch scan(const real* x, real* out, Tube tube, Stretch s, Py_ssize_t budget) noexcept nogil:
+    """Solve until `budget` samples were read, and return what is left.
+
+    From a known point, keep the range of slopes that stay in the tube. When it empties, the string
+    bends where the violated limit was set. The loop's only unpredictable branch is that exit.
+    """
+    cdef Py_ssize_t k, low_at, high_at, last = s.stop - 1
+    cdef double base, total, run, inverse, low, high, floor, ceiling
+    while s.start < s.stop and budget > 0:
+        base, total, run = x[s.start], -s.entry, 0
+        low, high = -INFINITY, INFINITY
+        low_at = high_at = k = s.start
+        while True:
+            total += x[k] - base
+            run += 1
+            inverse = 1 / run
+            if k == last:
+                floor = ceiling = (total + s.exit) * inverse
+                break
+            floor, ceiling = (total - width(tube, k)) * inverse, (total + width(tube, k)) * inverse
+            if (floor > high) | (ceiling < low):
+                break
+            low_at = k if floor >= low else low_at
+            high_at = k if ceiling <= high else high_at
+            low, high = larger(floor, low), smaller(ceiling, high)
+            k += 1
+        budget -= k - s.start + 1
+        if floor > high:
+            k, floor, s.entry = high_at, high, width(tube, high_at)
+        elif ceiling < low:
+            k, floor, s.entry = low_at, low, -width(tube, low_at)
+        fill(out, s.start, k + 1, base + floor)
+        s.start = k + 1
+    return s
+
+
+cdef inline Py_ssize_t extend(Link* chain, Py_ssize_t head, Py_ssize_t tail, double rise,
+                              double side) noexcept nogil:
+    """Append a link to a convex (side 1) or concave (side -1) chain; return the new tail."""
+    cdef double run = 1
+    while tail > head and side * rise * chain[tail - 1].run <= side * chain[tail - 1].rise * run:
+        tail -= 1
+        run += chain[tail].run
+        rise += chain[tail].rise
+    chain[tail].run, chain[tail].rise = run, rise
+    return tail + 1
+
+
+cdef void funnel(const real* x, real* out, Tube tube, Stretch s, Link* upper, Link* lower) noexcept nogil:
+    """Keep the taut paths to the tube's upper and lower wall; where they cross, the string is known."""
+    cdef Py_ssize_t k, done = s.start, up = 0, up_end = 0, lo = 0, lo_end = 0
+    cdef double base = x[s.start], top = s.entry, bottom = s.entry, new_top, new_bottom
+    cdef Link known
+    for k in range(s.start, s.stop):
+        new_top = width(tube, k) if k + 1 < s.stop else s.exit
+        new_bottom = -new_top if k + 1 < s.stop else s.exit
+        up_end = extend(upper, up, up_end, x[k] - base + (new_top - top), 1)
+        lo_end = extend(lower, lo, lo_end, x[k] - base + (new_bottom - bottom), -1)
+        top, bottom = new_top, new_bottom
+        while (upper[up].rise * lower[lo].run < lower[lo].rise * upper[up].run
+               and upper[up].run != lower[lo].run):
+            if lower[lo].run < upper[up].run:
+                known = lower[lo]
+                lo += 1
+                upper[up].run -= known.run
+                upper[up].rise -= known.rise
+            else:
+                known = upper[up]
+                up += 1
+                lower[lo].run -= known.run
+                lower[lo].rise -= known.rise
+            fill(out, done, done + <Py_ssize_t> known.run, base + known.rise / known.run)
+            done += <Py_ssize_t> known.run
+    for k in range(up, up_end):
+        fill(out, done, done + <Py_ssize_t> upper[k].run, base + upper[k].rise / upper[k].run)
+        done += <Py_ssize_t> upper[k].run
+
+
+cdef Stretch quick(const real* x, real* out, Tube tube, Stretch s, Py_ssize_t budget) noexcept nogil:
+    if tube.weights == NULL:  # a constant lets the compiler drop the weights from the loop
+        return scan(x, out, Tube(tube.weight, NULL), s, budget)
+    return scan(x, out, tube, s, budget)
+
+
+cdef void find_cut(const real* x, Tube tube, Py_ssize_t start, Stretch* cut) noexcept nogil:
+    """Look after `start` for a point where the string touches a wall; cut.start stays 0 if none shows.
+
+    Strings that enter and leave a window along its upper and its lower wall enclose the true one.
+    So it touches the upper wall where even the lower string does, which then bends upwards.
+    """
+    cdef real[WINDOW] path
+    cdef Py_ssize_t k, attempt, n
+    cdef double side
+    cdef Stretch rest
+    x += start
+    if tube.weights != NULL:
+        tube.weights += start
+    for attempt in range(6):
+        n, side = WINDOW >> (2 * (2 - attempt // 2)), 1 if attempt % 2 else -1
+        rest = Stretch(0, n, -side * width(tube, -1), -side * width(tube, n - 1))
+        rest = quick(x, &path[0], tube, rest, REREADS * n)
+        for k in range(1, rest.start):
+            # The margin keeps rounding from passing for a bend.
+            if side * (path[k] - path[k - 1]) > 1e-6 * (fabs(path[k]) + fabs(x[k])):
+                cut.start, cut.entry = start + k, side * width(tube, k - 1)
+                return
+
+
+def prox(const real[:, ::1] x, real[:, ::1] out, double weight, const double[:, ::1] weights, int threads,
+         Py_ssize_t rereads=REREADS):
+    """out[i] = the prox of x[i]. `weights` is None, or has one row or one for each signal."""
+    cdef Py_ssize_t n = x.shape[1], each = max(n // STRETCH, 1), count = x.shape[0] * each, task
+    cdef Stretch* parts
+    cdef double[::1] storage = np.zeros(count * sizeof(Stretch) // sizeof(double))
+    cdef const double* factors = NULL
+    cdef Py_ssize_t pitch = 0, longest = 0
+    parts = <Stretch*> &storage[0]
+    if weights is not None:
+        factors, pitch = &weights[0, 0], weights.shape[1] if weights.shape[0] > 1 else 0
+    with nogil:
+        for task in prange(count, num_threads=threads, schedule="static"):
+            if task % each:
+                find_cut(&x[task // each, 0], Tube(weight, factors + task // each * pitch),
+                         task % each * STRETCH, parts + task)
+        join(parts, count, each, n)
+        for task in prange(count, num_threads=threads, schedule="dynamic"):
+            parts[task] = quick(&x[task // each, 0], &out[task // each, 0],
+                                Tube(weight, factors + task // each * pitch), parts[task],
+                                rereads * (parts[task].stop - parts[task].start))
+        for task in range(count):
+            longest = max(longest, parts[task].stop - parts[task].start)
+    if longest == 0:
+        return
+    cdef double[:, :, ::1] chains = np.empty((threads, 2, 2 * longest))
+    for task in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):
+        if parts[task].start < parts[task].stop:
+            funnel(&x[task // each, 0], &out[task // each, 0], Tube(weight, factors + task // each * pitch),
+                   parts[task], <Link*> &chains[threadid(), 0, 0], <Link*> &chains[threadid(), 1, 0])
+
+
+cdef void join(Stretch* parts, Py_ssize_t count, Py_ssize_t each, Py_ssize_t n) noexcept nogil:
+    """End each stretch at the next cut that was found. Where none was, the stretch stays empty."""
+    cdef Py_ssize_t task, stop = n
+    cdef double height = 0
+    for task in range(count - 1, -1, -1):
+        if parts[task].start or task % each == 0:
+            parts[task].stop, parts[task].exit = stop, height
+            stop, height = parts[task].start or n, parts[task].entry

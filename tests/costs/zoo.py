@@ -1,0 +1,169 @@
+"""One of every kind of cost, each with an independent twin written for CVXPY."""
+
+import warnings
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pylops
+import scipy.fft
+import scipy.signal
+
+import pocs_fast as pf
+
+
+def matrix(function, shape):
+    """The matrix of a linear function of arrays."""
+    return np.array([np.ravel(function(unit.reshape(shape))) for unit in np.eye(np.prod(shape))]).T
+
+
+def tv_twin(shape, isotropic=False, weights=None, spacing=None, channel_axis=None):
+    channel = None if channel_axis is None else channel_axis % len(shape)
+    rows = []
+    for i, axis in enumerate(a for a in range(len(shape)) if a != channel):
+
+        def difference(x, i=i, axis=axis):
+            d = np.diff(x, axis=axis) / (1 if spacing is None else spacing[i])
+            if weights is not None:
+                w = np.asarray(weights[i])
+                d = d * (np.expand_dims(w, channel) if w.ndim < d.ndim else w)
+            d = np.pad(d, [(0, a == axis) for a in range(len(shape))])
+            return d if channel is None else np.moveaxis(d, channel, 0)
+
+        rows += np.split(matrix(difference, shape), 1 if channel is None else shape[channel])
+    if isotropic:
+        return lambda w: cp.sum(cp.norm(cp.abs(cp.vstack([d @ w for d in rows])), 2, axis=0))
+    return lambda w: cp.sum(cp.abs(np.vstack(rows) @ w))
+
+
+def filter_twin(shape, filters):
+    rows = [matrix(lambda x, h=h: scipy.signal.convolve(x, h, "valid", "direct"), shape) for h in filters]
+    return lambda w: cp.sum(cp.abs(np.vstack(rows) @ w))
+
+
+def dct_filters(side, axes):
+    units = np.eye(side**axes)[1:].reshape(-1, *[side] * axes)
+    return list(scipy.fft.idctn(units, axes=range(1, axes + 1), norm="ortho"))
+
+
+def l1_twin(rows=None):
+    return lambda w: cp.sum(cp.abs(w if rows is None else rows @ w))
+
+
+def entropy_twin(w):
+    if w.is_constant():
+        u = np.abs(w.value) + 1 / np.e
+        return cp.Constant((u * np.log(u) + 1 / np.e).sum())
+    # The cost rises with |w|, so the minimum over u >= |w| is at |w|.
+    u = cp.Variable(w.shape)
+    return cp.sum(1 / np.e - cp.entr(u + 1 / np.e)), [u >= cp.abs(w)]
+
+
+class Peak(pf.Cost):
+    """A user's cost with no prox."""
+
+    def __call__(self, x):
+        return np.abs(x).max()
+
+    def subgradient(self, x):
+        return np.sign(x) * (np.arange(x.size) == np.abs(x).argmax()).reshape(x.shape)
+
+
+class Hinge(pf.Cost):
+    """A user's cost with a prox."""
+
+    def __call__(self, x):
+        return np.maximum(x, 0).sum()
+
+    def subgradient(self, x):
+        return x > 0
+
+    def prox(self, x, weight):
+        return x - np.clip(x, 0, weight)
+
+
+class Case(NamedTuple):
+    cost: pf.Cost
+    shape: tuple
+    twin: object
+    complex: bool = False
+
+    def data(self, seed=0, dtype=np.float64):
+        parts = np.random.default_rng(seed).standard_normal((2, *self.shape)).cumsum(-1)
+        return (parts[0] + 1j * parts[1]).astype(np.result_type(dtype, 1j)) if self.complex else parts[0].astype(dtype)
+
+    def value(self, x):
+        return float(self.twin(cp.Constant(np.ravel(x).astype(np.result_type(x, np.float64)))).value)
+
+    def optimum(self, pose):
+        """Solve the problem that `pose(w, cost of w)` gives as (objective, constraints)."""
+        w = cp.Variable(int(np.prod(self.shape)), complex=self.complex)
+        cost = self.twin(w)
+        cost, needed = cost if isinstance(cost, tuple) else (cost, [])
+        objective, constraints = pose(w, cost)
+        problem = cp.Problem(cp.Minimize(objective), constraints + needed)
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+        return w.value.reshape(self.shape), problem.value
+
+
+def tv(shape, complex=False, **options):
+    return Case(pf.TV(**options), shape, tv_twin(shape, **options), complex)
+
+
+RNG = np.random.default_rng(5)
+EDGES = [RNG.random((4, 6)), RNG.random((5, 5)) * (RNG.random((5, 5)) > 0.2)]
+BANK = [RNG.standard_normal((2, 3)), RNG.standard_normal((1, 4))]
+V = RNG.standard_normal((5, 6))
+WAVELET = pylops.signalprocessing.DWT(16, wavelet="db2", level=2)
+DCT = matrix(lambda x: scipy.fft.dctn(x, norm="ortho"), (5, 6))
+FOURIER = scipy.fft.fft(np.eye(12), norm="ortho")
+PLANE, BLOCKS = tv_twin((5, 6)), filter_twin((5, 6), dct_filters(3, 2))
+
+CASES = {
+    "tv 1-D": tv((30,)),
+    "tv 1-D weighted": tv((30,), weights=[RNG.random(29)], spacing=[0.5]),
+    "tv 1-D channels": tv((12, 3), channel_axis=1, weights=[RNG.random((11, 3))]),
+    "tv 1-D complex": tv((20,), complex=True),
+    "tv 2-D": tv((5, 6)),
+    "tv 2-D isotropic": tv((5, 6), isotropic=True),
+    "tv 2-D weighted": tv((5, 6), weights=EDGES),
+    "tv 2-D weighted isotropic": tv((5, 6), weights=EDGES, isotropic=True, spacing=[2, 1]),
+    "tv 2-D complex": tv((5, 6), complex=True, weights=EDGES),
+    "tv 2-D complex isotropic": tv((4, 5), complex=True, isotropic=True),
+    "tv channels": tv((4, 2, 5), channel_axis=1),
+    "tv colour": tv((5, 6, 3), isotropic=True, channel_axis=-1, weights=EDGES),
+    "tv 3-D": tv((3, 4, 5), spacing=[3, 1, 0.5]),
+    "tv 3-D isotropic": tv((3, 4, 5), isotropic=True, spacing=[3, 1, 0.5]),
+    "fv 1-D": Case(pf.FilteredVariation(), (30,), filter_twin((30,), [[1, -2, 1]])),
+    "fv 1-D bank": Case(pf.FilteredVariation([[1, -1], [1, 2, 0, -1]]), (30,), filter_twin((30,), [[1, -1], [1, 2, 0, -1]])),
+    "fv 2-D": Case(pf.FilteredVariation(), (5, 6), BLOCKS),
+    "fv 2-D bank": Case(pf.FilteredVariation(BANK), (5, 6), filter_twin((5, 6), BANK)),
+    "fv along each axis": Case(pf.FilteredVariation([[1, -1]]), (5, 6), PLANE),
+    "fv complex": Case(pf.FilteredVariation(), (5, 6), BLOCKS, True),
+    "fv 3-D": Case(pf.FilteredVariation(), (3, 3, 4), filter_twin((3, 3, 4), dct_filters(2, 3))),
+    "l1": Case(pf.L1(), (5, 6), l1_twin()),
+    "l1 complex": Case(pf.L1(), (20,), l1_twin(), True),
+    "l1 dct": Case(pf.L1("dct"), (5, 6), l1_twin(DCT)),
+    "l1 dct complex": Case(pf.L1("dct"), (5, 6), l1_twin(DCT), True),
+    "l1 wavelet": Case(pf.L1(WAVELET), (16,), l1_twin(WAVELET.todense())),
+    "l1 fourier": Case(pf.L1(pylops.MatrixMult(FOURIER, dtype=complex)), (12,), l1_twin(FOURIER), True),
+    "l2": Case(pf.L2(), (5, 6), lambda w: cp.norm(w, 2)),
+    "l2 complex": Case(pf.L2(), (9,), lambda w: cp.norm(w, 2), True),
+    "entropy": Case(pf.Entropy(), (5, 6), entropy_twin),
+    "entropy complex": Case(pf.Entropy(), (9,), entropy_twin, True),
+    "squared error": Case(pf.SquaredError(V), (5, 6), lambda w: cp.sum_squares(w - V.ravel()) / 2),
+    "multiple": Case(np.float64(3) * pf.L1() / 2, (5, 6), lambda w: 1.5 * cp.norm1(w)),
+    "tv + l1": Case(0.5 * pf.L1() + 0.7 * pf.TV(), (5, 6), lambda w: 0.7 * PLANE(w) + 0.5 * cp.norm1(w)),
+    "tv + fv + dct": Case(
+        sum([pf.TV(), 0.3 * pf.FilteredVariation(), 0.5 * pf.L1("dct")]) * 0.5,
+        (5, 6),
+        lambda w: 0.5 * PLANE(w) + 0.15 * BLOCKS(w) + 0.25 * cp.norm1(DCT @ w),
+    ),
+    "squared error + tv": Case(
+        2 * pf.SquaredError(V) + 0.3 * pf.TV(), (5, 6), lambda w: cp.sum_squares(w - V.ravel()) + 0.3 * PLANE(w)
+    ),
+    "user's": Case(Peak(), (4, 5), cp.norm_inf),
+    "user's with a prox": Case(Hinge(), (4, 5), lambda w: cp.sum(cp.pos(w))),
+    "user's + l2": Case(Peak() + 0.5 * pf.L2(), (12,), lambda w: cp.norm_inf(w) + 0.5 * cp.norm(w, 2)),
+}

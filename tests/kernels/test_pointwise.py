@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from pocs_fast import _vector
+from tests.support import close
+
+LENGTHS = [*range(1, 41), 513, 40000]
+TWINS = {
+    "excess": lambda m: np.maximum(m - 0.5, 0),
+    "above": lambda m: 1.0 * (m > 0.5),
+    "entropy": lambda m: (m + 1 / np.e) * np.log(m + 1 / np.e) + 1 / np.e,
+    "entropy slope": lambda m: np.log(m + 1 / np.e) + 1,
+}
+
+
+@pytest.mark.parametrize("rule", TWINS)
+@pytest.mark.parametrize("unit", [1, 0.6 + 0.8j])
+def test_rules_match_numpy(build, dtype, rule, unit, rng):
+    for n in LENGTHS:
+        x = (rng.standard_normal(n) ** 3).astype(dtype) * unit
+        sizes, out = np.abs(x.astype(complex)), np.empty_like(x)
+        assert _vector.radial(rule, 0.5, x, out, 2) == pytest.approx(TWINS[rule](sizes).sum(), abs=1e-9)
+        close(out, x / sizes * TWINS[rule](sizes), 1 + sizes.max())
+
+
+@pytest.mark.parametrize("weight", [1e-8, 1, 1e8])
+def test_the_entropy_prox_solves_its_equation(build, weight):
+    x = np.logspace(-12, 12, 40)
+    w = np.empty_like(x)
+    _vector.radial("entropy prox", weight, x, w, 1)
+    np.testing.assert_allclose(w + weight * np.log1p(np.e * w), x, rtol=1e-13)
+
+
+def test_arithmetic_matches_numpy(build, dtype, rng):
+    for n in LENGTHS:
+        a, b = rng.standard_normal((2, n)).astype(dtype)
+        assert _vector.inner(a, b, 2) == pytest.approx(a.astype(float) @ b, abs=1e-9)
+        assert _vector.squared_distance(a, b, 2) == pytest.approx(((a.astype(float) - b) ** 2).sum())
+        close(_vector.combine(2, a, -0.3, b, 2), 2 * a - 0.3 * b)
