@@ -32,7 +32,7 @@ def combine(a: float, x: Array, b: float, y: Array, threads: int = 1, out: Array
     """``a * x + b * y``; `out` may be `x` or `y`."""
     out = np.empty_like(x) if out is None else out
     team = share(threads, x.size)
-    _kernels.pointwise.combine(as_real(x), a, as_real(y), b, -math.inf, math.inf, as_real(out), team)
+    _kernels.pointwise.combine(as_real(x), a, as_real(y), b, 0, -math.inf, math.inf, as_real(out), team)
     return out
 
 

@@ -11,7 +11,7 @@ cdef enum:
 
 # The numbers of one primal-dual iteration, laid out as a row of the table that Python prepares.
 cdef struct Steps:
-    double dual, keep, pull, momentum, offset
+    double dual, rate, weight, offset
 
 cdef extern from "<math.h>" nogil:
     double fabs(double)
@@ -68,12 +68,6 @@ cdef inline double total(const real* x, Py_ssize_t n) noexcept nogil:
     return result
 
 
-cdef inline void primal_step(real* change, real* ahead, const real* x, real slope, Py_ssize_t k,
-                             Steps s) noexcept nogil:
-    """The primal half of a Chambolle-Pock iteration for a prox, at sample k.
-
-    The iterate is x + change; `ahead` is its extrapolation, less the offset.
-    """
-    cdef real moved = <real> s.keep * change[k] - <real> s.pull * slope
-    ahead[k] = (x[k] - <real> s.offset) + (moved + <real> s.momentum * (moved - change[k]))
-    change[k] = moved
+cdef inline real primal_step(real w, real x, real slope, Steps s) noexcept nogil:
+    """The primal half of an iteration for a prox. The iterate w is kept less the data's offset."""
+    return w + <real> s.rate * ((x - <real> s.offset) - w - <real> s.weight * slope)

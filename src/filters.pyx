@@ -40,7 +40,6 @@ cdef struct Task:
     Steps steps
     void* dual
     void* out
-    void* ahead
 
 
 cdef inline void accumulate(const Task* t, Py_ssize_t f, const real* x, Py_ssize_t direction, Py_ssize_t n,
@@ -107,7 +106,7 @@ cdef double synthesise(const Task* t, Py_ssize_t at, Py_ssize_t n, const real* x
             out[k] = x[k] - slope[k]
     elif t.job == PRIMAL:
         for k in range(n):
-            primal_step(out, <real*> t.ahead + at, x, slope[k], k, t.steps)
+            out[k] = primal_step(out[k], x[k], slope[k], t.steps)
     else:
         for k in range(n):
             out[k] = <real> (t.gain * slope[k])
@@ -194,17 +193,17 @@ def step(const real[:, :, :, :, ::1] x, bank, real[::1] dual, double rate, doubl
         sweep(&t, &x[0, 0, 0, 0, 0], found, threads)
 
 
-def iterate(const real[:, :, :, :, ::1] x, bank, real[::1] change, real[::1] ahead, real[::1] dual,
-            const double[:, ::1] table, int threads):
+def iterate(const real[:, :, :, :, ::1] x, bank, real[::1] w, real[::1] dual, const double[:, ::1] table,
+            int threads):
     """Run one primal-dual iteration of the prox for each row of `table`."""
     cdef Task t
     cdef double[::1] found = prepare(&t, x, bank, dual)
     cdef Py_ssize_t i
-    t.out, t.ahead, t.bound = &change[0], &ahead[0], 1
+    t.out, t.bound = &w[0], 1
     with nogil:
         for i in range(table.shape[0]):
             t.steps = (<const Steps*> &table[i, 0])[0]
             t.job, t.gain = ASCEND, t.steps.dual
-            sweep(&t, &ahead[0], found, threads)
+            sweep(&t, &w[0], found, threads)
             t.job = PRIMAL
             sweep(&t, &x[0, 0, 0, 0, 0], found, threads)

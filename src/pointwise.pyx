@@ -105,19 +105,19 @@ def radial(str name, double t, const real[::1] x, int parts, real[::1] out, int 
     return total(&found[0], found.shape[0])
 
 
-cdef void combine_block(real a, const real* x, real b, const real* y, real low, real high, real* out,
+cdef void combine_block(real a, const real* x, real b, const real* y, real c, real low, real high, real* out,
                         Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t k
     for k in range(n):
-        out[k] = smaller(larger(a * x[k] + b * y[k], low), high)
+        out[k] = smaller(larger(a * x[k] + b * y[k] + c, low), high)
 
 
-def combine(const real[::1] x, double a, const real[::1] y, double b, double low, double high, real[::1] out,
-            int threads):
-    """out = clip(a * x + b * y, low, high); out may be x or y."""
+def combine(const real[::1] x, double a, const real[::1] y, double b, double c, double low, double high,
+            real[::1] out, int threads):
+    """out = clip(a * x + b * y + c, low, high); out may be x or y."""
     cdef Py_ssize_t i, n = x.shape[0]
     if y.shape[0] != n or out.shape[0] != n:
         raise ValueError("the arrays differ in length")
     for i in prange(pieces(n, BLOCK), nogil=True, num_threads=threads, schedule="static"):
-        combine_block(<real> a, &x[i * BLOCK], <real> b, &y[i * BLOCK], <real> low, <real> high,
+        combine_block(<real> a, &x[i * BLOCK], <real> b, &y[i * BLOCK], <real> c, <real> low, <real> high,
                       &out[i * BLOCK], min(<Py_ssize_t> BLOCK, n - i * BLOCK))

@@ -1,7 +1,7 @@
-"""Accelerated primal-dual iterations (Chambolle and Pock, 2011, algorithm 2) for the TV prox.
+"""Primal-dual iterations for the TV prox.
 
-    dual = project(dual + steps.dual * D @ ahead)
-    change, ahead = primal_step(D.T @ dual)
+    dual = project(dual + steps.dual * D @ w)
+    w += steps.rate * (x - w - weight * D.T @ dual)
 
 Both halves work in place, on one slice (a plane, a row, or a segment of a signal) at a time.
 Several iterations follow each other through the array as a wavefront, one slice apart, so a slice
@@ -27,8 +27,7 @@ cdef struct Problem:
     const void* x
     const void* weights
     const void* has_next  # one for each column but the last
-    void* change
-    void* ahead
+    void* w
 
 
 cdef inline void plain_dual(const real* w, const real* has_next, real* restrict p0, real* restrict p1,
@@ -55,8 +54,8 @@ cdef inline void plain_dual(const real* w, const real* has_next, real* restrict 
         p1[k], p2[k] = b, c
 
 
-cdef inline void plain_primal(const real* x, real* restrict change, real* restrict ahead, const real* p0,
-                              const real* p1, const real* p2, const Grid* g, Steps steps, Py_ssize_t n,
+cdef inline void plain_primal(const real* x, real* restrict w, const real* p0, const real* p1,
+                              const real* p2, const Grid* g, Steps steps, Py_ssize_t n,
                               bint volume, bint isotropic) noexcept nogil:
     # Each axis's last dual values are zero, as is the padding: reading across a border adds nothing.
     cdef real s0 = <real> g.scales[0], s1 = <real> g.scales[1], s2 = <real> g.scales[2]
@@ -68,7 +67,7 @@ cdef inline void plain_primal(const real* x, real* restrict change, real* restri
         slope = s1 * (p1[k - up] - p1[k]) + s2 * (p2[k - 1] - p2[k])
         if volume:
             slope = slope + s0 * (p0[k - front] - p0[k])
-        primal_step(change, ahead, x, slope, k, steps)
+        w[k] = primal_step(w[k], x[k], slope, steps)
 
 
 cdef inline void plain_row(const Problem* m, const Segment* s, Steps steps, bint dual_half,
@@ -83,13 +82,13 @@ cdef inline void plain_row(const Problem* m, const Segment* s, Steps steps, bint
         p0 = dual + at
         p1, p2 = dual + component(g, 1, c) + s.at, dual + component(g, 2, c) + s.at
         if dual_half:
-            plain_dual(<const real*> m.ahead + at, <const real*> m.has_next, p0, p1, p2,
+            plain_dual(<const real*> m.w + at, <const real*> m.has_next, p0, p1, p2,
                        g.stride[0] if s.index[0] + 1 < g.shape[0] else 0,
                        g.stride[1] if s.index[1] + 1 < g.shape[1] else 0,
                        g.scales, <real> steps.dual, s.n, volume, isotropic)
         if primal_half:
-            plain_primal(<const real*> m.x + at, <real*> m.change + at, <real*> m.ahead + at, p0, p1, p2,
-                         g, steps, s.n, volume, isotropic)
+            plain_primal(<const real*> m.x + at, <real*> m.w + at, p0, p1, p2, g, steps, s.n, volume,
+                         isotropic)
 
 
 cdef void general_dual(const Problem* m, const Segment* s, real step, real* dual) noexcept nogil:
@@ -109,7 +108,7 @@ cdef void general_dual(const Problem* m, const Segment* s, real step, real* dual
                 norm[k] = 0
             for c in range(c0, c0 + g.coupled):
                 for a in range(a0, a0 + span):
-                    differences(&m.operator, s, <const real*> m.ahead, weights, a, c, &d[0])
+                    differences(&m.operator, s, <const real*> m.w, weights, a, c, &d[0])
                     p = dual + component(g, a, c) + s.at
                     for k in range(with_next(g, s, a)):
                         p[k] += step * d[k]
@@ -132,12 +131,14 @@ cdef void general_dual(const Problem* m, const Segment* s, real step, real* dual
 
 cdef void general_primal(const Problem* m, const Segment* s, Steps steps, const real* dual) noexcept nogil:
     cdef real[SEGMENT] slope
+    cdef const real* x = <const real*> m.x
+    cdef real* w = <real*> m.w
     cdef Py_ssize_t c, k, at
     for c in range(m.grid.channels):
         at = c * m.grid.size + s.at
         transposed(&m.operator, s, dual, <const real*> m.weights, c, &slope[0])
         for k in range(s.n):
-            primal_step(<real*> m.change + at, <real*> m.ahead + at, <const real*> m.x + at, slope[k], k, steps)
+            w[at + k] = primal_step(w[at + k], x[at + k], slope[k], steps)
 
 
 cdef void update(const Problem* m, Py_ssize_t index, Steps steps, bint dual_half, bint primal_half,
@@ -189,12 +190,12 @@ cdef void run_seam(const Problem* m, Py_ssize_t seam, const Steps* steps, Py_ssi
             update(m, j, steps[t], j < seam + t, True, dual)
 
 
-def iterate(const real[:, :, :, ::1] x, real[::1] change, real[::1] ahead, real[::1] dual,
+def iterate(const real[:, :, :, ::1] x, real[::1] w, real[::1] dual,
             const real[:, :, :, :, ::1] weights, scales, Py_ssize_t coupled, bint isotropic,
             const real[::1] has_next, const double[:, ::1] table, Py_ssize_t cache, int threads):
     """Run one iteration for each row of `table`, with a wavefront of about `cache` bytes.
 
-    `ahead` is followed by a finite sample, and `dual` is preceded by a slice of zeros.
+    `w` is followed by a finite sample, and `dual` is preceded by a slice of zeros.
     """
     cdef Problem m
     cdef Py_ssize_t band, bands, depth, done = 0, axes = len(scales)
@@ -208,9 +209,9 @@ def iterate(const real[:, :, :, ::1] x, real[::1] change, real[::1] ahead, real[
     m.plain = axes > 1 and coupled == 1 and weights is None
     m.slices = m.grid.segments if axes == 1 else m.grid.shape[3 - axes]
     m.x, m.weights, m.has_next = &x[0, 0, 0, 0], address(weights), &has_next[0]
-    m.change, m.ahead = &change[0], &ahead[0]
+    m.w = &w[0]
 
-    cdef Py_ssize_t deepest = cache * m.slices // (change.shape[0] * (3 + axes) * sizeof(real)) - 1
+    cdef Py_ssize_t deepest = cache * m.slices // (w.shape[0] * (2 + axes) * sizeof(real)) - 1
     bands = max(min(threads, m.slices // 4), 1)
     deepest = max(min(deepest, (m.slices // bands - 1) // 4, 16), 1)
     with nogil:

@@ -139,7 +139,7 @@ class _FilterSolver(PrimalDual):
         rows = max((1 << 30) // (self._data.size * len(self._bank[0])), 1)
         for first in range(0, len(table), rows):
             part = table[first : first + rows]
-            _kernels.filters.iterate(self._data, self._bank, self._change, self._ahead, self._dual, part, self.threads)
+            _kernels.filters.iterate(self._data, self._bank, self._w, self._dual, part, self.threads)
 
     def value(self, packed: Array) -> float:
         return _kernels.filters.value(packed, self._bank, None, self.threads)

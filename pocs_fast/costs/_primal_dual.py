@@ -11,9 +11,17 @@ from .._kernels.threads import share
 from .._types import Array
 from ._solver import Estimate, Solver
 
+# The primal step times the dual step times |K|². The iteration is stable below 4.
+_PRODUCT = 3.8
+# After k iterations the primal step is about 2 / (k * _DECAY).
+_DECAY = 0.3
+
 
 class PrimalDual(Solver):
-    """Algorithm 2 of Chambolle and Pock (2011) for the prox of ``norm(K @ w)``.
+    """Arrow-Hurwicz iterations for the prox of ``norm(K @ w)``.
+
+    The primal step shrinks and the dual one grows as in Chambolle and Pock (2011, algorithm 2).
+    Leaving out their extrapolation saves an array and allows longer steps.
 
     The state is real and in the kernels' layout. Subclasses give K and convert the layouts.
     """
@@ -21,8 +29,6 @@ class PrimalDual(Solver):
     #: A bound on the squared operator norm of K, and the factor on K that the kernels leave out.
     squared_norm: float
     gain = 1.0
-    #: How much of the data term's convexity speeds the iteration; found best on photographs.
-    acceleration = 0.35
     #: Where the primal step nearly stops shrinking: on a small grid, steady steps converge linearly.
     least_step = 0.0
     #: Whether K maps constants to zero, and whether the prox stays within its input's range.
@@ -34,8 +40,8 @@ class PrimalDual(Solver):
         # A certificate costs a few iterations, and on small arrays Python's overhead costs more.
         self.burst = min(max(40_000 // like.size, 20), 200)
         real = self.pack(like)
-        self._change = aligned((real.size,), real.dtype)
-        self._ahead = aligned((real.size + 1,), real.dtype)
+        self._warm = False
+        self._w = aligned((real.size + 1,), real.dtype)
         self._result = np.empty_like(real)
 
     @abstractmethod
@@ -66,26 +72,31 @@ class PrimalDual(Solver):
         middle = self._low / 2 + self._high / 2 if self.shift_invariant else 0.0
         self._offset = float(flat.dtype.type(middle))
         self._size = max(self._high - self._offset, self._offset - self._low)
-        ahead = _vector.combine(1, flat, 1, self._change, self.threads, out=self._ahead[:-1])
-        ahead -= self._offset
-        self._tau = 1.0
+        # The optimality condition turns the dual into a start; at first that is x itself.
+        slope = flat
+        if self._warm:
+            self.dual(self._result)
+            slope = self._result.reshape(-1)
+        self._affine(flat, slope, -float(self._warm), -self._offset, -math.inf, math.inf, self._w[:-1])
+        self._tau, self._warm = 1.0, True
 
     def advance(self, iterations: int) -> None:
         weight, rows = self.weight * self.gain, []
         # A vanishing weight would overflow the dual step; a shorter one is always safe.
-        divisor = self.squared_norm * max(weight, 1e-12 * self._size)
+        reach = _PRODUCT / (self.squared_norm * max(weight, 1e-12 * self._size))
         for _ in range(iterations):
             tau = self._tau
-            momentum = 1 / math.sqrt(1 + 2 * self.acceleration * tau * (1 if tau > self.least_step else 0.05))
-            rows.append((1 / (divisor * tau), 1 / (1 + tau), tau * weight / (1 + tau), momentum, self._offset))
-            self._tau *= momentum
+            rows.append((reach / tau, tau / (1 + tau), weight, self._offset))
+            self._tau /= math.sqrt(1 + _DECAY * tau * (1 if tau > self.least_step else 0.05))
         self.iterate(np.array(rows))
 
     def point(self) -> Array:
         low, high = (self._low, self._high) if self.bounded else (-math.inf, math.inf)
-        flat, result = self._data.reshape(-1), self._result.reshape(-1)
-        _kernels.pointwise.combine(flat, 1, self._change, 1, low, high, result, self.threads)
+        self._affine(self._w[:-1], self._w[:-1], 0, self._offset, low, high, self._result.reshape(-1))
         return self.unpack(self._result)
+
+    def _affine(self, x: Array, y: Array, b: float, c: float, low: float, high: float, out: Array) -> None:
+        _kernels.pointwise.combine(x, 1, y, b, c, low, high, out, self.threads)
 
     def estimate(self) -> Estimate:
         point = self.point()

@@ -187,7 +187,6 @@ class _TVSolver(PrimalDual):
         self._scales = [scale / max(grid.scales) for scale in grid.scales]
         self.gain = peak * max(grid.scales)
         self.squared_norm = 4 * (sum(s * s for s in self._scales) if grid.isotropic else len(self._scales))
-        self.acceleration = 0.5 if grid.isotropic else 0.35
         self.least_step = 1 / max(shape[1:])
         self.bounded = grid.parts == 1
         padding = shape[2] * shape[3] if len(self._scales) == 3 else shape[3]
@@ -204,7 +203,7 @@ class _TVSolver(PrimalDual):
     def iterate(self, table: Array) -> None:
         grid = self._grid
         _kernels.tv_prox.iterate(
-            self._data, self._change, self._ahead, self._dual, self._weights, self._scales,
+            self._data, self._w, self._dual, self._weights, self._scales,
             grid.coupled, grid.isotropic, self._has_next, table, _CACHE, self.threads,
         )  # fmt: skip
 

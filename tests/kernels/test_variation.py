@@ -25,13 +25,12 @@ def sizes(field, isotropic):
 
 def naive_prox(x, weight, isotropic, iterations):
     axes = sum(n > 1 for n in x.shape)
-    w, ahead, dual, tau = x, x, 0 * gradient(x), 1.0
+    w, dual, tau = x, 0 * gradient(x), 1.0
     for _ in range(iterations):
-        dual = dual + gradient(ahead) / (4 * axes * weight * tau)
+        dual = dual + 3.8 * gradient(w) / (4 * axes * weight * tau)
         dual /= np.maximum(sizes(dual, isotropic), 1)
-        momentum = 1 / np.sqrt(1 + (1 if isotropic else 0.7) * tau)
-        moved = (w + tau * (x - weight * transposed(dual))) / (1 + tau)
-        w, ahead, tau = moved, moved + momentum * (moved - w), tau * momentum
+        w = (w + tau * (x - weight * transposed(dual))) / (1 + tau)
+        tau /= np.sqrt(1 + 0.3 * tau * (1 if tau > 1 / max(x.shape) else 0.05))
     return w if np.iscomplexobj(x) else w.clip(x.min(), x.max())
 
 
