@@ -25,7 +25,7 @@ STABLE_ABI = {"define_macros": [("Py_LIMITED_API", "0x030B0000")], "py_limited_a
 SHARED = "pocs_fast._kernels._shared"
 
 # Families that gain nothing from vector units are built for the baseline alone.
-SCALAR_FAMILIES = {"runtime", "tv_line"}
+SCALAR_FAMILIES = {"rows", "runtime", "tv_line"}
 
 # No fused multiply-add: every build then rounds alike and returns the same bits.
 UNIX_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]

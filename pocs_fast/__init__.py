@@ -6,6 +6,8 @@ from ._version import __version__
 from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
 from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
 from .metrics import nrmse, ntv, snr
+from .sets import Affine, Ball, Box, Halfspace, Hyperplane
+from .solvers import minimize, pocs
 
 __all__ = [
     "L1",
@@ -26,5 +28,5 @@ __all__ = [
     "estimate_noise",
     "nrmse",
     "ntv",
-    "snr",
+"snr","Affine","Ball","Box","Halfspace","Hyperplane","minimize","pocs",
 ]

@@ -50,6 +50,17 @@ class Layout(NamedTuple):
         stacked = planar.reshape(shape[self.channel_axis], *(shape[axis] for axis in self.space))
         return np.ascontiguousarray(np.moveaxis(stacked, 0, self.channel_axis))
 
+    def unplanar(self, planar: Array) -> Array:
+        """`restore` for a planar array of any extent."""
+        sides = dict(zip(self.active[::-1], planar.shape[::-1], strict=False))
+        shape = [len(planar) if axis == self.channel_axis else sides.get(axis, 1) for axis in range(self.ndim)]
+        return self.restore(planar, tuple(shape))
+
+    def without_channels(self) -> "Layout":
+        """The layout of one channel."""
+        active = tuple(self.space.index(axis) for axis in self.active)
+        return Layout(len(self.space), None, tuple(range(len(self.space))), active)
+
     def scales(self, spacing: tuple[float, ...] | None) -> tuple[float, ...]:
         """One over the spacing, for each active axis."""
         if spacing is None:

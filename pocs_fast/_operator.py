@@ -32,6 +32,11 @@ class Operator:
         """``A.H @ y``."""
         return self._call("rmatvec", y, self.columns)
 
+    def apply(self, x: Array, *, split: bool, adjoint: bool = False) -> Array:
+        """Either product. With `split`, for a real operator, a complex vector goes part by part."""
+        product = self.adjoint if adjoint else self.forward
+        return product(x.real) + 1j * product(x.imag) if split and x.dtype.kind == "c" else product(x)
+
     def _call(self, method: str, vector: Array, length: int) -> Array:
         try:
             found = getattr(self.operator, method)(vector.flatten())

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from . import local as local
     from . import pointwise as pointwise
     from . import reductions as reductions
+    from . import rows as rows
     from . import runtime as runtime
     from . import spectra as spectra
     from . import tv_line as tv_line

@@ -248,7 +248,17 @@ class Cost:
         return floating(name, x, allow_complex=True, threads=threads)
 
     def _check_radius(self, radius: float) -> float:
-        return _checks.finite("radius", radius)
+        return (_checks.non_negative if self._non_negative() else _checks.finite)("radius", radius)
+
+    def _non_negative(self) -> bool:
+        return False
+
+    def _fits_any_shape(self) -> bool:
+        """Whether the cost means the same on a patch of an array as on the whole."""
+        return False
+
+    def _channel_axis(self) -> int | None:
+        return None
 
     def _value(self, x: Array, threads: int) -> float:
         return _checks.finite(f"the value of {type(self).__name__}", self(read_only(x)))
@@ -303,8 +313,11 @@ class BuiltIn(Cost):
         team = resolve(threads)
         return self._subgradient(self._prepare("x", x, team), team)
 
-    def _check_radius(self, radius: float) -> float:
-        return _checks.non_negative("radius", radius)
+    def _non_negative(self) -> bool:
+        return True
+
+    def _fits_any_shape(self) -> bool:
+        return True
 
     def _has_prox(self) -> bool:
         return True

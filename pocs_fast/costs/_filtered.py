@@ -68,6 +68,9 @@ class FilteredVariation(BuiltIn):
                 raise ValueError(f"filters have {kernel.ndim} axes but x has {len(layout.space)} spatial axes")
         return found or [np.zeros((1, 1, 1))]
 
+    def _channel_axis(self) -> int | None:
+        return self.channel_axis
+
     def _value(self, x: Array, threads: int) -> float:
         grid = _Grid(self, x)
         return _kernels.filters.value(grid.pack(x), grid.bank.arrays, None, share(threads, 4 * x.size))

@@ -59,15 +59,16 @@ class L1(BuiltIn):
             from scipy import fft
 
             return native((fft.idctn if inverse else fft.dctn)(x, norm="ortho", workers=threads), x.dtype)
-        apply = self._operator.adjoint if inverse else self._operator.forward
-        # A real operator may not take complex vectors.
-        found = apply(x.real) + 1j * apply(x.imag) if x.dtype.kind == "c" and not self._complex else apply(x)
+        found = self._operator.apply(x, split=not self._complex, adjoint=inverse)
         return native(found.reshape(x.shape), x.dtype)
 
     def _map(self, rule: str, parameter: float, x: Array, threads: int) -> Array:
         found = np.empty_like(x)
         _vector.radial(rule, parameter, self._transform(x, threads), found, threads)
         return self._transform(found, threads, inverse=True)
+
+    def _fits_any_shape(self) -> bool:
+        return self.transform is None
 
     def _value(self, x: Array, threads: int) -> float:
         return _vector.radial("excess", 0, self._transform(x, threads), None, threads)

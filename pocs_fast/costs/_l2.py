@@ -21,6 +21,9 @@ class L2(BuiltIn):
     def __repr__(self) -> str:
         return "L2()"
 
+    def _fits_any_shape(self) -> bool:
+        return False
+
     def _value(self, x: Array, threads: int) -> float:
         return _vector.norm(x, threads)
 

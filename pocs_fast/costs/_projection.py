@@ -44,6 +44,7 @@ def project(cost: "Cost", x: Array, value: float, level: Level, control: Control
     weight = direct or _hyperplane_weight(cost, x, value, level, threads)
     judge, search = _Judge(cost, x, level, threads), _RootSearch(value)
     solver = cost._solver(x, threads)
+    blur = eps * _vector.norm(x, threads)  # no array of this precision is nearer to the answer
     leniency, idle, record = 1.0, 0, math.inf
     for _ in range(200):
         solver.start(x, weight)
@@ -53,7 +54,7 @@ def project(cost: "Cost", x: Array, value: float, level: Level, control: Control
             solver.advance(iterations)
             found = solver.estimate()
             best, miss = judge(found, weight), abs(found.value - level.at(weight))
-            wanted = control.tol * best.objective
+            wanted = control.tol * best.objective + blur * (blur + math.sqrt(2 * best.objective))
             if solver.exact:  # cheap steps: go on until only rounding is left
                 exhausted = miss <= 4 * eps * max(abs(found.value), abs(level.base)) or search.collapsed
                 exhausted |= best.gap <= 8 * eps * best.objective and not level.at(weight)

@@ -124,8 +124,8 @@ class Pace:
         return self._done > max(8 * self._best_at, self._best_at + 200 * self._least)
 
 
-def solve(solver: Solver, x: Array, weight: float, control: Control) -> tuple[Array, Info]:
-    """Run a prox until its gap is within the tolerance."""
+def solve(solver: Solver, x: Array, weight: float, control: Control, passable: float = 0) -> tuple[Array, Info]:
+    """Run a prox until its gap is within the tolerance; a relative gap up to `passable` is no failure."""
     solver.start(x, weight)
     pace = Pace(solver)
     while True:
@@ -137,6 +137,7 @@ def solve(solver: Solver, x: Array, weight: float, control: Control) -> tuple[Ar
         pace.update(iterations, gap, wanted)
         done = solver.exact or gap <= wanted
         if control.record(iterations, found.point.view, done, objective=objective, gap=gap) or pace.stalled:
+            control.converged |= gap <= passable * abs(objective)
             return found.point, report(control, gap, objective)
 
 

@@ -39,6 +39,9 @@ class SquaredError(BuiltIn):
     def _target(self, like: Array) -> Array:
         return native(np.broadcast_to(self.v, like.shape), like.dtype)
 
+    def _fits_any_shape(self) -> bool:
+        return self.v.ndim == 0
+
     def _value(self, x: Array, threads: int) -> float:
         return _vector.squared_distance(x, self._target(x), threads) / 2
 

@@ -34,9 +34,14 @@ class Sum(BuiltIn):
             data = term._prepare(name, data, threads)
         return data
 
-    def _check_radius(self, radius: float) -> float:
-        known = all(isinstance(term, BuiltIn) for _, term in self._parts)
-        return (BuiltIn if known else Cost)._check_radius(self, radius)
+    def _non_negative(self) -> bool:
+        return all(term._non_negative() for _, term in self._parts)
+
+    def _fits_any_shape(self) -> bool:
+        return all(term._fits_any_shape() for _, term in self._parts)
+
+    def _channel_axis(self) -> int | None:
+        return next((axis for _, term in self._parts if (axis := term._channel_axis()) is not None), None)
 
     def _value(self, x: Array, threads: int) -> float:
         return math.fsum(factor * term._value(x, threads) for factor, term in self._parts)

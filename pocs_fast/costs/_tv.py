@@ -74,6 +74,12 @@ class TV(BuiltIn):
         require_finite("x", data, team)
         return self._value(data, team)
 
+    def _fits_any_shape(self) -> bool:
+        return self.weights is None
+
+    def _channel_axis(self) -> int | None:
+        return self.channel_axis
+
     def _value(self, x: Array, threads: int) -> float:
         grid = _Grid(self, x)
         planar, found = grid.layout.planar(x), 0.0

@@ -1,0 +1,115 @@
+"""Dense matrices, factored once."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _vector
+from .._arrays import floating, native
+from .._types import Array
+from ._base import Constraint, System
+
+# Factoring A @ A.H is quick but squares the condition number. It is used while its pivots or
+# eigenvalues span less than this; redundant or nearly redundant rows go to the SVD.
+_SPAN = 1e6
+
+
+def times(matrix: Array, vector: Array, adjoint: bool = False) -> Array:
+    """``matrix @ vector`` or ``matrix.conj().T @ vector``, without converting or copying the matrix."""
+    if vector.dtype.kind == "c" and matrix.dtype.kind != "c":
+        return times(matrix, vector.real, adjoint) + 1j * times(matrix, vector.imag, adjoint)
+    vector = native(vector, matrix.dtype)
+    found: Array = (vector.conj() @ matrix).conj() if adjoint else matrix @ vector
+    return found
+
+
+class Dense(System):
+    """A NumPy matrix. Factors are in double precision, and are made when first needed."""
+
+    def __init__(self, matrix: Any, copy: bool) -> None:
+        given = floating("A", matrix, allow_complex=True)
+        if given.ndim != 2:
+            raise ValueError(f"A must be a 2-D matrix with one row a measurement, not shape {given.shape}")
+        self.matrix = given.astype(np.result_type(given, np.float64), copy=copy)
+        self.rows, self.columns = given.shape
+        self.is_complex = given.dtype.kind == "c"
+        self.gain = _vector.norm(self.matrix) / math.sqrt(self.rows) or 1.0
+        self.precision = float(np.finfo(given.dtype).eps)
+
+    def forward(self, x: Array) -> Array:
+        return times(self.matrix, x)
+
+    def constraint(self, y: Array, radius: float) -> Constraint:
+        return _Exact(self, y) if radius == 0 and self.whitener is not None else _Spectral(self, y, radius)
+
+    def _gram(self) -> Array:
+        gram: Array = self.matrix @ (self.matrix.conj() if self.is_complex else self.matrix).T
+        return gram
+
+    @functools.cached_property
+    def whitener(self) -> Array | None:
+        """The Cholesky factor of A @ A.H, if the rows are clearly independent."""
+        if self.rows > self.columns:
+            return None
+        gram = self._gram()
+        try:
+            factor: Array = np.linalg.cholesky(gram)
+        except np.linalg.LinAlgError:
+            return None
+        return factor if (_SPAN * factor.diagonal().real ** 2 > gram.diagonal().real).all() else None
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[Array, Array, Array]:
+        """The singular value decomposition (U, s, V.H), without the values lost in rounding."""
+        if self.rows <= self.columns:
+            squares, u = np.linalg.eigh(self._gram())
+            if _SPAN * squares[0] > squares[-1]:
+                return u, np.sqrt(squares), (u / np.sqrt(squares)).conj().T @ self.matrix
+        u, s, vh = np.linalg.svd(self.matrix, full_matrices=False)
+        rank = np.count_nonzero(s > s[0] * max(2 * self.precision, 2e-16 * max(self.matrix.shape)))
+        return np.ascontiguousarray(u[:, :rank]), s[:rank], vh[:rank]
+
+
+class _Exact(Constraint):
+    """``x - A.H @ solve(A @ A.H, A @ x - y)``."""
+
+    def __init__(self, system: Dense, y: Array) -> None:
+        super().__init__(system, y, 0.0)
+        self._matrix, self._factor = system.matrix, system.whitener
+
+    def project(self, x: Array) -> Array:
+        from scipy.linalg import solve_triangular
+
+        assert self._factor is not None
+        half = solve_triangular(self._factor, times(self._matrix, x) - self.y, lower=True, check_finite=False)
+        multipliers = solve_triangular(self._factor.T, half.conj(), check_finite=False).conj()
+        return native(x - times(self._matrix, multipliers, adjoint=True), x.dtype)
+
+
+class _Spectral(Constraint):
+    """The projection in the basis of singular vectors, where it is one scalar equation."""
+
+    def __init__(self, system: Dense, y: Array, radius: float) -> None:
+        super().__init__(system, y, radius)
+        u, self._s, self._vh = system.spectrum
+        self._target = times(u, y, adjoint=True)
+        unreachable = float(np.linalg.norm(y - times(u, self._target)))
+        self._reach = math.sqrt(max(radius - unreachable, 0)) * math.sqrt(radius + unreachable)
+
+    def project(self, x: Array) -> Array:
+        misfit = self._s * times(self._vh, x) - self._target
+        removed = misfit * self._shares(np.abs(misfit)) if self._reach else misfit
+        return native(x - times(self._vh, removed / self._s, adjoint=True), x.dtype)
+
+    def _shares(self, sizes: Array) -> Array:
+        """t s² / (1 + t s²), at the t >= 0 where ``norm(sizes / (1 + t s²))`` is the reach."""
+        squares, sizes, t = (self._s / self._s.max(initial=0)) ** 2, sizes / self._reach, 0.0
+        for _ in range(100):  # Newton's method on 1 / norm, which is nearly linear and concave in t
+            left = (sizes / (1 + t * squares)) ** 2
+            total = left.sum()
+            if total <= 1 + 1e-14:
+                break
+            t += total * (math.sqrt(total) - 1) / (left * squares / (1 + t * squares)).sum()
+        return t * squares / (1 + t * squares)

@@ -1,0 +1,78 @@
+"""Projections that need only products with A and its adjoint."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .. import _vector
+from .._arrays import native
+from .._types import Array
+from ._base import Constraint, System
+
+# Updates of the slack allowed in an accurate projection, and LSQR iterations in a `step`.
+_ROUNDS = 200
+_STEP_ITERATIONS = 8
+
+
+class Iterative(System):
+    """A system that is never factored."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """``A.H @ y``."""
+
+
+class Krylov(Constraint):
+    """The projection of x is ``x - A.H @ m``, where ``(A @ A.H + slack) @ m = A @ x - y``.
+
+    Its misfit is then ``slack * m``, so the slack is ``radius / norm(m)``, and zero for exact
+    measurements. Both m and ``A.H @ m`` are kept, to start the next projection from.
+    """
+
+    system: Iterative
+
+    def __init__(self, system: Iterative, y: Array, radius: float) -> None:
+        super().__init__(system, y, radius)
+        self._multipliers: Array = np.zeros(system.rows, np.result_type(y, np.float64))
+        self._shift: Array = np.zeros(system.columns, y.dtype)
+
+    def step(self, x: Array) -> Array:
+        self._improve(x, self._slack(), 0.05, _STEP_ITERATIONS)
+        return _vector.combine(1, x, -1, self._shift)
+
+    def project(self, x: Array) -> Array:
+        eps = _vector.rounding(x)
+        for _ in range(_ROUNDS if self.radius else 1):
+            self._improve(x, self._slack(), 1e-3 if self.radius else eps, 4 * min(self.system.rows, self.system.columns) + 50)
+            found = _vector.combine(1, x, -1, self._shift)
+            if self.residual(found) <= self.radius * (1 + 1e-6):
+                break
+        return found
+
+    def _slack(self) -> float:
+        size, square = _vector.norm(self._multipliers), self.system.gain**2
+        return min(self.radius / size, 1e8 * square) if size else 1e-2 * square * bool(self.radius)
+
+    def _improve(self, x: Array, slack: float, reduction: float, most: int) -> None:
+        """Cut the equation's error by `reduction`, with LSQR on the wide matrix [A, sqrt(slack)]."""
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        system, n, root = self.system, self.system.columns, math.sqrt(slack)
+        error = self.misfit(x - self._shift) - slack * self._multipliers
+        size = _vector.norm(error)
+        if size <= _vector.rounding(x) * _vector.norm(self.y):
+            return
+
+        def matvec(v: Array) -> Any:
+            return (system.forward(native(v[:n], x.dtype)) + root * v[n:]) / system.gain
+
+        def rmatvec(u: Array) -> Any:
+            return np.concatenate([system.adjoint(native(u, x.dtype)), root * u]) / system.gain
+
+        wide = LinearOperator((system.rows, n + system.rows), matvec, rmatvec=rmatvec, dtype=error.dtype)
+        found = lsqr(wide, error / size, atol=4 * _vector.rounding(x), btol=reduction, conlim=0, iter_lim=most)[0]
+        self._shift += found[:n] * (size / system.gain)
+        if slack:
+            self._multipliers += found[n:] * (size / system.gain / root)

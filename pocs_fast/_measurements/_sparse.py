@@ -1,0 +1,78 @@
+"""Sparse matrices, swept row by row."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _kernels
+from .._arrays import as_real, floating, native
+from .._types import Array
+from ._base import Constraint
+from ._iterative import Iterative, Krylov
+
+# Stored values in one call of the kernel, between which Ctrl-C is heard.
+_BURST = 1 << 24
+
+
+class Sparse(Iterative):
+    """A SciPy sparse matrix or array."""
+
+    uses_blas = False
+
+    def __init__(self, matrix: Any) -> None:
+        if len(matrix.shape) != 2 or 0 in matrix.shape or matrix.shape[1] >= 1 << 30:
+            raise ValueError(f"A must be a non-empty matrix of under 2**30 columns, not shape {matrix.shape}")
+        self.is_complex = matrix.dtype.kind == "c"
+        self.matrix = matrix.tocsr().astype(np.complex128 if self.is_complex else np.float64)
+        self.matrix.check_format(full_check=True)
+        self.matrix.sum_duplicates()
+        self.rows, self.columns = matrix.shape
+        values = floating("A", np.append(self.matrix.data, 0), allow_complex=True)
+        self.gain = float(np.linalg.norm(values)) / math.sqrt(self.rows) or 1.0
+
+    def forward(self, x: Array) -> Array:
+        found: Array = self.matrix @ x
+        return found
+
+    def adjoint(self, y: Array) -> Array:
+        found: Array = (self.matrix.T @ y.conj()).conj()
+        return found
+
+    def constraint(self, y: Array, radius: float) -> Constraint:
+        return _Sweeps(self, y, radius)
+
+    @functools.cached_property
+    def order(self) -> Array:
+        """The rows in a scattered order: neighbouring rays are nearly parallel, and would repeat work."""
+        return np.argsort(np.arange(self.rows) * (math.sqrt(5) - 1) / 2 % 1, kind="stable")
+
+
+class _Sweeps(Krylov):
+    """A step is one sweep through the hyperplanes and one back: symmetric Gauss-Seidel on m."""
+
+    system: Sparse
+
+    @functools.cached_property
+    def _rows(self) -> tuple[Array, Array, Array, Array]:
+        """The reordered matrix over its gain, real, as the kernel takes it."""
+        from scipy import sparse
+
+        a = self.system.matrix[self.system.order] / self.system.gain
+        if self.y.dtype.kind == "c":
+            a = (sparse.kron(a.real, np.eye(2), "csr") + sparse.kron(a.imag, [[0, -1], [1, 0]], "csr")).tocsr()
+        norms = np.asarray(a.multiply(a).sum(axis=1)).ravel()
+        return a.data.astype(self.y.real.dtype), a.indices.astype(np.intc), a.indptr.astype(np.intp), norms
+
+    def step(self, x: Array) -> Array:
+        order, gain = self.system.order, self.system.gain
+        y, slack = as_real(self.y[order] / gain), self._slack() / gain**2
+        multipliers, found = self._multipliers[order] * gain, x - self._shift
+        pieces = len(self._rows[0]) // _BURST + 1
+        spans = [(len(y) * i // pieces, len(y) * (i + 1) // pieces) for i in range(pieces)]
+        for backwards in (False, True):
+            for first, last in spans[:: -1 if backwards else 1]:
+                _kernels.rows.sweep(*self._rows, y, slack, as_real(multipliers), as_real(found), first, last, backwards)
+        self._multipliers[order], self._shift = multipliers / gain, x - found
+        return native(found)

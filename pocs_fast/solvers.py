@@ -1,0 +1,226 @@
+"""Projections onto convex sets, and minimisation by projections onto an epigraph."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, _vector
+from ._arrays import floating, native
+from ._control import Control
+from ._info import warn
+from ._types import Array, Callback
+from .costs import Cost
+from .costs._names import as_cost
+from .costs._solver import TOL, Estimate, refine
+from .sets import _Set
+
+__all__ = ["minimize", "pocs"]
+
+# Takes a point and the accuracy wanted of an iterative projection.
+_Projection: TypeAlias = Callable[[Array, float], Array]
+
+# A cycle that ends this close to its start, relative to its longest step, is going round in circles.
+_CIRCLING = 1e-6
+
+
+def pocs(
+    sets: Iterable[Any],
+    x0: ArrayLike,
+    *,
+    nearest: bool = False,
+    relaxation: float = 1.0,
+    tol: float = 1e-8,
+    max_iter: int = 10_000,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Find a point in the intersection of convex sets, by projecting onto each in turn.
+
+    If the sets do not meet, a `ConvergenceWarning` says so and gives their distance.
+
+    Parameters
+    ----------
+    sets : iterable
+        Objects with a ``project(x)`` method, or functions that project.
+    x0 : array_like
+        The start.
+    nearest : bool
+        Find the point of the intersection nearest to `x0`, by Dykstra's algorithm.
+    relaxation : float
+        The share of each projection step to take, between 0 and 2. Above 1 is often faster for sets
+        that meet at a shallow angle. It must be 1 with `nearest`.
+    tol : float
+        Stop when no projection moves the point by more than this share of its distance from `x0`.
+    max_iter : int
+        The most cycles through the sets.
+    threads, callback, full_output
+        As for `Cost.prox`. The history has ``"iteration"`` and ``"distance"``, a cycle's longest step.
+
+    Returns
+    -------
+    x : ndarray
+    info : Info
+        Only with `full_output`.
+
+    Examples
+    --------
+    >>> simplex = [pf.Box(0, None), pf.Hyperplane([1, 1, 1], 1)]
+    >>> pf.pocs(simplex, [0.9, 0.5, -1.0], nearest=True).round(6) + 0
+    array([0.7, 0.3, 0. ])
+    """
+    control = Control(tol, max_iter, threads, callback)
+    if not 0 < _checks.finite("relaxation", relaxation) < 2:
+        raise ValueError(f"relaxation must lie strictly between 0 and 2, not {relaxation}")
+    if _checks.flag("nearest", nearest) and relaxation != 1:
+        raise ValueError("relaxation must be 1 with nearest=True: relaxed steps miss the nearest point")
+    projections = [_as_projection(one, control.threads) for one in sets] if isinstance(sets, Iterable) else []
+    if not projections:
+        raise ValueError("sets must be a list of one or more sets or projections")
+    start = floating("x0", x0, allow_complex=True, threads=control.threads)
+    x, distance, apart = _cycle(projections, start, nearest, float(relaxation), control)
+    info = control.finish(
+        lambda: f"the sets do not meet; the point circles between them in steps of up to {distance:.3g}"
+        if apart
+        else f"a projection still moves the point by {distance:.3g}, above tol={tol:g} of its distance "
+        "from x0; raise max_iter. The sets may only touch, or may not meet"
+    )
+    return (x, info) if full_output else x
+
+
+def _as_projection(item: Any, threads: int) -> _Projection:
+    if isinstance(item, _Set):
+        return lambda x, tol: item.project(x, tol=tol, threads=threads)
+    function = getattr(item, "project", item)
+    if not callable(function) or isinstance(item, Cost):
+        raise TypeError(f"sets must hold sets or projections, not {item!r}; a cost's set is pf.Ball(cost, radius)")
+
+    def project(x: Array, tol: float) -> Array:
+        found = floating("a projection's result", function(x.copy()), allow_complex=True)
+        if found.shape != x.shape:
+            raise ValueError(f"a projection returned shape {found.shape} for a point of shape {x.shape}")
+        return found.astype(np.result_type(x, np.complex64) if found.dtype.kind == "c" else x.dtype)
+
+    return project
+
+
+def _cycle(
+    projections: list[_Projection], start: Array, nearest: bool, relaxation: float, control: Control
+) -> tuple[Array, float, bool]:
+    """The last point, its cycle's longest step, and whether the sets were found to be apart."""
+    x, threads, accuracy, may_be_apart = start, control.threads, TOL, True
+    corrections: list[Any] = [0] * len(projections)
+
+    def distance(a: Array, b: Array) -> float:
+        return math.sqrt(_vector.squared_distance(a, native(b, a.dtype), threads))
+
+    while True:
+        before, longest = x, 0.0
+        for i, project in enumerate(projections):
+            source = np.asarray(x + corrections[i]) if nearest else x
+            target = project(source, accuracy)
+            longest = max(longest, distance(target, x))
+            if nearest:
+                corrections[i] = source - target
+            x = target if relaxation == 1 else np.asarray(x + relaxation * (target - x))
+        eps, travelled = _vector.rounding(x), distance(x, start)
+        blur = 2 * eps * (_vector.norm(x, threads) + travelled)
+        if control.record(1, x.view, longest <= control.tol * travelled + blur, distance=longest):
+            return x, longest, False
+        if nearest:
+            accuracy = min(max(1e-2 * longest / max(travelled, longest), 100 * eps), accuracy)
+        if may_be_apart and longest > 100 * blur and distance(x, before) <= _CIRCLING * longest + blur / 2:
+            # Dykstra's point can rest for many cycles even where the sets meet; a plain run decides.
+            if not nearest or _cycle(projections, x, False, 1, Control(1e-6, control.max_iter, threads))[2]:
+                return x, longest, True
+            may_be_apart = False
+
+
+def minimize(
+    cost: Cost | str,
+    x0: ArrayLike,
+    *,
+    level: float = 0.0,
+    tol: float = 1e-8,
+    max_iter: int = 1000,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Minimise a convex cost by alternating between its epigraph and a level below it.
+
+    Each cycle drops the point to the level and projects it onto the epigraph of ``alpha * cost``,
+    which is the cost's prox at some weight. Alpha is adjusted from cycle to cycle, so that the cycles
+    lengthen as they near the minimum whatever the cost's scale.
+
+    A cost with only a value and a subgradient works up to about a hundred dimensions.
+
+    Parameters
+    ----------
+    cost : Cost or str
+    x0 : array_like
+        The start.
+    level : float
+        A number at or below the minimum. If the cost goes below it, a warning says so.
+    tol : float
+        Stop when no point within the distance travelled can be lower by more than this share of the cost.
+    max_iter : int
+        The most cycles.
+    threads, callback, full_output
+        As for `Cost.prox`. The history has ``"iteration"`` and ``"objective"``.
+
+    Returns
+    -------
+    x : ndarray
+    info : Info
+        Only with `full_output`.
+
+    Examples
+    --------
+    >>> lasso = pf.SquaredError([3.0, 0.5, 1.5]) + pf.L1()
+    >>> pf.minimize(lasso, np.zeros(3)).round(6)
+    array([2. , 0. , 0.5])
+    """
+    control, cost, level = Control(tol, max_iter, threads, callback), as_cost(cost), _checks.finite("level", level)
+    x = start = cost._prepare("x0", x0, control.threads).copy()
+    value = first = cost._value(x, control.threads)
+    if value < level:
+        raise ValueError(f"level={level:g} is above cost(x0)={value:g}; it must be at or below the minimum")
+    slope = _vector.norm(cost._subgradient(x, control.threads), control.threads)
+    # The first step reaches the level along the supporting hyperplane.
+    weight = ((value - level) / slope or _vector.norm(x) or 1.0) / slope if slope else 1.0
+    solver, limit, idle = cost._solver(x, control.threads), 1e40 * weight, 0
+    accuracy = max(control.tol, 100 * _vector.rounding(x))
+    while True:
+        wanted = accuracy * max(abs(value), 1e-3 * (first - value))
+        asked = 0
+
+        def enough(found: Estimate, promise: float = weight * value, floor: float = weight * wanted) -> float:
+            nonlocal asked
+            asked += 1
+            return 0.3 * max(promise - found.lower, floor)
+
+        solver.start(x, weight)
+        found = refine(solver, enough, 50 if solver.burst == 1 else 10_000)
+        # No w has cost(w) + |w - x|² / (2 weight) lower than value - room.
+        room = max(value - found.lower / weight, 0.0)
+        reach = math.sqrt(_vector.squared_distance(x, start, control.threads)) or _vector.norm(x)
+        excess = room + reach * math.sqrt(2 * room / weight) if slope else 0.0
+        idle = 0 if found.value < value - wanted or solver.burst == 1 else idle + 1
+        if found.value <= value:
+            x, value = found.point.copy(), found.value
+        if cost._non_negative() and not solver.exact and value <= accuracy * first:
+            excess = 0.0
+        if control.record(1, x.view, excess <= wanted, objective=value) or weight > limit or idle > 20:
+            break
+        weight *= 10 if room <= wanted or solver.exact else 3 if asked <= 3 or solver.burst > 1 else 0.7
+    if value < level - wanted:
+        warn(f"level={level:g} is above the minimum: the cost fell to {value:g}", UserWarning)
+    info = control.finish(
+        lambda: f"the cost may be {excess:.3g} above its minimum, more than tol={tol:g} of it; "
+        "raise max_iter, or check that the cost is convex and bounded below"
+    )
+    return (x, info) if full_output else x
