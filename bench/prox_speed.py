@@ -46,22 +46,35 @@ def contest(name, x, isotropic, peers, tol, least=None, most=512):
     counts = {label: fewest(solve, good, most) for label, solve in peers.items()}
     calls = {f"{k}, {n} iterations": functools.partial(peers[k], n) for k, n in counts.items() if n}
     if not calls:
-        calls = {f"{k} is still short after {most} iterations": functools.partial(s, most) for k, s in peers.items()}
+        calls = {
+            f"{k} is still short after {most} iterations": functools.partial(s, most)
+            for k, s in peers.items()
+        }
     mine, *theirs = race(ours, *calls.values(), repeats=5 if least else 3)
-    speedup(f"{name} {x.dtype}, within {tol:g}", mine, min(theirs), least=least, note=list(calls)[np.argmin(theirs)])
+    speedup(
+        f"{name} {x.dtype}, within {tol:g}",
+        mine,
+        min(theirs),
+        least=least,
+        note=list(calls)[np.argmin(theirs)],
+    )
 
 
 def against_prox_tv(prox_tv, image, solid):
     heading("anisotropic prox against prox-tv's best method; two threads each")
 
     def peers(x, methods):
-        return {m: lambda n, m=m: prox_tv.tv1_2d(x, WEIGHT, n_threads=2, max_iters=n, method=m) for m in methods}
+        return {
+            m: lambda n, m=m: prox_tv.tv1_2d(x, WEIGHT, n_threads=2, max_iters=n, method=m) for m in methods
+        }
 
     methods = ["dr", "pd", "kolmogorov"]
     contest("512²", image, False, peers(image, methods), 1e-3, least=25)
     contest("512²", image.astype(float), False, peers(image, methods[:2]), 1e-3)
     contest("512²", image, False, peers(image, methods[::2]), 1e-5)
-    general = {"tvgen": lambda n: prox_tv.tvgen(solid, [WEIGHT] * 3, [1, 2, 3], [1] * 3, n_threads=2, max_iters=n)}
+    general = {
+        "tvgen": lambda n: prox_tv.tvgen(solid, [WEIGHT] * 3, [1, 2, 3], [1] * 3, n_threads=2, max_iters=n)
+    }
     contest("128³", solid, False, general, 1e-3, most=32)
 
 
@@ -91,7 +104,9 @@ def signals(prox_tv, condat):
     smooth = noisy(100 * np.sin(np.arange(1e6) / 5e3), 30)
     for name, x, weight in [("steps", steps, 24), ("steps", steps, 200), ("sine", smooth, 2000)]:
         ours = [functools.partial(pf.TV().prox, x, weight, threads=threads) for threads in (2, 1)]
-        two, one, *theirs = race(*ours, *(functools.partial(peer, x, weight) for peer in peers.values()), repeats=3)
+        two, one, *theirs = race(
+            *ours, *(functools.partial(peer, x, weight) for peer in peers.values()), repeats=3
+        )
         best = list(peers)[np.argmin(theirs)]
         speedup(f"10⁶ samples, {name}, weight {weight}, two threads", two, min(theirs), least=1, note=best)
         speedup("  one thread", one, min(theirs))
@@ -125,8 +140,13 @@ def volume_call():
 def scaling(image, solid):
     heading("prox: scaling and memory; float32")
     large = noisy(photograph(4096), 30)
-    calls = [functools.partial(pf.TV().prox, x, WEIGHT, tol=1e-3, threads=2, full_output=True) for x in (image, large)]
-    small, big = (t / (r := call())[0].size / r[1].iterations for t, call in zip(race(*calls), calls, strict=True))
+    calls = [
+        functools.partial(pf.TV().prox, x, WEIGHT, tol=1e-3, threads=2, full_output=True)
+        for x in (image, large)
+    ]
+    small, big = (
+        t / (r := call())[0].size / r[1].iterations for t, call in zip(race(*calls), calls, strict=True)
+    )
     report("time a pixel an iteration, 4096² over 512²", big / small, "x", most=2, note=f"{big * 1e9:.2f} ns")
     report("memory beyond input and output, 128³, in inputs", peak_growth(volume_call) / solid.nbytes, most=7)
 

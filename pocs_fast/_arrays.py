@@ -103,7 +103,9 @@ def read_only(x: Array) -> Array:
     return view
 
 
-def aligned(shape: Shape, dtype: np.dtype[Any], make: Callable[..., Array] = np.zeros, lead: int = 0) -> Array:
+def aligned(
+    shape: Shape, dtype: np.dtype[Any], make: Callable[..., Array] = np.zeros, lead: int = 0
+) -> Array:
     """An array that starts on a cache line, where vector loads are fastest, after `lead` spare samples."""
     size = math.prod(shape)
     spare = make(lead + size + 16, dtype)[lead:]

@@ -53,7 +53,9 @@ class Layout(NamedTuple):
     def unplanar(self, planar: Array) -> Array:
         """`restore` for a planar array of any extent."""
         sides = dict(zip(self.active[::-1], planar.shape[::-1], strict=False))
-        shape = [len(planar) if axis == self.channel_axis else sides.get(axis, 1) for axis in range(self.ndim)]
+        shape = [
+            len(planar) if axis == self.channel_axis else sides.get(axis, 1) for axis in range(self.ndim)
+        ]
         return self.restore(planar, tuple(shape))
 
     def without_channels(self) -> "Layout":

@@ -44,7 +44,9 @@ class Operator:
             raise TypeError(f"{self.name} does not define {method}, which is needed") from None
         result = floating(f"the result of {self.name}.{method}", found, allow_complex=True).reshape(-1)
         if result.size != length:
-            raise ValueError(f"{self.name}.{method} returned {result.size} values where its shape says {length}")
+            raise ValueError(
+                f"{self.name}.{method} returned {result.size} values where its shape says {length}"
+            )
         return result
 
     def probe(self, length: int, dtype: Any, seed: int) -> Array:

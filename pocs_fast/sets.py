@@ -153,7 +153,9 @@ class Box(_Set):
         try:
             ordered = (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)
         except ValueError:
-            raise ValueError(f"low has shape {self.low.shape} and high {self.high.shape}; they must broadcast") from None
+            raise ValueError(
+                f"low has shape {self.low.shape} and high {self.high.shape}; they must broadcast"
+            ) from None
         if not ordered.all():
             raise ValueError("the bounds are empty or NaN: low must be at most high everywhere")
         self._shape = ordered.shape
@@ -162,7 +164,9 @@ class Box(_Set):
         data = floating("x", x, threads=threads)
         sides = zip(self._shape[::-1], data.shape[::-1], strict=False)
         if len(self._shape) > data.ndim or any(side not in (1, n) for side, n in sides):
-            raise ValueError(f"bounds of shape {self._shape} do not broadcast to the data's shape {data.shape}")
+            raise ValueError(
+                f"bounds of shape {self._shape} do not broadcast to the data's shape {data.shape}"
+            )
         return data
 
     def _project(self, x: Array, tol: float, threads: int) -> Array:
@@ -233,7 +237,9 @@ class Affine(_Set):
     def _prepare(self, x: ArrayLike, threads: int) -> Array:
         data = super()._prepare(x, threads)
         if data.size != self._system.columns:
-            raise ValueError(f"x has {data.size} samples but A has {self._system.columns} columns; they must match")
+            raise ValueError(
+                f"x has {data.size} samples but A has {self._system.columns} columns; they must match"
+            )
         return native(data, np.result_type(data, np.complex64)) if self.y.dtype.kind == "c" else data
 
     def _project(self, x: Array, tol: float, threads: int) -> Array:
@@ -242,7 +248,9 @@ class Affine(_Set):
         found = constraint.project(flat)
         residual = constraint.residual(found)
         if residual > 1e-5 * (_vector.norm(self.y) + self._system.gain * _vector.norm(flat)):
-            warn(f"no x was found with A @ x == y; the residual is {residual:.3g}. The measurements may disagree")
+            warn(
+                f"no x was found with A @ x == y; the residual is {residual:.3g}. The measurements may disagree"
+            )
         return native(found.reshape(x.shape), x.dtype)
 
     def _violation(self, x: Array) -> tuple[float, float]:

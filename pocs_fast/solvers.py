@@ -83,10 +83,12 @@ def pocs(
     start = floating("x0", x0, allow_complex=True, threads=control.threads)
     x, distance, apart = _cycle(projections, start, nearest, float(relaxation), control)
     info = control.finish(
-        lambda: f"the sets do not meet; the point circles between them in steps of up to {distance:.3g}"
-        if apart
-        else f"a projection still moves the point by {distance:.3g}, above tol={tol:g} of its distance "
-        "from x0; raise max_iter. The sets may only touch, or may not meet"
+        lambda: (
+            f"the sets do not meet; the point circles between them in steps of up to {distance:.3g}"
+            if apart
+            else f"a projection still moves the point by {distance:.3g}, above tol={tol:g} of its distance "
+            "from x0; raise max_iter. The sets may only touch, or may not meet"
+        )
     )
     return (x, info) if full_output else x
 
@@ -96,7 +98,9 @@ def _as_projection(item: Any, threads: int) -> _Projection:
         return lambda x, tol: item.project(x, tol=tol, threads=threads)
     function = getattr(item, "project", item)
     if not callable(function) or isinstance(item, Cost):
-        raise TypeError(f"sets must hold sets or projections, not {item!r}; a cost's set is pf.Ball(cost, radius)")
+        raise TypeError(
+            f"sets must hold sets or projections, not {item!r}; a cost's set is pf.Ball(cost, radius)"
+        )
 
     def project(x: Array, tol: float) -> Array:
         found = floating("a projection's result", function(x.copy()), allow_complex=True)
@@ -184,7 +188,11 @@ def minimize(
     >>> pf.minimize(lasso, np.zeros(3)).round(6)
     array([2. , 0. , 0.5])
     """
-    control, cost, level = Control(tol, max_iter, threads, callback), as_cost(cost), _checks.finite("level", level)
+    control, cost, level = (
+        Control(tol, max_iter, threads, callback),
+        as_cost(cost),
+        _checks.finite("level", level),
+    )
     x = start = cost._prepare("x0", x0, control.threads).copy()
     value = first = cost._value(x, control.threads)
     if value < level:
@@ -220,7 +228,9 @@ def minimize(
     if value < level - wanted:
         warn(f"level={level:g} is above the minimum: the cost fell to {value:g}", UserWarning)
     info = control.finish(
-        lambda: f"the cost may be {excess:.3g} above its minimum, more than tol={tol:g} of it; "
-        "raise max_iter, or check that the cost is convex and bounded below"
+        lambda: (
+            f"the cost may be {excess:.3g} above its minimum, more than tol={tol:g} of it; "
+            "raise max_iter, or check that the cost is convex and bounded below"
+        )
     )
     return (x, info) if full_output else x

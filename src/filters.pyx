@@ -11,7 +11,7 @@ offsets, a multiple of three of them, and its outputs fill the leading box of sh
 
 from cython.parallel cimport prange
 
-from common cimport Steps, clip, larger, magnitude, pieces, primal_step, real, sqrt, total
+from common cimport LANES, Steps, clip, larger, magnitude, pieces, primal_step, real, sqrt, total
 
 import numpy as np
 
@@ -60,16 +60,18 @@ cdef inline void accumulate(const Task* t, Py_ssize_t f, const real* x, Py_ssize
             out[k] += a * xa[k] + b * xb[k] + c * xc[k]
 
 
-cdef double analyse(const Task* t, Py_ssize_t f, Py_ssize_t at, Py_ssize_t n, const real* x) noexcept nogil:
+cdef double analyse(const Task* t, Py_ssize_t f, Py_ssize_t at, Py_ssize_t n, Py_ssize_t room,
+                    const real* x) noexcept nogil:
+    # Filters `room` >= n samples and keeps n: whole vectors are quicker than a scalar tail.
     cdef real[2 * SEGMENT] y
     cdef double[SEGMENT] norm
     cdef real* p = <real*> t.dual + f * t.field + at
     cdef real gain = <real> t.gain, bound = <real> t.bound, memory = 1 if t.job == ASCEND else 0
     cdef Py_ssize_t c, k
     for c in range(t.parts):
-        for k in range(n):
+        for k in range(room):
             y[c * SEGMENT + k] = 0
-        accumulate(t, f, x + c * t.size + at, 1, n, &y[c * SEGMENT])
+        accumulate(t, f, x + c * t.size + at, 1, room, &y[c * SEGMENT])
     if t.job != MEASURE:
         if t.parts == 1:
             for k in range(n):
@@ -119,6 +121,7 @@ cdef double run_block(const Task* t, Py_ssize_t first, Py_ssize_t last, const re
     cdef double found = 0
     cdef Py_ssize_t number, row, batch, i, j, k, at, n, f, c
     cdef const Py_ssize_t* valid
+    cdef bint spare_row
     for number in range(first, last):
         row, k = number // t.segments, number % t.segments * SEGMENT
         batch, i, j = row // t.shape[1] // t.shape[0], row // t.shape[1] % t.shape[0], row % t.shape[1]
@@ -131,7 +134,8 @@ cdef double run_block(const Task* t, Py_ssize_t first, Py_ssize_t last, const re
             valid = t.valid + 3 * f
             n = min(<Py_ssize_t> SEGMENT, valid[2] - k)
             if i < valid[0] and j < valid[1] and n > 0:
-                found += analyse(t, f, at, n, x)
+                spare_row = t.shape[2] >= LANES and (i + 1 < valid[0] or j + 1 < valid[1])
+                found += analyse(t, f, at, n, pieces(n, LANES) * LANES if spare_row else n, x)
     return found
 
 

@@ -29,20 +29,27 @@ def test_scaling_and_dtype_are_scikit_images(kind):
     x = np.array([[0, 1], [1, 0]], kind)
     if x.dtype.kind in "iu":
         x[0] = np.iinfo(kind).min, np.iinfo(kind).max
-    ours, theirs = denoise_tv_chambolle(x, 0.05), restoration.denoise_tv_chambolle(x, 0.05, eps=0, max_num_iter=500)
+    ours, theirs = (
+        denoise_tv_chambolle(x, 0.05),
+        restoration.denoise_tv_chambolle(x, 0.05, eps=0, max_num_iter=500),
+    )
     assert ours.dtype == theirs.dtype
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(4096,), (64, 64), (16, 16, 16), (8, 8, 8, 8), (4, 4, 1, 4, 8, 8)])
-@pytest.mark.parametrize("options", [{"weight": 1e-3}, {"weight": 0.1}, {"weight": 1, "eps": 1e-7, "max_num_iter": 400}])
+@pytest.mark.parametrize(
+    "options", [{"weight": 1e-3}, {"weight": 0.1}, {"weight": 1, "eps": 1e-7, "max_num_iter": 400}]
+)
 def test_the_objective_is_at_least_as_low(shape, options):
     x = IMAGE.astype(np.uint8).reshape(shape)
 
     def objective(w):
         return ((w - img_as_float(x)) ** 2).sum() / 2 + options["weight"] * sizes(gradient(w), True).sum()
 
-    assert objective(denoise_tv_chambolle(x, **options)) <= objective(restoration.denoise_tv_chambolle(x, **options))
+    assert objective(denoise_tv_chambolle(x, **options)) <= objective(
+        restoration.denoise_tv_chambolle(x, **options)
+    )
 
 
 @pytest.mark.parametrize("axis", [0, 1, -1])

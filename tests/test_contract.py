@@ -25,7 +25,10 @@ SETS = {
     "complex dense": (pf.Affine(A + 1j * A[::-1], Y), COMPLEX),
     "sparse": (pf.Affine(sparse.csr_array(A * (A > 0)), Y), REAL),
     "operator": (pf.Affine(aslinearoperator(A), Y), COMPLEX),
-    **{f"ball of {name}": (pf.Ball(case.cost, 0.5 * case.value(case.data())), case) for name, case in CASES.items()},
+    **{
+        f"ball of {name}": (pf.Ball(case.cost, 0.5 * case.value(case.data())), case)
+        for name, case in CASES.items()
+    },
 }
 
 

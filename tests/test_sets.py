@@ -22,7 +22,9 @@ def test_affine_matches_the_pseudo_inverse(kind, unit, rows, rng):
         "uneven": a * np.logspace(-2, 2, 5)[:, None],
     }[rows]
     x, y = rng.standard_normal(9), a @ rng.standard_normal(9)
-    np.testing.assert_allclose(pf.Affine(kind(a), y).project(x), x - np.linalg.pinv(a) @ (a @ x - y), atol=1e-8)
+    np.testing.assert_allclose(
+        pf.Affine(kind(a), y).project(x), x - np.linalg.pinv(a) @ (a @ x - y), atol=1e-8
+    )
 
 
 def test_a_factorisation_is_made_once(rng, monkeypatch):

@@ -9,7 +9,9 @@ from tests.costs.zoo import CASES, Case, Peak, tv_twin
 @pytest.mark.parametrize("relaxation", [0.5, 1, 1.7])
 def test_pocs_finds_a_common_point(relaxation, dtype, rng):
     sets = [pf.Affine(rng.standard_normal((3, 30)), np.ones(3)), pf.Box(-1, 1), pf.Ball("tv", 9)]
-    x, info = pf.pocs(sets, 3 * rng.standard_normal((5, 6)).astype(dtype), relaxation=relaxation, full_output=True)
+    x, info = pf.pocs(
+        sets, 3 * rng.standard_normal((5, 6)).astype(dtype), relaxation=relaxation, full_output=True
+    )
     assert info.converged
     assert x.dtype == dtype
     assert all(one.contains(x, tol=1e-4) for one in sets)
@@ -49,13 +51,17 @@ def test_the_papers_lasso():
     assert info.converged
 
 
-@pytest.mark.parametrize("name", ["tv 2-D", "fv 1-D", "tv + l1", "l1 dct complex", "user's", "user's with a prox"])
+@pytest.mark.parametrize(
+    "name", ["tv 2-D", "fv 1-D", "tv + l1", "l1 dct complex", "user's", "user's with a prox"]
+)
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_minimize_agrees_with_cvxpy(name, scale):
     case = CASES[name]
     v = case.data()
     expected, _ = case.optimum(lambda w, f: (cp.sum_squares(w - v.ravel()) / 2 + f, []))
-    np.testing.assert_allclose(pf.minimize(scale * (pf.SquaredError(v) + case.cost), 0 * v), expected, atol=1e-3)
+    np.testing.assert_allclose(
+        pf.minimize(scale * (pf.SquaredError(v) + case.cost), 0 * v), expected, atol=1e-3
+    )
 
 
 class Regression(pf.Cost):
@@ -75,7 +81,9 @@ class Regression(pf.Cost):
 @pytest.mark.parametrize(("n", "power", "level"), [(10, 1, 0), (40, 1, -1e3), (10, 2, -1e3), (40, 2, 0)])
 def test_minimize_needs_only_a_value_and_a_subgradient(n, power, level, rng):
     cost = Regression(rng.standard_normal((2 * n, n)), rng.standard_normal(2 * n), power)
-    _, least = Case(None, (n,), cp.norm1).optimum(lambda w, f: (cp.sum(cp.abs(cost.a @ w - cost.y) ** power) + f, []))
+    _, least = Case(None, (n,), cp.norm1).optimum(
+        lambda w, f: (cp.sum(cp.abs(cost.a @ w - cost.y) ** power) + f, [])
+    )
     assert cost(pf.minimize(cost, np.ones(n), level=level)) == pytest.approx(least, rel=1e-7)
 
 

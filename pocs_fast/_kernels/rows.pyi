@@ -1,3 +1,15 @@
 from .._types import Array
 
-def sweep(data: Array, indices: Array, indptr: Array, norms: Array, y: Array, slack: float, multipliers: Array, x: Array, first: int, last: int, backwards: bool) -> None: ...
+def sweep(
+    data: Array,
+    indices: Array,
+    indptr: Array,
+    norms: Array,
+    y: Array,
+    slack: float,
+    multipliers: Array,
+    x: Array,
+    first: int,
+    last: int,
+    backwards: bool,
+) -> None: ...

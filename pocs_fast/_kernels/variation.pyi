@@ -12,4 +12,13 @@ def value(
     dual: Array | None,
     threads: int,
 ) -> float: ...
-def adjoint(dual: Array, weights: Array | None, scales: Sequence[float], weight: float, x: Array | None, offset: float, out: Array | None, threads: int) -> float: ...
+def adjoint(
+    dual: Array,
+    weights: Array | None,
+    scales: Sequence[float],
+    weight: float,
+    x: Array | None,
+    offset: float,
+    out: Array | None,
+    threads: int,
+) -> float: ...

@@ -45,7 +45,12 @@ class Krylov(Constraint):
     def project(self, x: Array) -> Array:
         eps = _vector.rounding(x)
         for _ in range(_ROUNDS if self.radius else 1):
-            self._improve(x, self._slack(), 1e-3 if self.radius else eps, 4 * min(self.system.rows, self.system.columns) + 50)
+            self._improve(
+                x,
+                self._slack(),
+                1e-3 if self.radius else eps,
+                4 * min(self.system.rows, self.system.columns) + 50,
+            )
             found = _vector.combine(1, x, -1, self._shift)
             if self.residual(found) <= self.radius * (1 + 1e-6):
                 break
@@ -72,7 +77,9 @@ class Krylov(Constraint):
             return np.concatenate([system.adjoint(native(u, x.dtype)), root * u]) / system.gain
 
         wide = LinearOperator((system.rows, n + system.rows), matvec, rmatvec=rmatvec, dtype=error.dtype)
-        found = lsqr(wide, error / size, atol=4 * _vector.rounding(x), btol=reduction, conlim=0, iter_lim=most)[0]
+        found = lsqr(
+            wide, error / size, atol=4 * _vector.rounding(x), btol=reduction, conlim=0, iter_lim=most
+        )[0]
         self._shift += found[:n] * (size / system.gain)
         if slack:
             self._multipliers += found[n:] * (size / system.gain / root)

@@ -61,7 +61,9 @@ class _Sweeps(Krylov):
 
         a = self.system.matrix[self.system.order] / self.system.gain
         if self.y.dtype.kind == "c":
-            a = (sparse.kron(a.real, np.eye(2), "csr") + sparse.kron(a.imag, [[0, -1], [1, 0]], "csr")).tocsr()
+            a = (
+                sparse.kron(a.real, np.eye(2), "csr") + sparse.kron(a.imag, [[0, -1], [1, 0]], "csr")
+            ).tocsr()
         norms = np.asarray(a.multiply(a).sum(axis=1)).ravel()
         return a.data.astype(self.y.real.dtype), a.indices.astype(np.intc), a.indptr.astype(np.intp), norms
 
@@ -73,6 +75,8 @@ class _Sweeps(Krylov):
         spans = [(len(y) * i // pieces, len(y) * (i + 1) // pieces) for i in range(pieces)]
         for backwards in (False, True):
             for first, last in spans[:: -1 if backwards else 1]:
-                _kernels.rows.sweep(*self._rows, y, slack, as_real(multipliers), as_real(found), first, last, backwards)
+                _kernels.rows.sweep(
+                    *self._rows, y, slack, as_real(multipliers), as_real(found), first, last, backwards
+                )
         self._multipliers[order], self._shift = multipliers / gain, x - found
         return native(found)

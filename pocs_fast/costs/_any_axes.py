@@ -44,5 +44,7 @@ def _gradient(w: Array) -> Array:
 
 
 def _transposed(field: Array) -> Array:
-    found: Array = -sum(np.diff(part, axis=axis, prepend=field.dtype.type(0)) for axis, part in enumerate(field))  # type: ignore[assignment]
+    found: Array = -sum(
+        np.diff(part, axis=axis, prepend=field.dtype.type(0)) for axis, part in enumerate(field)
+    )  # type: ignore[assignment]
     return found

@@ -29,7 +29,9 @@ class BandedSolver(Solver):
         """Make H, with its rows in order of position so that H @ H.T is banded; return that band."""
         from scipy import sparse
 
-        parts = [sparse.diags(h[::-1], np.arange(len(h)), (n - len(h) + 1, n), format="csr") for h in self._taps]  # type: ignore[call-overload]
+        parts = [
+            sparse.diags(h[::-1], np.arange(len(h)), (n - len(h) + 1, n), format="csr") for h in self._taps
+        ]  # type: ignore[call-overload]
         order = np.argsort(np.concatenate([np.arange(part.shape[0]) for part in parts]), kind="stable")
         self._h = sparse.vstack(parts, format="csr")[order]
         self._ht = self._h.T.tocsr()
@@ -67,7 +69,9 @@ class BandedSolver(Solver):
         ascent = self._hx - self._h @ (self._ht @ self._p)
 
         def direction(aim: Array | float) -> tuple[Array, Array, Array, float]:
-            move = cho_solve_banded((factor, True), ascent - (sides * aim / slack).sum(axis=0), check_finite=False)
+            move = cho_solve_banded(
+                (factor, True), ascent - (sides * aim / slack).sum(axis=0), check_finite=False
+            )
             loosen = -sides * move
             push = (aim - force * loosen) / slack - force
             return move, loosen, push, 1 / max((-loosen / slack).max(), (-push / force).max(), 1.0)

@@ -75,11 +75,18 @@ class BundleSolver(Solver):
         if len(self._shares) < most:
             return
         if self._shares.all():
-            self._slopes, self._heights = self._shares[None] @ self._slopes, self._shares[None] @ self._heights
+            self._slopes, self._heights = (
+                self._shares[None] @ self._slopes,
+                self._shares[None] @ self._heights,
+            )
             self._shares = np.ones(1)
         else:
             keep = np.arange(len(self._shares)) != self._shares.argmin()
-            self._slopes, self._heights, self._shares = self._slopes[keep], self._heights[keep], self._shares[keep]
+            self._slopes, self._heights, self._shares = (
+                self._slopes[keep],
+                self._heights[keep],
+                self._shares[keep],
+            )
 
 
 def _simplex_qp(rows: Array, gains: Array, shares: Array) -> Array:

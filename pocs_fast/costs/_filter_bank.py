@@ -19,7 +19,9 @@ def default_filters(axes: int) -> tuple[Array, ...]:
         return (np.array([1.0, -2.0, 1.0]),)
     basis = dct_basis(3 if axes == 2 else 2)
     basis = np.where(np.abs(basis) < 1e-12, 0, basis)
-    return tuple(functools.reduce(np.multiply.outer, rows) for rows in itertools.product(basis, repeat=axes))[1:]
+    return tuple(functools.reduce(np.multiply.outer, rows) for rows in itertools.product(basis, repeat=axes))[
+        1:
+    ]
 
 
 class FilterBank:
@@ -39,7 +41,12 @@ class FilterBank:
             starts.append(len(taps))
             valid[-3:-3] = room
         #: What the kernels take; the first tap and the last box are spares that keep the arrays non-empty.
-        self.arrays = np.array(taps), np.array(offsets, np.intp), np.array(starts, np.intp), np.array(valid, np.intp)
+        self.arrays = (
+            np.array(taps),
+            np.array(offsets, np.intp),
+            np.array(starts, np.intp),
+            np.array(valid, np.intp),
+        )
         self._count, self._padding = len(starts) - 1, -(-int(max(offsets)) // 16) * 16
 
     def zero_dual(self, like: Array) -> Array:
@@ -54,4 +61,6 @@ def squared_norm(filters: Sequence[Array]) -> float:
     grid = [1 if side == 1 else 16 * side for side in sides]
     power = sum(np.abs(np.fft.rfftn(kernel, grid, (0, 1, 2))) ** 2 for kernel in filters)
     # Between the grid's frequencies a trigonometric polynomial can rise by at most this factor.
-    return float(np.max(power)) / math.prod(math.cos(math.pi * (s - 1) / n) for s, n in zip(sides, grid, strict=True))
+    return float(np.max(power)) / math.prod(
+        math.cos(math.pi * (s - 1) / n) for s, n in zip(sides, grid, strict=True)
+    )

@@ -42,7 +42,9 @@ class FilteredVariation(BuiltIn):
     2.0
     """
 
-    def __init__(self, filters: Sequence[ArrayLike] | None = None, *, channel_axis: int | None = None) -> None:
+    def __init__(
+        self, filters: Sequence[ArrayLike] | None = None, *, channel_axis: int | None = None
+    ) -> None:
         self.filters = None if filters is None else _check_filters(filters)
         self.channel_axis = None if channel_axis is None else integer("channel_axis", channel_axis)
 
@@ -57,15 +59,21 @@ class FilteredVariation(BuiltIn):
         found = []
         for kernel in self.filters or default_filters(axes):
             if kernel.ndim == 1:
-                found += [kernel.reshape([-1 if a == axis else 1 for a in range(3)]) for axis in range(3 - axes, 3)]
+                found += [
+                    kernel.reshape([-1 if a == axis else 1 for a in range(3)]) for axis in range(3 - axes, 3)
+                ]
             elif kernel.ndim == axes:
                 found.append(kernel[(None,) * (3 - axes)])
             elif kernel.ndim == len(layout.space):
-                kept = [n for n, axis in zip(kernel.shape, layout.space, strict=True) if axis in layout.active]
+                kept = [
+                    n for n, axis in zip(kernel.shape, layout.space, strict=True) if axis in layout.active
+                ]
                 if np.prod(kept) == kernel.size:  # otherwise it does not fit
                     found.append(kernel.reshape([1] * (3 - axes) + kept))
             else:
-                raise ValueError(f"filters have {kernel.ndim} axes but x has {len(layout.space)} spatial axes")
+                raise ValueError(
+                    f"filters have {kernel.ndim} axes but x has {len(layout.space)} spatial axes"
+                )
         return found or [np.zeros((1, 1, 1))]
 
     def _channel_axis(self) -> int | None:
@@ -149,4 +157,6 @@ class _FilterSolver(PrimalDual):
 
     def dual(self, out: Array | None) -> float:
         out = np.empty_like(self._data) if out is None else out
-        return _kernels.filters.adjoint(self._data, self._bank, self._dual, self.weight, self._offset, out, self.threads)
+        return _kernels.filters.adjoint(
+            self._data, self._bank, self._dual, self.weight, self._offset, out, self.threads
+        )

@@ -76,10 +76,14 @@ def project(cost: "Cost", x: Array, value: float, level: Level, control: Control
             search.reopen()
         aim = level
         if not level.slope and not judge.can_mend:  # then only a weight past the root will do
-            aim = Level(level.base - (2 * eps * abs(level.base) if solver.exact else 0.3 * wanted / weight), 0)
+            aim = Level(
+                level.base - (2 * eps * abs(level.base) if solver.exact else 0.3 * wanted / weight), 0
+            )
         weight = search.next(weight, found.value, aim, reach=1e3 if solver.exact else 8)
         if search.hopeless and best.gap == math.inf:
-            raise ValueError(f"radius={level.base:g} is below the least cost, about {found.value:g}; raise it")
+            raise ValueError(
+                f"radius={level.base:g} is below the least cost, about {found.value:g}; raise it"
+            )
     return best
 
 
@@ -111,7 +115,9 @@ class _Judge:
         elif self._centre is not None and self.can_mend:
             point, value, objective = self._mend(found, self._centre)
         feasible = slope or value <= base
-        return Projection(point, value, objective, certified_gap(objective, self._lower, point) if feasible else math.inf)
+        return Projection(
+            point, value, objective, certified_gap(objective, self._lower, point) if feasible else math.inf
+        )
 
     def _mend(self, found: Estimate, centre: Array) -> tuple[Array, float, float]:
         """Slide along the line through the minimiser onto the ball's surface."""

@@ -124,7 +124,9 @@ class Pace:
         return self._done > max(8 * self._best_at, self._best_at + 200 * self._least)
 
 
-def solve(solver: Solver, x: Array, weight: float, control: Control, passable: float = 0) -> tuple[Array, Info]:
+def solve(
+    solver: Solver, x: Array, weight: float, control: Control, passable: float = 0
+) -> tuple[Array, Info]:
     """Run a prox until its gap is within the tolerance; a relative gap up to `passable` is no failure."""
     solver.start(x, weight)
     pace = Pace(solver)
@@ -159,7 +161,9 @@ def report(control: Control, gap: float, objective: float) -> Info:
     """Finish a run that stops on a duality gap."""
 
     def shortfall() -> str:
-        cure = "raise max_iter" if control.iterations >= control.max_iter else "rounding limits it; use float64"
+        cure = (
+            "raise max_iter" if control.iterations >= control.max_iter else "rounding limits it; use float64"
+        )
         relative = gap / abs(objective) if objective else math.inf
         return (
             f"the duality gap is {gap:.3g}, or {relative:.3g} of the objective, "

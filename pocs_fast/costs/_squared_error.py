@@ -33,8 +33,12 @@ class SquaredError(BuiltIn):
     def _prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
         data = super()._prepare(name, x, threads)
         if self.v.ndim and data.shape != self.v.shape:
-            raise ValueError(f"{name} has shape {data.shape}; it must have SquaredError's shape {self.v.shape}")
-        return data.astype(np.result_type(data, np.complex64), copy=False) if self.v.dtype.kind == "c" else data
+            raise ValueError(
+                f"{name} has shape {data.shape}; it must have SquaredError's shape {self.v.shape}"
+            )
+        return (
+            data.astype(np.result_type(data, np.complex64), copy=False) if self.v.dtype.kind == "c" else data
+        )
 
     def _target(self, like: Array) -> Array:
         return native(np.broadcast_to(self.v, like.shape), like.dtype)

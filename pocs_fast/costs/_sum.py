@@ -97,7 +97,9 @@ class _Folded(Solver):
         self._stiffness = 1 + weight * sum(factor for factor, _ in self._squares)
         centre = x / self._stiffness if self._squares else x
         for factor, square in self._squares:
-            centre = _vector.combine(1, centre, weight * factor / self._stiffness, square._target(x), self.threads)
+            centre = _vector.combine(
+                1, centre, weight * factor / self._stiffness, square._target(x), self.threads
+            )
         self._inner.start(centre, weight * self._factor / self._stiffness)
 
     def advance(self, iterations: int) -> None:
@@ -111,7 +113,9 @@ class _Folded(Solver):
         if not self._squares:
             return found._replace(value=self._factor * found.value)
         w, gap = found.point, found.objective(self._inner.weight) - found.lower
-        value = self._factor * found.value + sum(f * square._value(w, self.threads) for f, square in self._squares)
+        value = self._factor * found.value + sum(
+            f * square._value(w, self.threads) for f, square in self._squares
+        )
         distance = _vector.squared_distance(w, self.x, self.threads) / 2
         return Estimate(w, value, distance, distance + self.weight * value - self._stiffness * gap)
 
@@ -156,7 +160,8 @@ class _Splitting(Solver):
             # The term's hyperplane passes through this point at this height.
             feet.append((w, found.lower - _vector.inner(slopes[i], slopes[i], threads) / 2))
         lower = _vector.squared_distance(w, self.x, threads) / 2 + sum(
-            height + _vector.inner(slope, w - foot, threads) for slope, (foot, height) in zip(slopes, feet, strict=True)
+            height + _vector.inner(slope, w - foot, threads)
+            for slope, (foot, height) in zip(slopes, feet, strict=True)
         )
         self._streak = self._streak + 1 if lower >= self._best.lower else 0
         self._previous, self._slopes = self._slopes, slopes

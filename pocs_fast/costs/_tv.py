@@ -86,7 +86,9 @@ class TV(BuiltIn):
         for block in blocks(planar.shape[1:], (1, 1, 1), _BLOCK):
             reach = [slice(t.start, s.stop) for t, s in zip(block.target, block.source, strict=True)]
             weights = None if grid.weights is None else native(grid.weights[:, :, *reach])
-            found += grid.value(grid.split(native(planar[:, *reach])), weights, extent(block.target), None, threads)
+            found += grid.value(
+                grid.split(native(planar[:, *reach])), weights, extent(block.target), None, threads
+            )
         return found
 
     def _subgradient(self, x: Array, threads: int) -> Array:
@@ -116,7 +118,9 @@ def constant_like(x: Array, layout: Layout) -> Array:
 def _check_weights(weights: Sequence[ArrayLike]) -> tuple[Array, ...]:
     if not hasattr(weights, "__len__"):
         raise TypeError("weights must hold one array for each spatial axis; to scale the cost, multiply it")
-    arrays = tuple(floating("weights", w).astype(np.float64) if np.size(w) else np.ones(np.shape(w)) for w in weights)
+    arrays = tuple(
+        floating("weights", w).astype(np.float64) if np.size(w) else np.ones(np.shape(w)) for w in weights
+    )
     if any((array < 0).any() for array in arrays):
         raise ValueError("weights must be zero or more")
     return arrays
@@ -132,7 +136,9 @@ class _Grid:
         self.parts = 2 if like.dtype.kind == "c" else 1
         channels = 1 if self.layout.channel_axis is None else like.shape[self.layout.channel_axis]
         self.coupled = self.parts * (channels if cost.isotropic else 1)
-        self.weights = None if cost.weights is None else self._spread(cost.weights, working_dtype(like.real.dtype))
+        self.weights = (
+            None if cost.weights is None else self._spread(cost.weights, working_dtype(like.real.dtype))
+        )
 
     def _spread(self, weights: tuple[Array, ...], dtype: np.dtype[np.floating]) -> Array:
         """The weights as (axes, channels or 1, planes, rows, columns), zero past the last difference."""
@@ -170,9 +176,13 @@ class _Grid:
     def unpack(self, packed: Array) -> Array:
         return self.layout.restore(join_parts(packed.reshape(-1, self.parts, *packed.shape[1:])), self.shape)
 
-    def value(self, packed: Array, weights: Array | None, counted: Shape, dual: Array | None, threads: int) -> float:
+    def value(
+        self, packed: Array, weights: Array | None, counted: Shape, dual: Array | None, threads: int
+    ) -> float:
         team = share(threads, packed.size)
-        return _kernels.variation.value(packed, weights, self.scales, self.coupled, self.isotropic, counted, dual, team)
+        return _kernels.variation.value(
+            packed, weights, self.scales, self.coupled, self.isotropic, counted, dual, team
+        )
 
     def line_prox(self, x: Array, weight: float, threads: int) -> Array:
         signals = self.pack(x)[:, 0, 0]
@@ -218,7 +228,9 @@ class _TVSolver(PrimalDual):
         # Past some weight the answer is constant, and that weight magnifies any ripple left.
         if found.objective(self.weight) > 1.01 * found.lower and self._tau <= self.least_step:
             flat = constant_like(self.x, self._grid.layout)
-            flattest = Estimate(flat, 0.0, _vector.squared_distance(flat, self.x, self.threads) / 2, found.lower)
+            flattest = Estimate(
+                flat, 0.0, _vector.squared_distance(flat, self.x, self.threads) / 2, found.lower
+            )
             return min(found, flattest, key=lambda one: one.objective(self.weight))
         return found
 
@@ -226,6 +238,10 @@ class _TVSolver(PrimalDual):
         return self._grid.value(packed, self._grid.weights, packed.shape[1:], None, self.threads)
 
     def dual(self, out: Array | None) -> float:
-        weights, scales = (self._weights, self._scales) if self._grid.isotropic else (None, [1.0] * len(self._scales))
+        weights, scales = (
+            (self._weights, self._scales) if self._grid.isotropic else (None, [1.0] * len(self._scales))
+        )
         field, weight = self._dual.reshape(-1, *self._data.shape), self.weight * self.gain
-        return _kernels.variation.adjoint(field, weights, scales, weight, self._data, self._offset, out, self.threads)
+        return _kernels.variation.adjoint(
+            field, weights, scales, weight, self._data, self._offset, out, self.threads
+        )

@@ -57,3 +57,9 @@ def take(planar: Array) -> Array:
     for index, box in enumerate(boxes):
         sample[:, index] = planar[:, *box]
     return sample
+
+
+def mosaic(sample: Array, axes: int) -> Array:
+    """The patches of a sample joined into one, along the first of their `axes` axes."""
+    joined: Array = np.concatenate(list(sample.swapaxes(0, 1)), axis=-axes)[:, None]
+    return joined

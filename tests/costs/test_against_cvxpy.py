@@ -74,7 +74,9 @@ def test_epigraph(case, height, alpha):
     )
     w, t = case.cost.project_epigraph(x, height, alpha=alpha, tol=1e-9)
     np.testing.assert_allclose(np.append(w, t), np.append(expected, top.value), atol=2e-3)
-    for (w, t), info in early_and_late(lambda **options: case.cost.project_epigraph(x, height, alpha=alpha, **options)):
+    for (w, t), info in early_and_late(
+        lambda **options: case.cost.project_epigraph(x, height, alpha=alpha, **options)
+    ):
         assert t >= alpha * case.value(w) - 1e-10
         assert info.gap >= half_square(w - x) + (t - height) ** 2 / 2 - least * (1 + 1e-7)
     assert info.converged

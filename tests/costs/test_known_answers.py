@@ -187,7 +187,9 @@ def test_bad_input_names_its_cause(call, error, words):
         call()
 
 
-@pytest.mark.skipif("POCS_FAST_HUGE" not in os.environ, reason="set POCS_FAST_HUGE=1 to map an 8 GiB sparse file")
+@pytest.mark.skipif(
+    "POCS_FAST_HUGE" not in os.environ, reason="set POCS_FAST_HUGE=1 to map an 8 GiB sparse file"
+)
 def test_more_samples_than_32_bits_can_count(tmp_path):
     x = np.memmap(tmp_path / "huge", np.float32, "w+", shape=(1300, 1300, 1300))
     x[-2, -2, -2] = 1

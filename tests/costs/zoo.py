@@ -90,7 +90,11 @@ class Case(NamedTuple):
 
     def data(self, seed=0, dtype=np.float64):
         parts = np.random.default_rng(seed).standard_normal((2, *self.shape)).cumsum(-1)
-        return (parts[0] + 1j * parts[1]).astype(np.result_type(dtype, 1j)) if self.complex else parts[0].astype(dtype)
+        return (
+            (parts[0] + 1j * parts[1]).astype(np.result_type(dtype, 1j))
+            if self.complex
+            else parts[0].astype(dtype)
+        )
 
     def value(self, x):
         return float(self.twin(cp.Constant(np.ravel(x).astype(np.result_type(x, np.float64)))).value)
@@ -136,7 +140,9 @@ CASES = {
     "tv 3-D": tv((3, 4, 5), spacing=[3, 1, 0.5]),
     "tv 3-D isotropic": tv((3, 4, 5), isotropic=True, spacing=[3, 1, 0.5]),
     "fv 1-D": Case(pf.FilteredVariation(), (30,), filter_twin((30,), [[1, -2, 1]])),
-    "fv 1-D bank": Case(pf.FilteredVariation([[1, -1], [1, 2, 0, -1]]), (30,), filter_twin((30,), [[1, -1], [1, 2, 0, -1]])),
+    "fv 1-D bank": Case(
+        pf.FilteredVariation([[1, -1], [1, 2, 0, -1]]), (30,), filter_twin((30,), [[1, -1], [1, 2, 0, -1]])
+    ),
     "fv 2-D": Case(pf.FilteredVariation(), (5, 6), BLOCKS),
     "fv 2-D bank": Case(pf.FilteredVariation(BANK), (5, 6), filter_twin((5, 6), BANK)),
     "fv along each axis": Case(pf.FilteredVariation([[1, -1]]), (5, 6), PLANE),
@@ -161,7 +167,9 @@ CASES = {
         lambda w: 0.5 * PLANE(w) + 0.15 * BLOCKS(w) + 0.25 * cp.norm1(DCT @ w),
     ),
     "squared error + tv": Case(
-        2 * pf.SquaredError(V) + 0.3 * pf.TV(), (5, 6), lambda w: cp.sum_squares(w - V.ravel()) + 0.3 * PLANE(w)
+        2 * pf.SquaredError(V) + 0.3 * pf.TV(),
+        (5, 6),
+        lambda w: cp.sum_squares(w - V.ravel()) + 0.3 * PLANE(w),
     ),
     "user's": Case(Peak(), (4, 5), cp.norm_inf),
     "user's with a prox": Case(Hinge(), (4, 5), lambda w: cp.sum(cp.pos(w))),

@@ -28,3 +28,18 @@ def test_table_3(sigma, least):
 def test_set12_is_close_to_tuned_tv(sigma, tuned):
     images = pictures("set12").values()
     assert np.mean([pf.snr(x, pf.denoise(noisy(x, sigma))) for x in images]) >= tuned - 0.15
+
+
+def test_table_3_with_filtered_variation():
+    assert np.mean([ours for ours, _ in table_3(30, cost="fv")]) >= 23.45
+
+
+def table_1(**options):
+    """Our SNR less the paper's, for each row."""
+    clean = picture(folder("paper") / "note.png")
+    for row in table("1-note-gaussian.csv"):
+        yield pf.snr(clean, pf.denoise(noisy(clean, int(row["sigma"])), **options)) - float(row["pocs"])
+
+
+def test_table_1_with_the_exact_method():
+    assert min(table_1(method="exact")) >= -0.2

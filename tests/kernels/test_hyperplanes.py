@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from pocs_fast._tiling import whole
-from pocs_fast.denoising import _steps
-from pocs_fast.denoising._steps import TVSteps
+from pocs_fast.denoising import _tv_steps
+from pocs_fast.denoising._smoother import Probed
+from pocs_fast.denoising._tv_steps import TVSteps
 from tests.support import close, sweep
 
 
@@ -35,9 +36,9 @@ def test_steps_match_numpy_at_every_length(build, dtype, rng):
 @pytest.mark.parametrize("shape", [(3000,), (210, 330), (40, 37, 90)])
 def test_tiles_and_rounds_leave_no_seams(shape, rng, monkeypatch):
     x, lengths, scales = rng.standard_normal(shape), np.linspace(0.1, 0.01, 29), [1] * len(shape)
-    monkeypatch.setattr(_steps, "_TILE_BYTES", 1 << 30)
+    monkeypatch.setattr(_tv_steps, "_TILE_BYTES", 1 << 30)
     at_once = run(x, lengths, scales)
-    monkeypatch.setattr(_steps, "_TILE_BYTES", 4096)
+    monkeypatch.setattr(_tv_steps, "_TILE_BYTES", 4096)
     np.testing.assert_array_equal(run(x, lengths, scales, threads=3), at_once)
     close(at_once, naive_steps(x, lengths, scales))
 
@@ -51,8 +52,8 @@ def test_a_short_step_follows_the_subgradient(rng):
 def test_trial_sums_match_numpy_at_every_length(build, dtype, rng):
     for shape in [*sweep(), (3, 64), (3, 150)]:
         v, probe = rng.standard_normal((2, *shape)).astype(dtype)
-        twin, scales = v + probe / 8, [1.0, 0.5, 0.8][: len(shape)]
-        trial = TVSteps(scales).trial(stacked(v), stacked(probe), stacked(twin), 1)
+        twin, scales = v + probe / 10, [1.0, 0.5, 0.8][: len(shape)]
+        trial = TVSteps(scales).trial(Probed(stacked(v), [stacked(probe)], 1.0), 1)
         next(trial)
         found = [trial.send(0.1) for _ in range(4)][-1]
         w, twin = naive_steps(v, [0.1] * 4, scales), naive_steps(twin, [0.1] * 4, scales)

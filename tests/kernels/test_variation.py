@@ -107,6 +107,10 @@ def test_the_line_prox_is_optimal_at_every_length(dtype, rereads, weighted, rng)
 @pytest.mark.parametrize("kind", ["noise", "ties", "smooth", "weighted"])
 def test_long_signals_are_cut_at_true_contacts(kind, weight, rereads, rng):
     n = 200_001
-    x = {"ties": rng.integers(0, 4, n) / 1.0, "smooth": np.sin(np.arange(n) / 3e4)}.get(kind, rng.standard_normal(n))
+    x = {"ties": rng.integers(0, 4, n) / 1.0, "smooth": np.sin(np.arange(n) / 3e4)}.get(
+        kind, rng.standard_normal(n)
+    )
     factors = rng.random(n) if kind == "weighted" else None
-    assert_taut(x, line_prox(x, weight, factors, rereads), weight * (1 if factors is None else factors[:-1]), 1e-7)
+    assert_taut(
+        x, line_prox(x, weight, factors, rereads), weight * (1 if factors is None else factors[:-1]), 1e-7
+    )

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import _kernels
+from .. import _kernels, _vector
 from .._arrays import aligned
 from .._kernels.threads import share
 from .._tiling import Box, corner, extent, fit, with_halo
-from .._types import Array
-from ._risk import Measures, Trial
+from .._types import Array, Shape
+from ._smoother import Amount, Probed
+from ._stepping import NUDGE, Measures, Stepper, Trial
 
 # Differences too small for a full step are closed at this share of the largest stable rate. Every
 # new sample is then a weighted mean of old ones: no overshoot, and no checkerboard.
@@ -23,8 +24,11 @@ _TILE_BYTES = 320 * 1024
 _ROUND = {1: 256, 2: 24, 3: 4}
 
 
-class TVSteps:
+class TVSteps(Stepper):
     """Steps for one grid. `scales` is one over the spacing of the last one to three axes."""
+
+    local = averages = True
+    relaxation, longest = 0.5, 0.14
 
     def __init__(self, scales: Sequence[float]) -> None:
         self.scales = tuple(scale / max(scales) for scale in scales)
@@ -34,27 +38,25 @@ class TVSteps:
         self._bounds = 1 / (rate * np.where(self._axes, self._axes, 1))  # for a step of length 1
         self._scratch = np.empty((0, 2, 0))
 
-    def halo(self, steps: int) -> tuple[int, ...]:
-        """How far a sample's influence spreads along each axis."""
-        return tuple(steps if scale else 0 for scale in self._axes)
+    def halo(self, amount: Amount) -> Shape:
+        return tuple(len(amount) if scale else 0 for scale in self._axes)
 
-    def trial(self, patches: Array, probe: Array, twin: Array, threads: int) -> Trial:
-        """Step a stack of patches and its twin side by side; see `Trial`."""
-        kernel, dtype, sides = _kernels.hyperplanes, patches.dtype, patches.shape[1:]
-        threads = share(threads, patches.size)
-        size = kernel.buffer_size(patches.shape, sides, 0)
-        state = aligned((len(patches), 3, size), dtype, np.empty)
-        scales, gains, found = (
-            self._axes.astype(dtype),
-            self._gains.astype(dtype),
-            np.empty((len(patches), 3)),
+    def trial(self, sample: Probed, threads: int) -> Trial:
+        kernel, probe, dtype, sides = (
+            _kernels.hyperplanes,
+            sample.probes[0],
+            sample.data.dtype,
+            sample.data.shape[1:],
         )
+        threads = share(threads, probe.size)
+        patches = sample.data - sample.data.flat[0]
+        patches /= sample.sigma
+        state = aligned((len(patches), 3, kernel.buffer_size(patches.shape, sides, 0)), dtype, np.empty)
+        scales, gains = self._axes.astype(dtype), self._gains.astype(dtype)
+        found = np.empty((len(patches), 3))
         # The squared norm of a subgradient, averaged over the signs of the differences.
-        slope = (
-            2
-            * patches.size
-            * sum(s * s * (n - 1) / n for s, n in zip(self._axes.tolist(), sides, strict=True))
-        )
+        slope = 2 * patches.size * float((self._axes**2 * (1 - 1 / np.array(sides))).sum())
+        twin = _vector.combine(1, patches, NUDGE, probe, threads)
         kernel.trial_start(patches, probe, twin, scales, state, found, threads)
         for done in itertools.count():
             distance, response, cost = found.sum(axis=0).tolist()
@@ -62,27 +64,24 @@ class TVSteps:
             bounds = (length * self._bounds).astype(dtype)
             kernel.trial_step(patches, probe, done, scales, gains, bounds, state, found, threads)
 
-    def run(self, source: Array, inner: Box, target: Array, lengths: Sequence[float], threads: int) -> None:
-        """Take steps on a stack of arrays, and store the box `inner` of each in `target`."""
-        at_once = _ROUND[len(self.scales)]
+    def run(self, source: Array, inner: Box, target: Array, amount: Amount, threads: int) -> None:
+        lengths, at_once = amount, _ROUND[len(self.scales)]
         while len(lengths) > at_once:
             rounds = -(-len(lengths) // at_once)
             now, lengths = lengths[: len(lengths) // rounds], lengths[len(lengths) // rounds :]
-            block = with_halo(inner, self.halo(len(lengths)), source.shape[1:])
+            block = with_halo(inner, self.halo(lengths), source.shape[1:])
             middle = np.empty((len(source), *extent(block.source)), source.dtype)
             self._round(source, block.source, middle, now, threads)
             source, inner = middle, block.inner
         self._round(source, inner, target, lengths, threads)
 
-    def _round(
-        self, source: Array, inner: Box, target: Array, lengths: Sequence[float], threads: int
-    ) -> None:
+    def _round(self, source: Array, inner: Box, target: Array, lengths: Amount, threads: int) -> None:
         kernel, dtype = _kernels.hyperplanes, source.dtype
         threads = share(threads, target.size * max(len(lengths), 1))
         samples = _TILE_BYTES // dtype.itemsize
         if threads > len(source):
             samples = min(samples, source.size // threads)
-        tile = fit(target.shape[1:], self.halo(len(lengths)), samples)
+        tile = fit(target.shape[1:], self.halo(lengths), samples)
         size = kernel.buffer_size(source.shape, tile, len(lengths))
         if self._scratch.dtype != dtype or self._scratch.shape[0] != threads or self._scratch.shape[2] < size:
             self._scratch = aligned((threads, 2, size), dtype)

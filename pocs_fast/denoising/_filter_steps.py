@@ -1,0 +1,48 @@
+"""Supporting-hyperplane steps of filtered variation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import _kernels
+from .._kernels.threads import share
+from .._tiling import Box
+from .._types import Array, Shape
+from ..costs._filter_bank import FilterBank, squared_norm
+from ._smoother import Amount
+from ._stepping import Stepper
+
+# Filter outputs too small for a full step shrink at this share of the largest stable rate.
+_DAMPING = 0.9
+
+
+class FilterSteps(Stepper):
+    """Steps for a bank of (planes, rows, columns) filters."""
+
+    local = True
+    relaxation = 0.1
+
+    def __init__(self, filters: Sequence[Array]) -> None:
+        self._filters = filters
+        self._rate = 2 * _DAMPING / (squared_norm(filters) or 1)
+        self._made: tuple[Shape, FilterBank, Array] | None = None
+
+    def _bank(self, batch: Array) -> tuple[FilterBank, Array]:
+        if self._made is None or self._made[0] != batch.shape:
+            bank = FilterBank(self._filters, batch.shape[1:])
+            self._made = batch.shape, bank, bank.zero_dual(batch)
+        return self._made[1:]
+
+    def halo(self, amount: Amount) -> Shape:
+        return tuple(len(amount) * (max(h.shape[axis] for h in self._filters) - 1) for axis in range(3))
+
+    def measure(self, w: Array, threads: int) -> tuple[float, float]:
+        cost = _kernels.filters.value(w[:, None], self._bank(w)[0].arrays, None, share(threads, 4 * w.size))
+        # The subgradient's squared norm, averaged over the signs of the outputs.
+        return cost, w.size * sum(float(np.square(h).sum()) for h in self._filters)
+
+    def run(self, source: Array, inner: Box, target: Array, amount: Amount, threads: int) -> None:
+        w, (bank, dual) = source.copy()[:, None], self._bank(source)
+        for length in amount:
+            _kernels.filters.step(w, bank.arrays, dual, self._rate, length, w, share(threads, 4 * w.size))
+        target[...] = w[:, 0, *inner]
