@@ -63,6 +63,6 @@ class Operator:
             # Each side is typically as large as one of these norms; single precision is allowed for.
             if abs(left - right) > 1e-3 * (_vector.norm(ax) + _vector.norm(ay)):
                 raise ValueError(
-                    f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec: <A x, y> = {left:.6g} but "
-                    f"<x, A.H y> = {right:.6g}. It must apply the conjugate transpose, not the inverse"
+                    f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec: <A x, y> = {left:.6g} "
+                    f"but <x, A.H y> = {right:.6g}. It must apply the conjugate transpose, not the inverse"
                 )

@@ -248,9 +248,7 @@ class Affine(_Set):
         found = constraint.project(flat)
         residual = constraint.residual(found)
         if residual > 1e-5 * (_vector.norm(self.y) + self._system.gain * _vector.norm(flat)):
-            warn(
-                f"no x was found with A @ x == y; the residual is {residual:.3g}. The measurements may disagree"
-            )
+            warn(f"found no x with A @ x == y: the residual is {residual:.3g}. Do the rows disagree?")
         return native(found.reshape(x.shape), x.dtype)
 
     def _violation(self, x: Array) -> tuple[float, float]:

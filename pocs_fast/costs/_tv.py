@@ -161,7 +161,7 @@ class _Grid:
             except ValueError:
                 wanted = edges.shape[-len(layout.space) :] if given.ndim < layout.ndim else edges.shape
                 raise ValueError(
-                    f"weights for axis {axis} have shape {given.shape}; they need one value a difference, {wanted}"
+                    f"weights for axis {axis} have shape {given.shape}; one a difference is {wanted}"
                 ) from None
             fields.append(layout.planar(field))
         stacked = np.stack(fields)

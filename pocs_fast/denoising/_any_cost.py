@@ -93,9 +93,12 @@ class Prox(Smoother):
         # At this weight one subgradient step would move each sample by about sigma.
         first = sigma * math.sqrt(size) / slope
         seen, best = {0: measure(first)}, 0
+        # With several probes the data are few and the curve is rough: look further, and smooth it.
+        rough = len(probes) > 1
+        patience = 2 * _PATIENCE if rough and solvers[0].exact else _PATIENCE
         for direction in (1, -1):
             index = 0
-            while (index - best) * direction < _PATIENCE and len(seen) < _MOST_WEIGHTS:
+            while (index - best) * direction < patience and len(seen) < _MOST_WEIGHTS:
                 index += direction
                 seen[index] = measure(first * _RATIO**index)
                 if seen[index][0] < seen[best][0] - 1e-5 * sigma**2:
@@ -108,7 +111,10 @@ class Prox(Smoother):
         history["weight"] = [0.0, *(first * _RATIO**i for i in indices)]
         if seen[best][0] >= sigma**2:
             return Search((), True, history)
-        return Search((first * _RATIO ** _vertex({i: seen[i][0] for i in indices}, best),), True, history)
+        risks = np.array(history["risk"][1:])
+        if rough:
+            risks = np.convolve(np.pad(risks, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+        return Search((first * _RATIO ** (indices[0] + _vertex(risks)),), True, history)
 
     def stretch(self, amount: Amount, alpha: float) -> Amount:
         return tuple(alpha * weight for weight in amount)
@@ -124,8 +130,9 @@ class Prox(Smoother):
         target[...] = self._layout.planar(w)
 
 
-def _vertex(risks: dict[int, float], best: int) -> float:
-    """The minimum of the parabola through the least risk and its two neighbours."""
-    before, here, after = (risks.get(best + step, risks[best]) for step in (-1, 0, 1))
+def _vertex(risks: Array) -> float:
+    """Where the parabola through the least risk and its two neighbours has its minimum."""
+    best = int(risks.argmin())
+    before, here, after = np.pad(risks, 1, "edge")[best : best + 3].tolist()
     bend = before - 2 * here + after
-    return best + (min(max((before - after) / (2 * bend), -0.5), 0.5) if bend > 0 else 0)
+    return best + (float((before - after) / (2 * bend)) if bend > 0 else 0.0)

@@ -1,6 +1,5 @@
 """The public denoising calls."""
 
-
 from numpy.typing import ArrayLike
 
 from .. import _checks
