@@ -11,7 +11,7 @@ cost, start = 0.5 * pf.SquaredError(0) + 0.3 * pf.L1(), 3.0
 grid = np.linspace(-1.2, 3.6, 300)
 curve = [cost([w]) for w in grid]
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.3), layout="constrained", sharey=True)
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.9), layout="constrained", sharey=True)
 for ax in (left, right):
     ax.fill_between(grid, curve, 5, color="#dbe7f3")
     ax.plot(grid, curve, color="#1f5a96")

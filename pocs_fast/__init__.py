@@ -1,11 +1,15 @@
 """Denoising with no parameter to tune, by projections onto the epigraph of a convex cost."""
 
+from typing import TYPE_CHECKING, Any
+
+from . import sensing
 from ._build_info import build_info
 from ._info import ConvergenceWarning, Info
 from ._version import __version__
 from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
 from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
 from .metrics import nrmse, ntv, snr
+from .sensing import reconstruct
 from .sets import Affine, Ball, Box, Halfspace, Hyperplane
 from .solvers import minimize, pocs
 
@@ -35,5 +39,15 @@ __all__ = [
     "nrmse",
     "ntv",
     "pocs",
-    "snr",
+"snr","reconstruct","BlockSensing","FourierSensing",
 ]
+
+if TYPE_CHECKING:
+    from .sensing import BlockSensing, FourierSensing
+else:
+
+    def __getattr__(name: str) -> Any:
+        # These load SciPy or an optional library, so they wait until they are asked for.
+        if name in sensing.__all__:
+            return getattr(sensing, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

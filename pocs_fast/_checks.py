@@ -73,3 +73,11 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {_describe(value)}")
     return bool(value)
+
+
+def shape(name: str, value: Any) -> tuple[int, ...]:
+    """An array's shape, or one length."""
+    sides = tuple(count(name, side) for side in (value if np.ndim(value) else [value]))
+    if not sides:
+        raise ValueError(f"{name} must have at least one axis")
+    return sides

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from . import reductions as reductions
     from . import rows as rows
     from . import runtime as runtime
+    from . import sliding as sliding
     from . import spectra as spectra
     from . import tv_line as tv_line
     from . import tv_prox as tv_prox

@@ -81,14 +81,22 @@ class PrimalDual(Solver):
         self._tau, self._warm = 1.0, True
 
     def advance(self, iterations: int) -> None:
-        weight, rows = self.weight * self.gain, []
-        # A vanishing weight would overflow the dual step; a shorter one is always safe.
-        reach = _PRODUCT / (self.squared_norm * max(weight, 1e-12 * self._size))
+        steps = []
         for _ in range(iterations):
-            tau = self._tau
-            rows.append((reach / tau, tau / (1 + tau), weight, self._offset))
+            steps.append(tau := self._tau)
             self._tau /= math.sqrt(1 + _DECAY * tau * (1 if tau > self.least_step else 0.05))
-        self.iterate(np.array(rows))
+        self._run(steps, _PRODUCT)
+
+    def track(self, error: float) -> Array:
+        # A few steady steps, with no certificate. Fewer or longer ones would make the outer cycle ring.
+        self._run([1.0] * (self.burst * 2 // 5), 3.0)
+        return self.point()
+
+    def _run(self, steps: list[float], product: float) -> None:
+        weight = self.weight * self.gain
+        # A vanishing weight would overflow the dual step; a shorter one is always safe.
+        reach = product / (self.squared_norm * max(weight, 1e-12 * self._size))
+        self.iterate(np.array([(reach / tau, tau / (1 + tau), weight, self._offset) for tau in steps]))
 
     def point(self) -> Array:
         low, high = (self._low, self._high) if self.bounded else (-math.inf, math.inf)

@@ -53,6 +53,13 @@ class Solver(ABC):
     def advance(self, iterations: int) -> None:
         """Run some iterations."""
 
+    def track(self, error: float) -> Array:
+        """Follow a slowly moving x: advance until the candidate is within about `error` of the prox."""
+        if self.exact:
+            self.advance(1)
+            return self.point()
+        return refine(self, lambda _: error * error / 2, 30).point
+
     @abstractmethod
     def point(self) -> Array:
         """The current candidate."""

@@ -1,0 +1,88 @@
+"""The cycle between the measurements and the cost's epigraph.
+
+Plain alternation ends between the two sets. Reflecting through each (Douglas and Rachford's method)
+ends at the least cost that fits the measurements, whatever the length of the epigraph step. That
+length, the prox's weight, then only sets the speed. Each term of the cost, and the bounds, has
+its own copy of the signal.
+"""
+
+import math
+
+import numpy as np
+
+from .. import _vector
+from .._arrays import native
+from .._measurements import Constraint
+from .._types import Array
+from ..costs import Cost
+from ..costs._primal_dual import PrimalDual
+from ..sets import Box
+
+_RELAXATION = 1.5
+
+# For TV and filtered variation, the weight first follows the hyperplane step's length for this many
+# cycles, falling by at most this factor in each.
+_OPENING, _FALL = 24, 0.8
+
+
+class Cycle:
+    """The state of the iteration; `x` fits the measurements and `smooth` has a low cost."""
+
+    def __init__(self, constraint: Constraint, cost: Cost, box: Box | None, start: Array, threads: int) -> None:
+        self._constraint, self._cost, self._box, self._threads = constraint, cost, box, threads
+        terms = cost._terms() if cost._has_prox() else [(1.0, cost)]
+        self._solvers = [(factor, term._solver(start, threads)) for factor, term in terms or [(1.0, cost)]]
+        self._opening = _OPENING if any(isinstance(solver, PrimalDual) for _, solver in self._solvers) else 0
+        self.x = self.smooth = start
+        self.change = _vector.norm(start, threads)
+        self._steepness = _vector.norm(cost._subgradient(start, threads), threads) ** 2 or 1.0
+        self._weight = 2 * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
+        self._copies = [start.copy() for _ in range(len(self._solvers) + (box is not None))]
+        self._count, self._review, self._mark = 0, max(self._opening, 1), (start, [0 * start] * len(self._copies))
+
+    def _length(self, x: Array) -> float:
+        """The weight that projects x onto a supporting hyperplane."""
+        return abs(self._cost._value(x, self._threads)) / self._steepness
+
+    def step(self) -> None:
+        """Run one cycle, and set `change` to the larger of the move and the disagreement."""
+        threads, before, share = self._threads, self.smooth, 1 / len(self._copies)
+        nearest = self._nearest()
+        self.smooth = nearest[0]
+        pushes = [_vector.combine(1, copy, -1, z, threads, out=copy) for copy, z in zip(self._copies, nearest, strict=True)]
+        self._count += 1
+        ratio = self._retune(pushes)
+        self._weight *= ratio
+        reflected = _vector.combine(share, nearest[0], -share * ratio, pushes[0], threads)
+        for z, push in zip(nearest[1:], pushes[1:], strict=True):
+            reflected += _vector.combine(share, z, -share * ratio, push, threads)
+        self.x = self._constraint.step(reflected.reshape(-1)).reshape(reflected.shape)
+        for z, push in zip(nearest, pushes, strict=True):  # each push becomes the next copy
+            _vector.combine(ratio, push, 1 - _RELAXATION, z, threads, out=push)
+            _vector.combine(1, push, _RELAXATION, self.x, threads, out=push)
+        pairs = [(self.smooth, before), *((z, self.x) for z in nearest)]
+        self.change = math.sqrt(max(_vector.squared_distance(a, b, threads) for a, b in pairs))
+
+    def _nearest(self) -> list[Array]:
+        found = []
+        for (factor, solver), copy in zip(self._solvers, self._copies, strict=False):
+            solver.start(copy, factor * self._weight)
+            found.append(solver.track(0.1 * self.change).copy())
+        if self._box is not None:
+            found.append(native(self._box._project(self._copies[-1].real, 0, 1), self.x.dtype))
+        return found
+
+    def _retune(self, pushes: list[Array]) -> float:
+        """The factor by which to change the weight."""
+        if self._count < self._opening:
+            return min(max(2 * self._length(self.smooth) / self._weight, _FALL), 1.0)
+        if self._count < self._review:
+            return 1.0
+        # The cycle is quickest when the signal and the pushes move alike. Reviews grow rarer.
+        moved = _vector.squared_distance(self.smooth, self._mark[0])
+        turned = float(np.mean([_vector.squared_distance(*pair) for pair in zip(pushes, self._mark[1], strict=True)]))
+        first = self._count == max(self._opening, 1)
+        ratio = 1.0 if first or not moved or not turned else min(max((0.25 * moved / turned) ** 0.25, 0.2), 5.0)
+        self._mark = self.smooth, [ratio * push for push in pushes]
+        self._review = max(self._count + (10 if self._opening else 3), int(1.2 * self._count))
+        return ratio

@@ -1,0 +1,224 @@
+"""The public reconstruction call."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, _vector
+from .._arrays import native
+from .._control import Control
+from .._layout import Layout
+from .._measurements import Constraint, System, as_system
+from .._measurements._dense import Dense
+from .._types import Array, Callback, Shape
+from ..costs import L1, Cost
+from ..costs._names import as_cost
+from ..sets import Affine, Box
+from . import _polish, _refine
+from ._cycle import Cycle
+
+# The residual may exceed its bound by this share of norm(y), or by `tol` of it if that is less.
+_FIT = 1e-4
+# With the default `tol`, a change this small at `max_iter` is no failure.
+_PASSABLE = 2e-3
+
+
+def reconstruct(
+    A: Any,
+    y: ArrayLike,
+    cost: Cost | str = "tv",
+    *,
+    shape: Shape | None = None,
+    sigma: float = 0.0,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    refine: bool = False,
+    x0: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int = 3000,
+    threads: int | None = None,
+    callback: Callback | None = None,
+    full_output: bool = False,
+) -> Any:
+    """Find the signal of least cost that fits the measurements ``y = A @ x.ravel()``.
+
+    It minimises ``cost(x)`` subject to ``norm(A @ x.ravel() - y) <= sigma * sqrt(len(y))``. There is
+    no weight to tune, and the scale of `A` and `y` does not matter.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix, linear operator or Affine
+        An operator needs `shape`, `matvec` and `rmatvec`, and is never made dense. An `Affine` set
+        lends its matrix and factorisation.
+    y : array_like
+        The measurements. The result has their precision, and is complex if they or `A` are.
+    cost : Cost or str
+    shape : tuple of int, optional
+        The signal's shape. By default the operator's `dims`, else that of `x0`, else flat.
+    sigma : float
+        The noise's standard deviation in each measurement; zero for exact ones.
+    bounds : (low, high), optional
+        Numbers or arrays, or None for no bound. Bounds make the result real.
+    refine : bool
+        Continue with sliding-DCT shrinkage in place of the cost. It recovers texture in photographs,
+        and blurs flat graphics a little. Volumes go slice by slice; signals are refused.
+    x0 : array_like, optional
+        A start, such as the previous frame.
+    tol : float, optional
+        Stop when a cycle changes the signal by less than this share of its spread about its mean. The
+        default grows with the size, from 1e-7 for a dozen samples to 2e-3 for 512² and more.
+    max_iter, threads, callback, full_output
+        As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
+        ``"change"``. The info has `residual`, and is `converged` only if that is within its bound,
+        give or take 1e-4 of ``norm(y)``.
+
+    Returns
+    -------
+    x : ndarray
+    info : Info
+        Only with `full_output`.
+
+    Examples
+    --------
+    >>> steps = np.repeat([0.0, 3.0, 1.0], 20)
+    >>> A = np.random.default_rng(0).standard_normal((20, 60))
+    >>> pf.snr(steps, pf.reconstruct(A, A @ steps)) > 80
+    True
+    """
+    cost, sigma, refine = as_cost(cost), _checks.non_negative("sigma", sigma), _checks.flag("refine", refine)
+    system = A._system if isinstance(A, Affine) else as_system(A)
+    values, shape = system.measurements(y), _signal_shape(system, shape, x0)
+    default = min(max(8e-9 * system.columns, 1e-7), _PASSABLE)
+    control = Control(default if tol is None else tol, max_iter, threads, callback)
+    start = cost._prepare("the signal", np.zeros(shape, values.dtype), 1)
+    box, layout = _box(bounds, start), Layout.of(shape, cost._channel_axis()) if refine else None
+    if layout is not None and len(layout.active) < 2:
+        raise ValueError(f"refine=True is for images and volumes, not shape {shape}; is shape given?")
+    constraint = system.constraint(native(values, start.dtype), sigma * math.sqrt(system.rows))
+    start = _flat_fit(constraint, start) if x0 is None else _given_start(x0, start, cost)
+
+    run = _Run(constraint, box, control)
+    # OpenBLAS's and OpenMP's idle threads spin on each other's cores; the cycle is quicker with one team.
+    team = 1 if system.uses_blas else control.threads
+    x = run.solve(cost, start, team, _PASSABLE if tol is None else 0.0)
+    if layout is not None and not control.cancelled:
+        x = run.refine(x, layout, team)
+    x = run.bounded(x)
+    residual = run.residual(x)
+    control.converged &= residual <= run.allowed
+
+    def shortfall() -> str:
+        if residual <= run.allowed:
+            return f"a cycle still changes the signal by {run.change:.3g} of its spread, above tol={control.tol:g}; raise max_iter"
+        return (
+            f"the residual {residual:.3g} is above its bound {constraint.radius:.3g}, so the measurements seem to "
+            f"contradict each other{'' if box is None else ' or the bounds'}. If they are noisy, pass "
+            f"their deviation as sigma, at least {residual / math.sqrt(system.rows):.3g}; if not, raise max_iter"
+        )
+
+    info = control.finish(shortfall, residual=residual)
+    return (x, info) if full_output else x
+
+
+def _signal_shape(system: System, shape: Shape | None, x0: ArrayLike | None) -> Shape:
+    if shape is None:
+        given = () if x0 is None else np.shape(x0)
+        return system.signal_shape or (given if given and math.prod(given) == system.columns else (system.columns,))
+    shape = _checks.shape("shape", shape)
+    if math.prod(shape) != system.columns:
+        raise ValueError(f"shape={shape} has {math.prod(shape)} samples but A has {system.columns} columns")
+    return shape
+
+
+def _box(bounds: Any, like: Array) -> Box | None:
+    if bounds is None:
+        return None
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (low, high), with None for no bound")
+    box = Box(*bounds)
+    box._prepare(like.real, 1)
+    return box
+
+
+def _given_start(x0: ArrayLike, like: Array, cost: Cost) -> Array:
+    start = Cost._prepare(cost, "x0", x0, 1)
+    if start.shape not in (like.shape, (like.size,)):
+        raise ValueError(f"x0 has shape {start.shape}; it must have the signal's shape {like.shape}")
+    if start.dtype.kind == "c" and like.dtype.kind != "c":
+        raise TypeError("x0 is complex but A and y are real; pass a real x0")
+    return native(start, like.dtype).reshape(like.shape)
+
+
+def _flat_fit(constraint: Constraint, like: Array) -> Array:
+    """The constant that fits best: the cycle would be slow to find a large offset."""
+    image = native(constraint.system.forward(np.ones(like.size, like.dtype)), like.dtype)
+    size = _vector.norm(image)
+    if size <= 1e-3 * constraint.system.gain * math.sqrt(len(image)):
+        return like
+    return np.full_like(like, _vector.inner(image, constraint.y) / size / size)
+
+
+class _Run:
+    """Runs the cycles, and decides when they are done."""
+
+    def __init__(self, constraint: Constraint, box: Box | None, control: Control) -> None:
+        self._constraint, self._box, self._control = constraint, box, control
+        self._eps, self.change = _vector.rounding(constraint.y), math.inf
+        self.allowed = constraint.radius + max(min(control.tol, _FIT), 100 * self._eps) * _vector.norm(constraint.y)
+
+    def bounded(self, x: Array) -> Array:
+        return x if self._box is None else self._box._project(x.real, 0, 1)
+
+    def residual(self, x: Array) -> float:
+        return self._constraint.residual(native(x, self._constraint.y.dtype).reshape(-1))
+
+    def solve(self, cost: Cost, start: Array, threads: int, passable: float) -> Array:
+        control, constraint = self._control, self._constraint
+        start = constraint.step(start.reshape(-1)).reshape(start.shape)
+        cycle, least, least_at = Cycle(constraint, cost, self._box, start, threads), math.inf, 0
+        attempt = 6 if self._can_polish(cost) else math.inf
+        while True:
+            cycle.step()
+            x, count = cycle.x, control.iterations + 1
+            size = _vector.inner(x, x, threads)
+            spread = math.sqrt(max(size - abs(complex(x.mean(dtype=np.result_type(x, float)))) ** 2 * x.size, 0))
+            floor = 10 * self._eps * math.sqrt(size)
+            self.change = max(cycle.change - floor, 0) / (spread or math.sqrt(size) or 1)
+            settled, residual = self.change <= control.tol, math.inf
+            if count >= attempt:
+                attempt = count + 3 + count // 4
+                assert isinstance(constraint.system, Dense)
+                most = constraint.system.rows // 3
+                exact = _polish.sparse_solution(constraint.system, constraint.y, x.reshape(-1), most)
+                if exact is not None:
+                    x, settled = exact.reshape(x.shape), True
+            if settled or count % 10 == 0:
+                residual = self.residual(self.bounded(x))
+                least, least_at = (residual, count) if residual < 0.98 * least else (least, least_at)
+            done = settled and residual <= self.allowed
+            stuck = least > self.allowed and self.change <= max(control.tol, _FIT) and count > 30 + 1.5 * least_at
+            if control.record(1, lambda x=x: self.bounded(x), done, change=self.change) or stuck:  # type: ignore[misc]
+                control.converged |= self.change <= passable and not control.cancelled
+                return x
+
+    def _can_polish(self, cost: Cost) -> bool:
+        system, terms = self._constraint.system, cost._terms()
+        plain = len(terms) == 1 and type(terms[0][1]) is L1 and terms[0][1].transform is None
+        exact = self._box is None and self._constraint.radius == 0 and bool(self._constraint.y.any())
+        return plain and exact and isinstance(system, Dense) and 3 <= system.rows < system.columns
+
+    def refine(self, x: Array, layout: Layout, threads: int) -> Array:
+        control, converged = self._control, self._control.converged
+        for found in _refine.cycles(self._constraint, self._box, x, layout, threads):
+            change = math.sqrt(_vector.squared_distance(found, x, threads)) / _vector.norm(found, threads)
+            x = found
+            control.record(1, lambda x=x: self.bounded(x), converged, change=change)  # type: ignore[misc]
+            if control.cancelled:
+                control.converged = False
+                return x
+        for _ in range(300):  # settle into both the bounds and the measurements
+            if self.residual(inside := self.bounded(x)) <= self.allowed:
+                break
+            x = self._constraint.step(native(inside, x.dtype).reshape(-1)).reshape(x.shape)
+        return x
