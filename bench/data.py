@@ -53,3 +53,13 @@ def pictures(name, mode="L"):
 def table(name):
     with open(folder("tables") / name) as file:
         return [row for row in csv.DictReader(file) if row.get("image") != "average"]
+
+
+def cusp(n):
+    return np.sqrt(np.abs(np.arange(1, n + 1) / n - 0.37))
+
+
+def spikes(n, count, seed):
+    rng, x = np.random.default_rng(seed), np.zeros(n)
+    x[rng.choice(n, count, replace=False)] = rng.standard_normal(count)
+    return x

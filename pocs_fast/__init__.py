@@ -39,7 +39,10 @@ __all__ = [
     "nrmse",
     "ntv",
     "pocs",
-"snr","reconstruct","BlockSensing","FourierSensing",
+    "snr",
+    "reconstruct",
+    "BlockSensing",
+    "FourierSensing",
 ]
 
 if TYPE_CHECKING:

@@ -30,7 +30,9 @@ def shrink(
     variances = np.ones(64, planes.dtype) if spectrum is None else spectrum.astype(planes.dtype).ravel()
     found, team = np.empty(planes.shape, planes.dtype), share(threads, 16 * planes[0].size)
     for index, out in enumerate(found):
-        x, guide, level = (None if a is None else np.pad(a[index], REACH, "symmetric") for a in (planes, pilot, levels))
+        x, guide, level = (
+            None if a is None else np.pad(a[index], REACH, "symmetric") for a in (planes, pilot, levels)
+        )
         assert x is not None
         _kernels.sliding.filter_blocks(x, guide, level, variances, 1 / scale, stride, phase, out, team)
     return found

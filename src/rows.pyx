@@ -17,7 +17,7 @@ def sweep(const real[::1] data, const int[::1] indices, const Py_ssize_t[::1] in
     with nogil:
         for n in range(first, last):
             i = first + last - 1 - n if backwards else n
-            if norms[i] == 0:
+            if norms[i] + slack == 0:
                 continue
             start, stop = indptr[i], indptr[i + 1]
             even, odd = -y[i], -slack * multipliers[i]

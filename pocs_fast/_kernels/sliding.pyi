@@ -1,3 +1,13 @@
 from .._types import Array
 
-def filter_blocks(x: Array, pilot: Array | None, levels: Array | None, variances: Array, unit: float, stride: int, phase: int, out: Array, threads: int) -> None: ...
+def filter_blocks(
+    x: Array,
+    pilot: Array | None,
+    levels: Array | None,
+    variances: Array,
+    unit: float,
+    stride: int,
+    phase: int,
+    out: Array,
+    threads: int,
+) -> None: ...

@@ -1,6 +1,7 @@
 """What every kind of measurement system offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ class System(ABC):
     gain: float
     #: The shape of the signal, if A knows it.
     signal_shape: Shape | None = None
+    #: A quick smooth estimate of the signal from real measurements, if A offers one.
+    guess: Callable[[Array], Array] | None = None
     #: Whether projections run on BLAS's threads.
     uses_blas = True
 

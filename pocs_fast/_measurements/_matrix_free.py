@@ -22,6 +22,7 @@ class MatrixFree(Iterative):
         self.signal_shape = None if dims is None or np.prod(dims) != self.columns else tuple(map(int, dims))
         self.is_complex = np.dtype(getattr(operator, "dtype", None)).kind == "c"
         self.uses_blas = getattr(operator, "_uses_blas", True)
+        self.guess = getattr(operator, "_guess", None)
         self.gain, self._tight = 1.0, True
         if getattr(operator, "_orthonormal_rows", False):
             return

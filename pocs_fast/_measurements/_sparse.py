@@ -15,6 +15,9 @@ from ._iterative import Iterative, Krylov
 # Stored values in one call of the kernel, between which Ctrl-C is heard.
 _BURST = 1 << 24
 
+# A step goes through the rows and back once, or until it has read about this many values.
+_SMALL = 100_000
+
 
 class Sparse(Iterative):
     """A SciPy sparse matrix or array."""
@@ -50,7 +53,7 @@ class Sparse(Iterative):
 
 
 class _Sweeps(Krylov):
-    """A step is one sweep through the hyperplanes and one back: symmetric Gauss-Seidel on m."""
+    """A step is made of sweeps through the hyperplanes and back: symmetric Gauss-Seidel on m."""
 
     system: Sparse
 
@@ -73,7 +76,7 @@ class _Sweeps(Krylov):
         multipliers, found = self._multipliers[order] * gain, x - self._shift
         pieces = len(self._rows[0]) // _BURST + 1
         spans = [(len(y) * i // pieces, len(y) * (i + 1) // pieces) for i in range(pieces)]
-        for backwards in (False, True):
+        for backwards in (False, True) * min(max(_SMALL // (len(self._rows[0]) + 1), 1), 30):
             for first, last in spans[:: -1 if backwards else 1]:
                 _kernels.rows.sweep(
                     *self._rows, y, slack, as_real(multipliers), as_real(found), first, last, backwards

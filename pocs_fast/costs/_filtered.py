@@ -18,8 +18,9 @@ from ._primal_dual import PrimalDual, join_parts, split_parts
 from ._solver import Solver
 from ._tv import constant_like
 
-# Signals with filters up to this long are solved by Newton steps on a band matrix.
-_BAND = 16
+# Signals with filters up to this long are solved by Newton steps on a band matrix, unless they
+# are so short that first-order steps are cheaper.
+_BAND, _SHORT = 16, 48
 
 
 class FilteredVariation(BuiltIn):
@@ -95,7 +96,7 @@ class FilteredVariation(BuiltIn):
         grid = _Grid(self, like)
         taps = [h.ravel() for h in grid.filters if h.any() and h.size <= like.size]
         signal = len(grid.layout.active) == 1 and like.size == like.shape[grid.layout.active[0]]
-        if signal and like.dtype.kind == "f" and taps and max(map(len, taps)) <= _BAND:
+        if signal and like.size > _SHORT and like.dtype.kind == "f" and taps and max(map(len, taps)) <= _BAND:
             return BandedSolver(taps, grid.shift_invariant, lambda w: self._value(w, threads), threads)
         return _FilterSolver(grid, like, threads)
 

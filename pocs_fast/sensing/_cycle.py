@@ -23,12 +23,16 @@ _RELAXATION = 1.5
 # For TV and filtered variation, the weight first follows the hyperplane step's length for this many
 # cycles, falling by at most this factor in each.
 _OPENING, _FALL = 24, 0.8
+# Later it stays above this share of that length.
+_LEAST = 0.5
 
 
 class Cycle:
     """The state of the iteration; `x` fits the measurements and `smooth` has a low cost."""
 
-    def __init__(self, constraint: Constraint, cost: Cost, box: Box | None, start: Array, threads: int) -> None:
+    def __init__(
+        self, constraint: Constraint, cost: Cost, box: Box | None, start: Array, threads: int
+    ) -> None:
         self._constraint, self._cost, self._box, self._threads = constraint, cost, box, threads
         terms = cost._terms() if cost._has_prox() else [(1.0, cost)]
         self._solvers = [(factor, term._solver(start, threads)) for factor, term in terms or [(1.0, cost)]]
@@ -38,7 +42,11 @@ class Cycle:
         self._steepness = _vector.norm(cost._subgradient(start, threads), threads) ** 2 or 1.0
         self._weight = 2 * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
         self._copies = [start.copy() for _ in range(len(self._solvers) + (box is not None))]
-        self._count, self._review, self._mark = 0, max(self._opening, 1), (start, [0 * start] * len(self._copies))
+        self._count, self._review, self._mark = (
+            0,
+            max(self._opening, 1),
+            (start, [0 * start] * len(self._copies)),
+        )
 
     def _length(self, x: Array) -> float:
         """The weight that projects x onto a supporting hyperplane."""
@@ -49,7 +57,10 @@ class Cycle:
         threads, before, share = self._threads, self.smooth, 1 / len(self._copies)
         nearest = self._nearest()
         self.smooth = nearest[0]
-        pushes = [_vector.combine(1, copy, -1, z, threads, out=copy) for copy, z in zip(self._copies, nearest, strict=True)]
+        pushes = [
+            _vector.combine(1, copy, -1, z, threads, out=copy)
+            for copy, z in zip(self._copies, nearest, strict=True)
+        ]
         self._count += 1
         ratio = self._retune(pushes)
         self._weight *= ratio
@@ -80,9 +91,15 @@ class Cycle:
             return 1.0
         # The cycle is quickest when the signal and the pushes move alike. Reviews grow rarer.
         moved = _vector.squared_distance(self.smooth, self._mark[0])
-        turned = float(np.mean([_vector.squared_distance(*pair) for pair in zip(pushes, self._mark[1], strict=True)]))
+        turned = float(
+            np.mean([_vector.squared_distance(*pair) for pair in zip(pushes, self._mark[1], strict=True)])
+        )
         first = self._count == max(self._opening, 1)
-        ratio = 1.0 if first or not moved or not turned else min(max((0.25 * moved / turned) ** 0.25, 0.2), 5.0)
+        ratio = (
+            1.0 if first or not moved or not turned else min(max((0.25 * moved / turned) ** 0.25, 0.2), 5.0)
+        )
+        if self._opening:  # inexact steps add to the pushes' moves, and would starve the weight
+            ratio = max(ratio, min(_LEAST * self._length(self.smooth) / self._weight, 1.0))
         self._mark = self.smooth, [ratio * push for push in pushes]
         self._review = max(self._count + (10 if self._opening else 3), int(1.2 * self._count))
         return ratio

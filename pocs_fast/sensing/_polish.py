@@ -1,5 +1,7 @@
 """Finish an ℓ1 recovery from exact dense measurements at once, when the support has shown itself."""
 
+import math
+
 import numpy as np
 
 from .._arrays import native
@@ -7,15 +9,23 @@ from .._measurements._dense import Dense, times
 from .._types import Array
 
 
-def sparse_solution(system: Dense, y: Array, scores: Array, most: int) -> Array | None:
-    """A solution of ``A @ x = y`` on the `most` highest scores, if it provably has the least ℓ1 norm."""
-    support = np.sort(np.argpartition(-np.abs(scores), most)[:most])
-    columns = system.matrix[:, support]
-    blur = 30 * float(np.finfo(y.dtype).eps) + 1e-11
+def sparse_solution(system: Dense, y: Array, guess: Array) -> Array | None:
+    """A sparse solution of ``A @ x = y`` near the guess, if one is found that provably has the least ℓ1 norm."""
+    most, blur = system.rows // 3, 30 * float(np.finfo(y.dtype).eps) + 1e-11
+    support, before = _largest(guess, most), math.inf
     try:
-        values = _fit(columns, y)
-        if np.linalg.norm(times(columns, values) - y) > blur * np.linalg.norm(y):
-            return None
+        while True:
+            columns = system.matrix.take(support, axis=1)
+            values = _fit(columns, y)
+            misfit = y - times(columns, values)
+            residual = float(np.linalg.norm(misfit))
+            if residual <= blur * np.linalg.norm(y):
+                break
+            if residual > before / 2:
+                return None
+            # Small spikes show in the misfit long before the cycle finds them.
+            missing = _largest(times(system.matrix, misfit, adjoint=True), most // 3)
+            support, before = np.union1d(support[_largest(values, most - most // 3)], missing), residual
         kept = np.abs(values) > 10 * blur * np.abs(values).max()
         support, columns = support[kept], columns[:, kept]
         values = _fit(columns, y)
@@ -42,13 +52,22 @@ def _certified(matrix: Array, support: Array, signs: Array) -> bool:
     """
     pinned, targets = support, signs
     while len(pinned) < 0.8 * len(matrix):
-        columns = matrix[:, pinned]
-        slope = times(matrix, times(columns, np.linalg.solve(columns.conj().T @ columns, targets)), adjoint=True)
+        columns = matrix.take(pinned, axis=1)
+        slope = times(
+            matrix, times(columns, np.linalg.solve(columns.conj().T @ columns, targets)), adjoint=True
+        )
         if np.abs(slope[pinned] - targets).max() > 1e-8:
             return False
         slope[pinned] = 0
         if np.abs(slope).max() <= 1:
             return True
         large = np.flatnonzero(np.abs(slope) > 0.9)
-        pinned, targets = np.append(pinned, large), np.append(targets, 0.9 * slope[large] / np.abs(slope[large]))
+        pinned, targets = (
+            np.append(pinned, large),
+            np.append(targets, 0.9 * slope[large] / np.abs(slope[large])),
+        )
     return False
+
+
+def _largest(values: Array, count: int) -> Array:
+    return np.sort(np.argsort(-np.abs(values))[:count])

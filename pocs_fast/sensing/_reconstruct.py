@@ -22,7 +22,7 @@ from ._cycle import Cycle
 # The residual may exceed its bound by this share of norm(y), or by `tol` of it if that is less.
 _FIT = 1e-4
 # With the default `tol`, a change this small at `max_iter` is no failure.
-_PASSABLE = 2e-3
+_PASSABLE = 5e-3
 
 
 def reconstruct(
@@ -62,12 +62,12 @@ def reconstruct(
         Numbers or arrays, or None for no bound. Bounds make the result real.
     refine : bool
         Continue with sliding-DCT shrinkage in place of the cost. It recovers texture in photographs,
-        and blurs flat graphics a little. Volumes go slice by slice; signals are refused.
+        and is skipped for a flat graphic that the cost recovered. Volumes go slice by slice; signals are refused.
     x0 : array_like, optional
         A start, such as the previous frame.
     tol : float, optional
         Stop when a cycle changes the signal by less than this share of its spread about its mean. The
-        default grows with the size, from 1e-7 for a dozen samples to 2e-3 for 512² and more.
+        default grows with the size, from 1e-7 for a few samples to 5e-3 for 512² and more.
     max_iter, threads, callback, full_output
         As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
         ``"change"``. The info has `residual`, and is `converged` only if that is within its bound,
@@ -89,14 +89,14 @@ def reconstruct(
     cost, sigma, refine = as_cost(cost), _checks.non_negative("sigma", sigma), _checks.flag("refine", refine)
     system = A._system if isinstance(A, Affine) else as_system(A)
     values, shape = system.measurements(y), _signal_shape(system, shape, x0)
-    default = min(max(8e-9 * system.columns, 1e-7), _PASSABLE)
+    default = min(max(2e-8 * system.columns, 1e-7), _PASSABLE)
     control = Control(default if tol is None else tol, max_iter, threads, callback)
     start = cost._prepare("the signal", np.zeros(shape, values.dtype), 1)
     box, layout = _box(bounds, start), Layout.of(shape, cost._channel_axis()) if refine else None
     if layout is not None and len(layout.active) < 2:
         raise ValueError(f"refine=True is for images and volumes, not shape {shape}; is shape given?")
     constraint = system.constraint(native(values, start.dtype), sigma * math.sqrt(system.rows))
-    start = _flat_fit(constraint, start) if x0 is None else _given_start(x0, start, cost)
+    start = _first_guess(constraint, start) if x0 is None else _given_start(x0, start, cost)
 
     run = _Run(constraint, box, control)
     # OpenBLAS's and OpenMP's idle threads spin on each other's cores; the cycle is quicker with one team.
@@ -124,7 +124,9 @@ def reconstruct(
 def _signal_shape(system: System, shape: Shape | None, x0: ArrayLike | None) -> Shape:
     if shape is None:
         given = () if x0 is None else np.shape(x0)
-        return system.signal_shape or (given if given and math.prod(given) == system.columns else (system.columns,))
+        return system.signal_shape or (
+            given if given and math.prod(given) == system.columns else (system.columns,)
+        )
     shape = _checks.shape("shape", shape)
     if math.prod(shape) != system.columns:
         raise ValueError(f"shape={shape} has {math.prod(shape)} samples but A has {system.columns} columns")
@@ -150,8 +152,10 @@ def _given_start(x0: ArrayLike, like: Array, cost: Cost) -> Array:
     return native(start, like.dtype).reshape(like.shape)
 
 
-def _flat_fit(constraint: Constraint, like: Array) -> Array:
-    """The constant that fits best: the cycle would be slow to find a large offset."""
+def _first_guess(constraint: Constraint, like: Array) -> Array:
+    """The operator's own guess, or the constant that fits best: the cycle is slow to find large offsets."""
+    if constraint.system.guess is not None and like.dtype.kind == "f":
+        return constraint.system.guess(constraint.y).reshape(like.shape)
     image = native(constraint.system.forward(np.ones(like.size, like.dtype)), like.dtype)
     size = _vector.norm(image)
     if size <= 1e-3 * constraint.system.gain * math.sqrt(len(image)):
@@ -165,7 +169,9 @@ class _Run:
     def __init__(self, constraint: Constraint, box: Box | None, control: Control) -> None:
         self._constraint, self._box, self._control = constraint, box, control
         self._eps, self.change = _vector.rounding(constraint.y), math.inf
-        self.allowed = constraint.radius + max(min(control.tol, _FIT), 100 * self._eps) * _vector.norm(constraint.y)
+        self.allowed = constraint.radius + max(min(control.tol, _FIT), 100 * self._eps) * _vector.norm(
+            constraint.y
+        )
 
     def bounded(self, x: Array) -> Array:
         return x if self._box is None else self._box._project(x.real, 0, 1)
@@ -182,22 +188,26 @@ class _Run:
             cycle.step()
             x, count = cycle.x, control.iterations + 1
             size = _vector.inner(x, x, threads)
-            spread = math.sqrt(max(size - abs(complex(x.mean(dtype=np.result_type(x, float)))) ** 2 * x.size, 0))
+            spread = math.sqrt(
+                max(size - abs(complex(x.mean(dtype=np.result_type(x, float)))) ** 2 * x.size, 0)
+            )
             floor = 10 * self._eps * math.sqrt(size)
             self.change = max(cycle.change - floor, 0) / (spread or math.sqrt(size) or 1)
             settled, residual = self.change <= control.tol, math.inf
             if count >= attempt:
-                attempt = count + 3 + count // 4
+                attempt = count + 4 + count // 2
                 assert isinstance(constraint.system, Dense)
-                most = constraint.system.rows // 3
-                exact = _polish.sparse_solution(constraint.system, constraint.y, x.reshape(-1), most)
+                exact = _polish.sparse_solution(constraint.system, constraint.y, x.reshape(-1))
                 if exact is not None:
                     x, settled = exact.reshape(x.shape), True
             if settled or count % 10 == 0:
                 residual = self.residual(self.bounded(x))
-                least, least_at = (residual, count) if residual < 0.98 * least else (least, least_at)
+                if residual - constraint.radius < 0.98 * (least - constraint.radius):
+                    least, least_at = residual, count
             done = settled and residual <= self.allowed
-            stuck = least > self.allowed and self.change <= max(control.tol, _FIT) and count > 30 + 1.5 * least_at
+            stuck = (
+                least > self.allowed and self.change <= max(control.tol, _FIT) and count > 30 + 1.5 * least_at
+            )
             if control.record(1, lambda x=x: self.bounded(x), done, change=self.change) or stuck:  # type: ignore[misc]
                 control.converged |= self.change <= passable and not control.cancelled
                 return x

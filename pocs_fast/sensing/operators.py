@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._info import warn
 from .._kernels.threads import resolve
 from .._tiling import Box
 from .._types import Array, Shape
-from ._blocks import LARGEST_BLOCK, gaussian_rows, regions, row_count
+from ._blocks import LARGEST_BLOCK, gaussian_rows, regions, row_count, smooth_fit
 
 __all__ = ["BlockSensing", "FourierSensing"]
 
@@ -56,9 +56,13 @@ class BlockSensing(LinearOperator):  # type: ignore[type-arg]
         self.block, self.rate = _checks.count("block", block), _checks.positive("rate", rate)
         self.seed = _checks.integer("seed", seed)
         if self.rate > 1 or self.seed < 0 or len(self.dims) > 3:
-            raise ValueError(f"rate must be at most 1, seed zero or more, and shape of at most 3 axes, not {rate}, {seed} and {shape}")
+            raise ValueError(
+                f"rate must be at most 1, seed zero or more, and shape of at most 3 axes, not {rate}, {seed} and {shape}"
+            )
         if math.prod(min(self.block, n) for n in self.dims) > LARGEST_BLOCK:
-            raise ValueError(f"block={block} gives blocks of more than {LARGEST_BLOCK} samples; make it smaller")
+            raise ValueError(
+                f"block={block} gives blocks of more than {LARGEST_BLOCK} samples; make it smaller"
+            )
         self._matrices: dict[tuple[Shape, Any], Array] = {}
         super().__init__(np.float64, (row_count(self.dims, self.block, self.rate), math.prod(self.dims)))
 
@@ -82,7 +86,9 @@ class BlockSensing(LinearOperator):  # type: ignore[type-arg]
     def _by_block(self, region: Array, counts: Shape, sides: Shape) -> Array:
         """A view of a region as (*counts, *sides)."""
         axes = range(2 * len(sides))
-        return region.reshape(tuple(itertools.chain(*zip(counts, sides, strict=True)))).transpose(*axes[::2], *axes[1::2])
+        return region.reshape(tuple(itertools.chain(*zip(counts, sides, strict=True)))).transpose(
+            *axes[::2], *axes[1::2]
+        )
 
     def _matvec(self, x: Array) -> Array:
         if x.dtype.kind == "c":
@@ -97,10 +103,15 @@ class BlockSensing(LinearOperator):  # type: ignore[type-arg]
     def _rmatvec(self, x: Array) -> Array:
         if x.dtype.kind == "c":
             return self._rmatvec(x.real) + 1j * self._rmatvec(x.imag)
-        y = native(x).reshape(-1)
+        return self._spread(native(x).reshape(-1), lambda rows, matrix, sides: rows @ matrix)
+
+    def _guess(self, y: Array) -> Array:
+        return self._spread(y, smooth_fit)
+
+    def _spread(self, y: Array, to_samples: Callable[[Array, Array, Shape], Array]) -> Array:
         signal = np.empty(self.dims, y.dtype)
         for box, counts, sides, matrix, span in self._parts(y.dtype):
-            samples = y[span].reshape(-1, len(matrix)) @ matrix
+            samples = to_samples(y[span].reshape(-1, len(matrix)), matrix, sides)
             self._by_block(signal[box], counts, sides)[...] = samples.reshape(*counts, *sides)
         return signal.reshape(-1)
 
@@ -141,15 +152,22 @@ class FourierSensing(LinearOperator):  # type: ignore[type-arg]
         self._kept = (np.fft.fftshift(positions) if centred else positions)[self.mask]
         opposite = positions[tuple(n // 2 for n in self.dims)]
         if given.ndim > 1 and 0 not in self._kept and opposite in self._kept:
-            warn(f"mask has the highest frequency but not the zero frequency; is centred={centred} right?", UserWarning)
+            warn(
+                f"mask has the highest frequency but not the zero frequency; is centred={centred} right?",
+                UserWarning,
+            )
         super().__init__(np.complex128, (len(self._kept), given.size))
 
     def _matvec(self, x: Array) -> Array:
-        found: Array = fft.fftn(native(x).reshape(self.dims), norm="ortho", workers=resolve(None)).ravel()[self._kept]
+        found: Array = fft.fftn(native(x).reshape(self.dims), norm="ortho", workers=resolve(None)).ravel()[
+            self._kept
+        ]
         return found
 
     def _rmatvec(self, x: Array) -> Array:
         spectrum = np.zeros(self.shape[1], np.result_type(native(x), np.complex64))
         spectrum[self._kept] = x.ravel()
-        found: Array = fft.ifftn(spectrum.reshape(self.dims), norm="ortho", overwrite_x=True, workers=resolve(None))
+        found: Array = fft.ifftn(
+            spectrum.reshape(self.dims), norm="ortho", overwrite_x=True, workers=resolve(None)
+        )
         return found.ravel()

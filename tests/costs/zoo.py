@@ -118,6 +118,7 @@ def tv(shape, complex=False, **options):
 RNG = np.random.default_rng(5)
 EDGES = [RNG.random((4, 6)), RNG.random((5, 5)) * (RNG.random((5, 5)) > 0.2)]
 BANK = [RNG.standard_normal((2, 3)), RNG.standard_normal((1, 4))]
+LINE_BANK = [[1, -1], [1, 2, 0, -1]]
 V = RNG.standard_normal((5, 6))
 WAVELET = pylops.signalprocessing.DWT(16, wavelet="db2", level=2)
 DCT = matrix(lambda x: scipy.fft.dctn(x, norm="ortho"), (5, 6))
@@ -141,8 +142,10 @@ CASES = {
     "tv 3-D isotropic": tv((3, 4, 5), isotropic=True, spacing=[3, 1, 0.5]),
     "fv 1-D": Case(pf.FilteredVariation(), (30,), filter_twin((30,), [[1, -2, 1]])),
     "fv 1-D bank": Case(
-        pf.FilteredVariation([[1, -1], [1, 2, 0, -1]]), (30,), filter_twin((30,), [[1, -1], [1, 2, 0, -1]])
+        pf.FilteredVariation(LINE_BANK), (30,), filter_twin((30,), LINE_BANK)
     ),
+    "fv 1-D long": Case(pf.FilteredVariation(), (50,), filter_twin((50,), [[1, -2, 1]])),
+    "fv 1-D long bank": Case(pf.FilteredVariation(LINE_BANK), (50,), filter_twin((50,), LINE_BANK)),
     "fv 2-D": Case(pf.FilteredVariation(), (5, 6), BLOCKS),
     "fv 2-D bank": Case(pf.FilteredVariation(BANK), (5, 6), filter_twin((5, 6), BANK)),
     "fv along each axis": Case(pf.FilteredVariation([[1, -1]]), (5, 6), PLANE),

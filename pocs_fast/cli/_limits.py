@@ -1,0 +1,31 @@
+"""The limit on how much memory a file may claim."""
+
+import argparse
+import re
+
+DEFAULT = "4G"
+_UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+
+
+def add_option(parser: argparse.ArgumentParser) -> None:
+    """Add --max-size."""
+    parser.add_argument(
+        "--max-size",
+        type=_parse,
+        default=DEFAULT,
+        metavar="BYTES",
+        help=f"refuse a file whose contents would take more memory than this, such as 500M (default {DEFAULT})",
+    )
+
+
+def _parse(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d*)?) ?([KMGT]?)(?:I?B)?", text.upper())
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 8G")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def check_size(what: str, size: int, limit: int) -> None:
+    """Raise if `size` bytes are over the limit."""
+    if size > limit:
+        raise ValueError(f"{what} would take {size:,} bytes, over the limit of {limit:,}; see --max-size")
