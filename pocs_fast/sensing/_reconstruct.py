@@ -19,10 +19,11 @@ from ..sets import Affine, Box
 from . import _polish, _refine
 from ._cycle import Cycle
 
-# The residual may exceed its bound by this share of norm(y), or by `tol` of it if that is less.
+# The residual may exceed its bound by this share of norm(y), or by a given `tol` of it if that is less.
 _FIT = 1e-4
-# With the default `tol`, a change this small at `max_iter` is no failure.
-_PASSABLE = 5e-3
+# The loosest default `tol`. A tighter default eases towards it after a few hundred cycles, because
+# small degenerate problems end in a long tail of negligible changes.
+_LOOSEST, _PATIENCE = 5e-3, 300
 
 
 def reconstruct(
@@ -67,7 +68,8 @@ def reconstruct(
         A start, such as the previous frame.
     tol : float, optional
         Stop when a cycle changes the signal by less than this share of its spread about its mean. The
-        default grows with the size, from 1e-7 for a few samples to 5e-3 for 512² and more.
+        default grows with the size, from 1e-7 for a few samples to 5e-3 for 512² and more, and eases
+        after 300 cycles.
     max_iter, threads, callback, full_output
         As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
         ``"change"``. The info has `residual`, and is `converged` only if that is within its bound,
@@ -89,7 +91,7 @@ def reconstruct(
     cost, sigma, refine = as_cost(cost), _checks.non_negative("sigma", sigma), _checks.flag("refine", refine)
     system = A._system if isinstance(A, Affine) else as_system(A)
     values, shape = system.measurements(y), _signal_shape(system, shape, x0)
-    default = min(max(2e-8 * system.columns, 1e-7), _PASSABLE)
+    default = min(max(2e-8 * system.columns, 1e-7), _LOOSEST)
     control = Control(default if tol is None else tol, max_iter, threads, callback)
     start = cost._prepare("the signal", np.zeros(shape, values.dtype), 1)
     box, layout = _box(bounds, start), Layout.of(shape, cost._channel_axis()) if refine else None
@@ -98,10 +100,10 @@ def reconstruct(
     constraint = system.constraint(native(values, start.dtype), sigma * math.sqrt(system.rows))
     start = _first_guess(constraint, start) if x0 is None else _given_start(x0, start, cost)
 
-    run = _Run(constraint, box, control)
+    run = _Run(constraint, box, control, easing=tol is None)
     # OpenBLAS's and OpenMP's idle threads spin on each other's cores; the cycle is quicker with one team.
     team = 1 if system.uses_blas else control.threads
-    x = run.solve(cost, start, team, _PASSABLE if tol is None else 0.0)
+    x = run.solve(cost, start, team)
     if layout is not None and not control.cancelled:
         x = run.refine(x, layout, team)
     x = run.bounded(x)
@@ -166,10 +168,11 @@ def _first_guess(constraint: Constraint, like: Array) -> Array:
 class _Run:
     """Runs the cycles, and decides when they are done."""
 
-    def __init__(self, constraint: Constraint, box: Box | None, control: Control) -> None:
+    def __init__(self, constraint: Constraint, box: Box | None, control: Control, easing: bool) -> None:
         self._constraint, self._box, self._control = constraint, box, control
+        self._easing = easing
         self._eps, self.change = _vector.rounding(constraint.y), math.inf
-        self.allowed = constraint.radius + max(min(control.tol, _FIT), 100 * self._eps) * _vector.norm(
+        self.allowed = constraint.radius + max(_FIT if easing else min(control.tol, _FIT), 100 * self._eps) * _vector.norm(
             constraint.y
         )
 
@@ -179,7 +182,7 @@ class _Run:
     def residual(self, x: Array) -> float:
         return self._constraint.residual(native(x, self._constraint.y.dtype).reshape(-1))
 
-    def solve(self, cost: Cost, start: Array, threads: int, passable: float) -> Array:
+    def solve(self, cost: Cost, start: Array, threads: int) -> Array:
         control, constraint = self._control, self._constraint
         start = constraint.step(start.reshape(-1)).reshape(start.shape)
         cycle, least, least_at = Cycle(constraint, cost, self._box, start, threads), math.inf, 0
@@ -193,7 +196,8 @@ class _Run:
             )
             floor = 10 * self._eps * math.sqrt(size)
             self.change = max(cycle.change - floor, 0) / (spread or math.sqrt(size) or 1)
-            settled, residual = self.change <= control.tol, math.inf
+            tol = min(control.tol * (1 + (count / _PATIENCE) ** 5), _LOOSEST) if self._easing else control.tol
+            settled, residual = self.change <= tol, math.inf
             if count >= attempt:
                 attempt = count + 4 + count // 2
                 assert isinstance(constraint.system, Dense)
@@ -209,7 +213,6 @@ class _Run:
                 least > self.allowed and self.change <= max(control.tol, _FIT) and count > 30 + 1.5 * least_at
             )
             if control.record(1, lambda x=x: self.bounded(x), done, change=self.change) or stuck:  # type: ignore[misc]
-                control.converged |= self.change <= passable and not control.cancelled
                 return x
 
     def _can_polish(self, cost: Cost) -> bool:

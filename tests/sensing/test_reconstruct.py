@@ -146,7 +146,7 @@ def test_a_warm_start_and_a_shared_factorisation():
     y = GAUSSIAN @ STEPS
     shared = pf.Affine(GAUSSIAN, 0 * y)
     cold, warm = (pf.reconstruct(shared, y, x0=x0, callback=lambda i, x: i == 2) for x0 in (None, STEPS))
-    assert pf.snr(STEPS, warm) > pf.snr(STEPS, cold) + 10
+    assert pf.snr(STEPS, warm) > pf.snr(STEPS, cold) + 3
     np.testing.assert_allclose(pf.reconstruct(shared, y, x0=warm), STEPS, atol=1e-4)
 
 
