@@ -60,7 +60,7 @@ def sweep():
         **{f"ℓp, p = {p}": in_dct(lambda a, y, p=p: least_lp(a, y, p)) for p in (0.8, 1, 1.7)},
     }
     if spgl1 := optional("spgl1"):
-        methods["spgl1"] = in_dct(lambda a, y: spgl1.spg_bp(a, y, iter_lim=5000)[0])
+        methods["spgl1"] = in_dct(lambda a, y: spgl1.spg_bp(a, y, iter_lim=1000)[0])
     if linear := optional("sklearn.linear_model"):
         methods["OMP"] = best_count(
             lambda a, y, count: linear.orthogonal_mp(a, y, n_nonzero_coefs=count), clean

@@ -17,6 +17,7 @@ from .._types import Array
 from ..costs import Cost
 from ..costs._primal_dual import PrimalDual
 from ..sets import Box
+from ._anderson import Anderson
 
 _RELAXATION = 1.5
 
@@ -25,6 +26,9 @@ _RELAXATION = 1.5
 _OPENING, _FALL = 24, 0.8
 # Later it stays above this share of that length.
 _LEAST = 0.5
+
+# A small problem that is not done after this many cycles is spiralling in, and is accelerated.
+_LATE, _SMALL = 60, 1 << 14
 
 
 class Cycle:
@@ -42,6 +46,7 @@ class Cycle:
         self._steepness = _vector.norm(cost._subgradient(start, threads), threads) ** 2 or 1.0
         self._weight = 2 * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
         self._copies = [start.copy() for _ in range(len(self._solvers) + (box is not None))]
+        self._anderson = Anderson()
         self._count, self._review, self._mark = (
             0,
             max(self._opening, 1),
@@ -55,6 +60,9 @@ class Cycle:
     def step(self) -> None:
         """Run one cycle, and set `change` to the larger of the move and the disagreement."""
         threads, before, share = self._threads, self.smooth, 1 / len(self._copies)
+        late = self._count >= _LATE and self.x.size <= _SMALL
+        if late:
+            self._anderson.before(self._copies)
         nearest = self._nearest()
         self.smooth = nearest[0]
         pushes = [
@@ -71,6 +79,10 @@ class Cycle:
         for z, push in zip(nearest, pushes, strict=True):  # each push becomes the next copy
             _vector.combine(ratio, push, 1 - _RELAXATION, z, threads, out=push)
             _vector.combine(1, push, _RELAXATION, self.x, threads, out=push)
+        if late and ratio == 1:
+            self._anderson.after(self._copies)
+        elif late:
+            self._anderson = Anderson()
         pairs = [(self.smooth, before), *((z, self.x) for z in nearest)]
         self.change = math.sqrt(max(_vector.squared_distance(a, b, threads) for a, b in pairs))
 

@@ -23,7 +23,7 @@ from ._cycle import Cycle
 _FIT = 1e-4
 # The loosest default `tol`. A tighter default eases towards it after a few hundred cycles, because
 # small degenerate problems end in a long tail of negligible changes.
-_LOOSEST, _PATIENCE = 5e-3, 300
+_LOOSEST, _PATIENCE = 5e-3, 500
 
 
 def reconstruct(
@@ -69,7 +69,7 @@ def reconstruct(
     tol : float, optional
         Stop when a cycle changes the signal by less than this share of its spread about its mean. The
         default grows with the size, from 1e-7 for a few samples to 5e-3 for 512² and more, and eases
-        after 300 cycles.
+        after 500 cycles.
     max_iter, threads, callback, full_output
         As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
         ``"change"``. The info has `residual`, and is `converged` only if that is within its bound,

@@ -1,0 +1,47 @@
+"""Anderson acceleration of a fixed-point iteration."""
+
+import numpy as np
+
+from .._arrays import as_real
+from .._types import Array
+
+_MEMORY = 10
+
+
+class Anderson:
+    """After every few steps, jump to the blend of their results whose moves cancel best."""
+
+    def __init__(self) -> None:
+        self._results: list[Array] = []
+        self._moves: list[Array] = []
+        self._fallback: tuple[Array, float] | None = None
+
+    def before(self, state: list[Array]) -> None:
+        """Note the state that a step starts from."""
+        self._start = _joined(state)
+
+    def after(self, state: list[Array]) -> None:
+        """Note the step's result, and perhaps overwrite it with a better one."""
+        result = _joined(state)
+        move, fallback, self._fallback = result - self._start, self._fallback, None
+        size = float(np.square(move).sum())
+        if fallback is not None and size > 4 * fallback[1]:  # the last jump made things worse
+            _store(fallback[0], state)
+            return
+        self._results.append(result)
+        self._moves.append(move)
+        if len(self._moves) < _MEMORY or size == 0:
+            return
+        gram = np.einsum("ik,jk->ij", self._moves, self._moves) / size
+        shares = np.linalg.solve(gram + 1e-8 * gram.trace() * np.eye(len(gram)), np.ones(len(gram)))
+        _store(np.einsum("i,ik->k", shares / shares.sum(), self._results), state)
+        self._results, self._moves, self._fallback = [], [], (result, size)
+
+
+def _joined(state: list[Array]) -> Array:
+    return np.concatenate([as_real(part) for part in state], dtype=np.float64)
+
+
+def _store(flat: Array, state: list[Array]) -> None:
+    for part, values in zip(state, np.split(flat, len(state)), strict=True):
+        as_real(part)[:] = values
