@@ -19,11 +19,13 @@ __all__ = [
     "TV",
     "Affine",
     "Ball",
+    "BlockSensing",
     "Box",
     "ConvergenceWarning",
     "Cost",
     "Entropy",
     "FilteredVariation",
+    "FourierSensing",
     "Halfspace",
     "Hyperplane",
     "Info",
@@ -39,10 +41,8 @@ __all__ = [
     "nrmse",
     "ntv",
     "pocs",
-    "snr",
     "reconstruct",
-    "BlockSensing",
-    "FourierSensing",
+    "snr",
 ]
 
 if TYPE_CHECKING:

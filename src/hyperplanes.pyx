@@ -6,6 +6,9 @@ One step adds to each sample, for every axis a and both of its neighbours along 
 
 A large difference thus moves its ends by the step length gain * bound, as the TV subgradient
 does, and a small one is closed without overshoot. Arrays are (batch, planes, rows, columns).
+
+Where the noise varies from place to place, `widths` multiplies the bound between two samples by
+the sum of their entries.
 """
 
 from cython.parallel cimport prange, threadid
@@ -49,7 +52,25 @@ cdef inline void step_row(const real* w, const Py_ssize_t* reach, real* restrict
         out[k] = w[k] + move
 
 
-cdef void step_tile(const Tile* t, const real* w, real* out, Py_ssize_t margin,
+cdef inline real uneven_pull(const real* w, const real* widths, Py_ssize_t before, Py_ssize_t after,
+                             real gain, real bound) noexcept nogil:
+    return gain * (clip(w[before] - w[0], bound * (widths[before] + widths[0]))
+                   + clip(w[after] - w[0], bound * (widths[after] + widths[0])))
+
+
+cdef inline void uneven_row(const real* w, const real* widths, const Py_ssize_t* reach, real* restrict out,
+                            Py_ssize_t n, const real* gains, const real* bounds, bint volume) noexcept nogil:
+    cdef real move
+    cdef Py_ssize_t k
+    for k in range(n):
+        move = (uneven_pull(w + k, widths + k, reach[2], reach[3], gains[1], bounds[1])
+                + uneven_pull(w + k, widths + k, -1, 1, gains[2], bounds[2]))
+        if volume:
+            move = move + uneven_pull(w + k, widths + k, reach[0], reach[1], gains[0], bounds[0])
+        out[k] = w[k] + move
+
+
+cdef void step_tile(const Tile* t, const real* w, const real* widths, real* out, Py_ssize_t margin,
                     const real* gains, const real* bounds) noexcept nogil:
     # Only rows within `margin` of the wanted box can still reach it.
     cdef Py_ssize_t i, j, at, n = t.size[2], whole = pieces(n, LANES) * LANES
@@ -62,7 +83,11 @@ cdef void step_tile(const Tile* t, const real* w, real* out, Py_ssize_t margin,
             reach[2] = -t.pitch if j > 0 else 0
             reach[3] = t.pitch if j + 1 < t.size[1] else 0
             at = i * plane + j * t.pitch
-            if gains[0] == 0:
+            if widths != NULL and gains[0] == 0:
+                uneven_row(w + at, widths + at, reach, out + at, whole, gains, bounds, False)
+            elif widths != NULL:
+                uneven_row(w + at, widths + at, reach, out + at, whole, gains, bounds, True)
+            elif gains[0] == 0:
                 step_row(w + at, reach, out + at, whole, gains, bounds, False)
             else:
                 step_row(w + at, reach, out + at, whole, gains, bounds, True)
@@ -86,9 +111,11 @@ cdef void load_tile(const Tile* t, const real[:, :, :, :] source, Py_ssize_t bat
             repeat_ends(row, t.size[2])
 
 
-cdef void run_tile(const real[:, :, :, :] source, real[:, :, :, :] target, Py_ssize_t index,
-                   const Py_ssize_t* origin, const Py_ssize_t* shape, const real* gains,
-                   const real[:, ::1] bounds, real* w, real* spare) noexcept nogil:
+cdef void run_tile(const real[:, :, :, :] source, const real[:, :, :, :] widths, real[:, :, :, :] target,
+                   Py_ssize_t index, const Py_ssize_t* origin, const Py_ssize_t* shape, const real* gains,
+                   const real[:, ::1] bounds, real* w, Py_ssize_t buffer, bint uneven) noexcept nogil:
+    cdef real* spare = w + buffer
+    cdef real* local = spare + buffer if uneven else NULL
     cdef Tile t
     cdef Py_ssize_t[3] corner
     cdef Py_ssize_t a, i, j, count, first, last, steps = bounds.shape[0]
@@ -105,8 +132,10 @@ cdef void run_tile(const real[:, :, :, :] source, real[:, :, :, :] target, Py_ss
     t.pitch = pitch_for(t.size[2])
 
     load_tile(&t, source, index, w)
+    if uneven:
+        load_tile(&t, widths, index, local)
     for i in range(steps):
-        step_tile(&t, w, spare, steps - 1 - i, gains, &bounds[i, 0])
+        step_tile(&t, w, local, spare, steps - 1 - i, gains, &bounds[i, 0])
         w, spare = spare, w
     for i in range(t.high[0] - t.low[0]):
         for j in range(t.high[1] - t.low[1]):
@@ -121,22 +150,21 @@ def buffer_size(source_shape, tile, Py_ssize_t steps):
     return planes * rows * pitch_for(columns) + LANES
 
 
-def advance(const real[:, :, :, :] source, real[:, :, :, :] target, origin, tile,
-            const real[::1] gains, const real[:, ::1] bounds, real[:, :, ::1] scratch):
+def advance(const real[:, :, :, :] source, const real[:, :, :, :] widths, real[:, :, :, :] target, origin,
+            tile, const real[::1] gains, const real[:, ::1] bounds, real[:, :, ::1] scratch):
     """Run one step a row of `bounds` on `source`, and store the box at `origin` in `target`.
 
-    Rows of both arrays are contiguous. `scratch` is (threads, 2, buffer_size) and finite.
+    `widths` is None or like `source`. Rows are contiguous. `scratch` is (threads, 3, buffer_size) and finite.
     """
     cdef Py_ssize_t[3] at = origin
     cdef Py_ssize_t[3] shape = tile
     cdef Py_ssize_t a, index, count = target.shape[0]
-    cdef int thread
+    cdef bint uneven = widths is not None
     for a in range(3):
         count *= pieces(target.shape[a + 1], shape[a])
     for index in prange(count, nogil=True, num_threads=scratch.shape[0], schedule="dynamic"):
-        thread = threadid()
-        run_tile(source, target, index, at, shape, &gains[0], bounds,
-                 &scratch[thread, 0, LANES], &scratch[thread, 1, LANES])
+        run_tile(source, widths, target, index, at, shape, &gains[0], bounds, &scratch[threadid(), 0, LANES],
+                 scratch.shape[2], uneven)
 
 
 # Calibration steps a stack of patches and a perturbed twin of each. Both stay in buffers from
@@ -189,17 +217,20 @@ cdef void measure_patch(const Tile* t, const real* v, const real* probe, const r
 
 
 def trial_start(const real[:, :, :, :] v, const real[:, :, :, :] probe, const real[:, :, :, :] twin,
-                const real[::1] scales, real[:, :, ::1] state, double[:, ::1] found, int threads):
+                const real[:, :, :, :] widths, const real[::1] scales, real[:, :, ::1] state,
+                double[:, ::1] found, int threads):
     """Load C-ordered patches and twins into buffers 0 and 1 of `state`, (patches, 3, buffer_size).
 
-    found[patch] gets the three sums of `trial_step`.
+    With `widths`, the state has a fourth buffer for them. found[patch] gets the three sums of `trial_step`.
     """
     cdef Tile t = whole_patch(v)
     cdef Py_ssize_t p
     for p in prange(v.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        memset(&state[p, 0, 0], 0, 3 * state.shape[2] * sizeof(real))
+        memset(&state[p, 0, 0], 0, state.shape[1] * state.shape[2] * sizeof(real))
         load_tile(&t, v, p, &state[p, 0, LANES])
         load_tile(&t, twin, p, &state[p, 1, LANES])
+        if state.shape[1] > 3:
+            load_tile(&t, widths, p, &state[p, 3, LANES])
         measure_patch(&t, &v[p, 0, 0, 0], &probe[p, 0, 0, 0], &state[p, 0, LANES], &state[p, 1, LANES],
                       &scales[0], &found[p, 0])
 
@@ -213,8 +244,10 @@ def trial_step(const real[:, :, :, :] v, const real[:, :, :, :] probe, Py_ssize_
     """
     cdef Tile t = whole_patch(v)
     cdef Py_ssize_t p, w = 2 * done % 3, twin = (w + 1) % 3, spare = (w + 2) % 3
+    cdef real* widths
     for p in prange(v.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        step_tile(&t, &state[p, w, LANES], &state[p, spare, LANES], 0, &gains[0], &bounds[0])
-        step_tile(&t, &state[p, twin, LANES], &state[p, w, LANES], 0, &gains[0], &bounds[0])
+        widths = &state[p, 3, LANES] if state.shape[1] > 3 else NULL
+        step_tile(&t, &state[p, w, LANES], widths, &state[p, spare, LANES], 0, &gains[0], &bounds[0])
+        step_tile(&t, &state[p, twin, LANES], widths, &state[p, w, LANES], 0, &gains[0], &bounds[0])
         measure_patch(&t, &v[p, 0, 0, 0], &probe[p, 0, 0, 0], &state[p, spare, LANES], &state[p, w, LANES],
                       &scales[0], &found[p, 0])

@@ -5,6 +5,7 @@ from .._types import Array
 def buffer_size(source_shape: Sequence[int], tile: Sequence[int], steps: int) -> int: ...
 def advance(
     source: Array,
+    widths: Array | None,
     target: Array,
     origin: Sequence[int],
     tile: Sequence[int],
@@ -13,7 +14,14 @@ def advance(
     scratch: Array,
 ) -> None: ...
 def trial_start(
-    v: Array, probe: Array, twin: Array, scales: Array, state: Array, found: Array, threads: int
+    v: Array,
+    probe: Array,
+    twin: Array,
+    widths: Array | None,
+    scales: Array,
+    state: Array,
+    found: Array,
+    threads: int,
 ) -> None: ...
 def trial_step(
     v: Array,

@@ -46,7 +46,15 @@ class SubgradientSteps(Stepper):
         slope = self._cost._subgradient(shaped, threads)
         return self._cost._value(shaped, threads), _vector.inner(slope, slope, threads)
 
-    def run(self, source: Array, inner: Box, target: Array, amount: Amount, threads: int) -> None:
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        amount: Amount,
+        threads: int,
+        widths: Array | None = None,
+    ) -> None:
         w = _for_cost(self._cost, self._layout, source)
         for length in amount:
             w = _vector.combine(1, w, -length, self._cost._subgradient(w, threads), threads)
@@ -119,7 +127,15 @@ class Prox(Smoother):
     def stretch(self, amount: Amount, alpha: float) -> Amount:
         return tuple(alpha * weight for weight in amount)
 
-    def run(self, source: Array, inner: Box, target: Array, amount: Amount, threads: int) -> None:
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        amount: Amount,
+        threads: int,
+        widths: Array | None = None,
+    ) -> None:
         w = _for_cost(self._cost, self._layout, source)
         for weight in amount:
             watcher = self.watcher

@@ -41,7 +41,15 @@ class FilterSteps(Stepper):
         # The subgradient's squared norm, averaged over the signs of the outputs.
         return cost, w.size * sum(float(np.square(h).sum()) for h in self._filters)
 
-    def run(self, source: Array, inner: Box, target: Array, amount: Amount, threads: int) -> None:
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        amount: Amount,
+        threads: int,
+        widths: Array | None = None,
+    ) -> None:
         w, (bank, dual) = source.copy()[:, None], self._bank(source)
         for length in amount:
             _kernels.filters.step(w, bank.arrays, dual, self._rate, length, w, share(threads, 4 * w.size))

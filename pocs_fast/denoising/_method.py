@@ -66,13 +66,28 @@ class Method:
         """Whether the cost takes all channels at once."""
         return self.cost._channel_axis() is not None
 
-    def smoother(self, max_iter: int | None = None) -> Smoother:
+    @property
+    def axes(self) -> int:
+        """The number of axes that the kernels see."""
+        return max(len(self.layout.active), 1)
+
+    @property
+    def local(self) -> bool:
+        """Whether the smoother is local, so that it can run in tiles and chunks."""
+        return self.name == "hyperplanes" and _has_compiled_steps(self.cost)
+
+    @property
+    def may_mix(self) -> bool:
+        """Whether the cost means the same on a mixture of channels."""
+        return isinstance(self.cost, TV | FilteredVariation) and not self.joint
+
+    def smoother(self, max_iter: int | None = None, fine: bool = False) -> Smoother:
         """A fresh smoother, for one call."""
         cost, layout = self.cost, self.layout if self.joint else self.layout.without_channels()
         if self.name == "exact":
             return Prox(cost, layout, self.tol, max_iter)
         if isinstance(cost, TV) and _has_compiled_steps(cost):
-            return TVSteps(layout.scales(cost.spacing))
+            return TVSteps(layout.scales(cost.spacing), fine)
         if isinstance(cost, FilteredVariation) and _has_compiled_steps(cost):
             return FilterSteps(cost._planar_filters(layout))
         return SubgradientSteps(cost, layout)

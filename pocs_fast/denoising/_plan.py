@@ -1,70 +1,138 @@
 """A calibrated smoothing, applied block by block."""
 
-from dataclasses import dataclass
+import os
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels
-from .._arrays import check_out, deliver, is_native, native, numeric, require_finite, working_dtype
-from .._kernels.threads import resolve, share
-from .._tiling import Block, blocks, extent, whole
-from .._types import Array
-from ._method import Method
+from .._arrays import check_out, deliver, is_native, native, working_dtype
+from .._kernels.threads import resolve
+from .._tiling import Block, blocks, whole
+from .._types import Array, Shape
+from . import _masks
 from ._noise import Noise
-from ._smoother import Amount, Smoother
+from ._recipe import Recipe
+from ._smoother import Smoother
 
 # Samples in a block: tens of milliseconds of work, and small beside any array that needs several.
-_BLOCK = 5 << 19
+# With more stages than smoothing, each makes a copy, so blocks are smaller.
+_BLOCK, _STAGED_BLOCK = 5 << 19, 1 << 20
 
 
-@dataclass(frozen=True)
 class Plan:
-    """What `calibrate` decided."""
+    """What `calibrate` decided: the noise, and how much to smooth. It can be pickled or saved.
 
-    noise: Noise
-    _method: Method
-    _amounts: tuple[Amount, ...]
+    Examples
+    --------
+    >>> frames = np.random.default_rng(0).normal(np.tri(64), 0.2, (3, 64, 64))
+    >>> plan = pf.calibrate(frames[0])
+    >>> [plan.apply(frame).shape for frame in frames[1:]]
+    [(64, 64), (64, 64)]
+    """
 
-    def apply(self, x: ArrayLike, *, out: Array | None = None, threads: int | None = None) -> Array:
-        """Smooth another array as the calibrated one would be."""
-        data, team = numeric("x", x), resolve(threads)
-        layout = self._method.layout
-        if data.ndim != layout.ndim or any(data.shape[a] > 1 for a in layout.space if a not in layout.active):
-            raise ValueError(f"x has shape {data.shape}, whose axes differ from those the plan was made for")
-        if len(layout.planar(data)) != len(self.noise.sigmas):
-            raise ValueError(
-                f"x has {len(layout.planar(data))} channels but the plan has {len(self.noise.sigmas)}"
-            )
+    def __init__(self, recipe: Recipe) -> None:
+        self._recipe = recipe
+
+    @property
+    def noise(self) -> Noise:
+        """The noise that the plan assumes."""
+        return Noise.per_channel(self._recipe.noises)
+
+    @property
+    def method(self) -> str:
+        """Either ``"hyperplanes"`` or ``"exact"``."""
+        return self._recipe.method.name
+
+    @property
+    def steps(self) -> int:
+        """The most hyperplane steps that a channel takes, or proxes for the exact method."""
+        return max(map(len, self._recipe.amounts))
+
+    def __repr__(self) -> str:
+        recipe = self._recipe
+        return f"<Plan: {recipe.method.cost!r}, {self.method}, {self.steps} steps{', refined' * bool(recipe.shares)}; {self.noise}>"
+
+    def apply(
+        self,
+        x: ArrayLike,
+        *,
+        mask: ArrayLike | None = None,
+        out: Array | None = None,
+        threads: int | None = None,
+    ) -> Array:
+        """Smooth another frame or tile exactly as the calibrated array would be.
+
+        Parameters
+        ----------
+        x : array_like
+            Data in the same units, with the same axes and channels, of any extent.
+        mask, out, threads
+            As for `denoise`.
+
+        Returns
+        -------
+        ndarray
+        """
+        (data, own), team = _masks.unwrap(x), resolve(threads)
+        self._check_shape(data.shape)
         check_out(out, data.shape, working_dtype(data.dtype))
-        require_finite("x", data, team)
-        return self._run(data, out, team, self._method.smoother())
+        planar, _ = _masks.complete(data, own, mask, self._recipe.method.layout, team)
+        return self._run(planar, data.shape, out, team, self._recipe.method.smoother())
 
-    def _run(self, data: Array, out: Array | None, threads: int, smoother: Smoother) -> Array:
-        dtype, layout = working_dtype(data.dtype), self._method.layout
-        result = np.empty(data.shape, dtype) if out is None or np.may_share_memory(out, data) else out
-        sources, targets = layout.planar(data), layout.planar(np.asarray(result))
-        for index, amount in enumerate(self._amounts):
-            group = slice(None) if self._method.joint else slice(index, index + 1)
-            source, target, box = sources[group], targets[group], whole(sources.shape[1:])
-            halo = (
-                smoother.halo(amount)
-                if smoother.averages
-                else tuple(max(h, 2) for h in smoother.halo(amount))
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the plan as JSON with a format version. The file is replaced whole, or not at all.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        from . import _plan_file
+
+        _plan_file.save(self._recipe, Path(path))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Plan":
+        """Read a plan that `save` wrote, in this or any earlier release.
+
+        Parameters
+        ----------
+        path : str or path-like
+
+        Returns
+        -------
+        Plan
+        """
+        from . import _plan_file
+
+        return cls(_plan_file.load(Path(path)))
+
+    def _check_shape(self, shape: Shape) -> None:
+        layout, count = self._recipe.method.layout, len(self._recipe.noises)
+        if len(shape) != layout.ndim or any(shape[a] > 1 for a in layout.space if a not in layout.active):
+            raise ValueError(
+                f"x has shape {shape}, but the plan is for {layout.ndim} axes, of which {layout.active} are "
+                f"spatial and {layout.channel_axis} is the channel axis; apply it frame by frame, or calibrate anew"
             )
-            for block in blocks(source.shape[1:], halo, _BLOCK) if smoother.local else [Block(box, box, box)]:
-                part = source[:, *block.source]
-                if smoother.averages and is_native(source) and is_native(target):
-                    smoother.run(part, block.inner, target[:, *block.target], amount, threads)
-                    continue
-                part = native(part)
-                done = np.empty_like(part)
-                smoother.run(part, whole(extent(block.source)), done, amount, threads)
-                target[:, *block.target] = self._finish(part, done, smoother, threads)[:, *block.inner]
-        return deliver(result, out)
+        if layout.channel_axis is not None and shape[layout.channel_axis] != count:
+            raise ValueError(f"x has {shape[layout.channel_axis]} channels but the plan has {count}")
 
-    def _finish(self, source: Array, done: Array, smoother: Smoother, threads: int) -> Array:
-        if smoother.local and not smoother.averages:
-            for before, after in zip(source, done, strict=True):
-                _kernels.local.confine(before, after, share(threads, before.size))
-        return done
+    def _run(self, source: Array, shape: Shape, out: Array | None, threads: int, smoother: Smoother) -> Array:
+        """Apply the plan to finite planar data."""
+        recipe, dtype, sides = self._recipe, working_dtype(source.dtype), source.shape[1:]
+        result = np.empty(shape, dtype) if out is None or np.may_share_memory(out, source) else out
+        target = recipe.method.layout.planar(np.asarray(result))
+        direct = recipe.only_averages(smoother) and is_native(source) and is_native(target)
+        size = (_BLOCK if direct else _STAGED_BLOCK) // (1 if direct else min(len(source), 4))
+        for block in (
+            blocks(sides, recipe.halo(smoother), size) if smoother.local else [Block(*[whole(sides)] * 3)]
+        ):
+            part = source[:, *block.source]
+            if direct:
+                for group, amount in zip(recipe.groups(), recipe.amounts, strict=True):
+                    smoother.run(part[group], block.inner, target[group, *block.target], amount, threads)
+            else:
+                prepared = recipe.prepare(native(part), threads)
+                done = recipe.finish(prepared, recipe.smooth(prepared, smoother, threads), smoother, threads)
+                target[:, *block.target] = done[:, *block.inner]
+        return deliver(result, out)

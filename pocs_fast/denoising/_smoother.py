@@ -17,6 +17,7 @@ class Probed(NamedTuple):
     data: Array
     probes: Sequence[Array]  # in units of sigma, with a mean square of 1
     sigma: float
+    widths: Array | None = None  # the local deviation over sigma, where it varies
 
 
 class Search(NamedTuple):
@@ -53,5 +54,16 @@ class Smoother(ABC):
         """An amount that smooths `alpha` times as much."""
 
     @abstractmethod
-    def run(self, source: Array, inner: Box, target: Array, amount: Amount, threads: int) -> None:
-        """Smooth a batch, and store its box `inner` in `target`. Rows of both are contiguous."""
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        amount: Amount,
+        threads: int,
+        widths: Array | None = None,
+    ) -> None:
+        """Smooth a batch, and store its box `inner` in `target`. Rows of both are contiguous.
+
+        A smoother may use `widths`, as in `Probed`, to follow the local noise level.
+        """

@@ -48,7 +48,7 @@ class Stepper(Smoother):
 
     def trial(self, sample: Probed, threads: int) -> Trial:
         """Step the sample and a perturbed twin side by side."""
-        v, (probe, *_), sigma = sample
+        v, probe, sigma = sample.data, sample.probes[0], sample.sigma
         w, twin = v.copy(), _vector.combine(1, v, NUDGE * sigma, probe)
         # A filter fits fewer ways near a patch's edge, which would favour too many steps.
         margins = [

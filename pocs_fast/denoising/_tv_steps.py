@@ -30,13 +30,15 @@ class TVSteps(Stepper):
     local = averages = True
     relaxation, longest = 0.5, 0.14
 
-    def __init__(self, scales: Sequence[float]) -> None:
+    def __init__(self, scales: Sequence[float], fine: bool = False) -> None:
+        if fine:  # shorter steps leave flat regions flatter, which makes a better pilot
+            self.longest = 0.05
         self.scales = tuple(scale / max(scales) for scale in scales)
         self._axes = np.array([0.0] * (3 - len(scales)) + list(self.scales))
         rate = _DAMPING / (2 * np.square(self._axes).sum())
         self._gains = rate * np.square(self._axes)
         self._bounds = 1 / (rate * np.where(self._axes, self._axes, 1))  # for a step of length 1
-        self._scratch = np.empty((0, 2, 0))
+        self._scratch = np.empty((0, 3, 0))
 
     def halo(self, amount: Amount) -> Shape:
         return tuple(len(amount) if scale else 0 for scale in self._axes)
@@ -48,34 +50,46 @@ class TVSteps(Stepper):
             sample.data.dtype,
             sample.data.shape[1:],
         )
-        threads = share(threads, probe.size)
+        threads, uneven = share(threads, probe.size), sample.widths is not None
         patches = sample.data - sample.data.flat[0]
         patches /= sample.sigma
-        state = aligned((len(patches), 3, kernel.buffer_size(patches.shape, sides, 0)), dtype, np.empty)
+        state = aligned(
+            (len(patches), 3 + uneven, kernel.buffer_size(patches.shape, sides, 0)), dtype, np.empty
+        )
         scales, gains = self._axes.astype(dtype), self._gains.astype(dtype)
         found = np.empty((len(patches), 3))
         # The squared norm of a subgradient, averaged over the signs of the differences.
         slope = 2 * patches.size * float((self._axes**2 * (1 - 1 / np.array(sides))).sum())
         twin = _vector.combine(1, patches, NUDGE, probe, threads)
-        kernel.trial_start(patches, probe, twin, scales, state, found, threads)
+        kernel.trial_start(patches, probe, twin, sample.widths, scales, state, found, threads)
         for done in itertools.count():
             distance, response, cost = found.sum(axis=0).tolist()
             length = yield Measures(distance, response, cost, slope)
-            bounds = (length * self._bounds).astype(dtype)
+            bounds = (length / (1 + uneven) * self._bounds).astype(dtype)
             kernel.trial_step(patches, probe, done, scales, gains, bounds, state, found, threads)
 
-    def run(self, source: Array, inner: Box, target: Array, amount: Amount, threads: int) -> None:
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        amount: Amount,
+        threads: int,
+        widths: Array | None = None,
+    ) -> None:
         lengths, at_once = amount, _ROUND[len(self.scales)]
         while len(lengths) > at_once:
             rounds = -(-len(lengths) // at_once)
             now, lengths = lengths[: len(lengths) // rounds], lengths[len(lengths) // rounds :]
             block = with_halo(inner, self.halo(lengths), source.shape[1:])
             middle = np.empty((len(source), *extent(block.source)), source.dtype)
-            self._round(source, block.source, middle, now, threads)
-            source, inner = middle, block.inner
-        self._round(source, inner, target, lengths, threads)
+            self._round(source, widths, block.source, middle, now, threads)
+            source, inner, widths = middle, block.inner, None if widths is None else widths[:, *block.source]
+        self._round(source, widths, inner, target, lengths, threads)
 
-    def _round(self, source: Array, inner: Box, target: Array, lengths: Amount, threads: int) -> None:
+    def _round(
+        self, source: Array, widths: Array | None, inner: Box, target: Array, lengths: Amount, threads: int
+    ) -> None:
         kernel, dtype = _kernels.hyperplanes, source.dtype
         threads = share(threads, target.size * max(len(lengths), 1))
         samples = _TILE_BYTES // dtype.itemsize
@@ -84,6 +98,10 @@ class TVSteps(Stepper):
         tile = fit(target.shape[1:], self.halo(lengths), samples)
         size = kernel.buffer_size(source.shape, tile, len(lengths))
         if self._scratch.dtype != dtype or self._scratch.shape[0] != threads or self._scratch.shape[2] < size:
-            self._scratch = aligned((threads, 2, size), dtype)
-        bounds = np.minimum(np.outer(lengths, self._bounds), np.finfo(dtype).max / 4).astype(dtype)
-        kernel.advance(source, target, corner(inner), tile, self._gains.astype(dtype), bounds, self._scratch)
+            self._scratch = aligned((threads, 3, size), dtype)
+        # The kernel adds two widths, so it needs half the bound.
+        bounds = np.outer(lengths, self._bounds) / (1 if widths is None else 2)
+        bounds = np.minimum(bounds, np.finfo(dtype).max / 4).astype(dtype)
+        kernel.advance(
+            source, widths, target, corner(inner), tile, self._gains.astype(dtype), bounds, self._scratch
+        )

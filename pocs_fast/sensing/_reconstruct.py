@@ -172,9 +172,9 @@ class _Run:
         self._constraint, self._box, self._control = constraint, box, control
         self._easing = easing
         self._eps, self.change = _vector.rounding(constraint.y), math.inf
-        self.allowed = constraint.radius + max(_FIT if easing else min(control.tol, _FIT), 100 * self._eps) * _vector.norm(
-            constraint.y
-        )
+        self.allowed = constraint.radius + max(
+            _FIT if easing else min(control.tol, _FIT), 100 * self._eps
+        ) * _vector.norm(constraint.y)
 
     def bounded(self, x: Array) -> Array:
         return x if self._box is None else self._box._project(x.real, 0, 1)

@@ -141,9 +141,7 @@ CASES = {
     "tv 3-D": tv((3, 4, 5), spacing=[3, 1, 0.5]),
     "tv 3-D isotropic": tv((3, 4, 5), isotropic=True, spacing=[3, 1, 0.5]),
     "fv 1-D": Case(pf.FilteredVariation(), (30,), filter_twin((30,), [[1, -2, 1]])),
-    "fv 1-D bank": Case(
-        pf.FilteredVariation(LINE_BANK), (30,), filter_twin((30,), LINE_BANK)
-    ),
+    "fv 1-D bank": Case(pf.FilteredVariation(LINE_BANK), (30,), filter_twin((30,), LINE_BANK)),
     "fv 1-D long": Case(pf.FilteredVariation(), (50,), filter_twin((50,), [[1, -2, 1]])),
     "fv 1-D long bank": Case(pf.FilteredVariation(LINE_BANK), (50,), filter_twin((50,), LINE_BANK)),
     "fv 2-D": Case(pf.FilteredVariation(), (5, 6), BLOCKS),

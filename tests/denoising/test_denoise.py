@@ -129,6 +129,7 @@ def test_blocks_leave_no_seams(x, monkeypatch):
     plan = pf.calibrate(x, alpha=0.3)
     expected = plan.apply(x)
     monkeypatch.setattr(_plan, "_BLOCK", 5000)
+    monkeypatch.setattr(_plan, "_STAGED_BLOCK", 5000)
     np.testing.assert_array_equal(plan.apply(x), expected)
     np.testing.assert_array_equal(plan.apply(np.asfortranarray(x)), expected)
 

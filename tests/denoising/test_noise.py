@@ -16,5 +16,5 @@ def test_white_noise_is_measured(clean, sigma):
 
 def test_each_channel_has_its_own_level():
     noise = pf.estimate_noise(np.dstack([noisy(camera(2), s, s) for s in (6, 30)]), channel_axis=-1)
-    assert noise.sigmas == pytest.approx((6, 30), rel=0.07)
+    assert [channel.sigma for channel in noise.channels] == pytest.approx((6, 30), rel=0.07)
     assert noise.sigma == pytest.approx(np.sqrt((36 + 900) / 2), rel=0.07)

@@ -1,0 +1,43 @@
+"""Built-in costs as plain data, for plan files."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import choice, non_negative
+from ._base import Cost
+from ._l1 import L1
+from ._names import NAMED
+from ._squared_error import SquaredError
+from ._sum import Sum
+
+_KINDS: dict[str, type[Cost]] = {**NAMED, "squared error": SquaredError}
+
+
+def describe(cost: Cost) -> dict[str, Any]:
+    """The cost's name and its constructor's arguments."""
+    if isinstance(cost, Sum):
+        return {"name": "sum", "terms": [[factor, describe(term)] for factor, term in cost._terms()]}
+    names = [name for name, kind in _KINDS.items() if type(cost) is kind]
+    if not names or (isinstance(cost, L1) and cost._operator is not None):
+        raise TypeError(
+            f"a plan with your own cost or operator ({cost!r}) cannot be saved as JSON; pickle it instead"
+        )
+    return {
+        "name": names[0],
+        **{key: _plain(value) for key, value in vars(cost).items() if not key.startswith("_")},
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(part) for part in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def build(spec: dict[str, Any]) -> Cost:
+    """The inverse of `describe`."""
+    name = choice("the cost's name", spec["name"], [*_KINDS, "sum"])
+    if name == "sum":
+        return Sum([(non_negative("a factor", factor), build(term)) for factor, term in spec["terms"]])
+    return _KINDS[name](**{key: value for key, value in spec.items() if key != "name"})

@@ -1,0 +1,89 @@
+"""Fit the noise's variance, even or rising with the intensity, to the quiet blocks.
+
+Blocks are ranked by their low band and measured in their high one. For white noise the two are
+independent, so picking quiet blocks leaves out texture without biasing the level.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._types import Array
+from .._clipping import variance_share
+from .._noise import Noise
+from ._blocks import Blocks
+
+# The share of blocks, quietest first, that an estimate always uses, and their least number.
+_QUIET_SHARE, _QUIET_BLOCKS = 0.05, 8
+# Below this many coefficients, the estimate's scatter matters more than a little texture.
+_SCARCE = 2000
+# Shot noise is looked for in this many bands of intensity, among this share of each one's blocks.
+_BINS, _BIN_SHARE = 12, 0.25
+
+
+def _quietest(low: Array) -> float:
+    last = min(max(int(_QUIET_SHARE * len(low)), _QUIET_BLOCKS), (len(low) + 1) // 2) - 1
+    return float(np.partition(low, last)[last])
+
+
+def quiet_sigma(blocks: Blocks) -> float:
+    """The deviation of even noise."""
+    if blocks.count == 0:
+        return 0.0
+    limit = _quietest(blocks.low)
+    # Any block whose low band is about as weak as noise alone is quiet too, and steadies the mean.
+    leniency = 2.5 if blocks.count * blocks.freedom < _SCARCE else 0.85 if blocks.freedom > 16 else 1
+    for _ in range(2):
+        limit = max(limit, leniency * blocks.high[blocks.low <= limit].mean())
+    return blocks.unit * math.sqrt(blocks.high[blocks.low <= limit].mean())
+
+
+def looks_white(blocks: Blocks, ratio: float = 1.3) -> bool:
+    """Whether the quiet blocks have at most `ratio` times the energy in their low band as in their high."""
+    quiet = blocks.low <= _quietest(blocks.low) if blocks.count else slice(0)
+    return blocks.count > 0 and bool(blocks.low[quiet].sum() <= ratio * blocks.high[quiet].sum())
+
+
+def fit(blocks: Blocks, clipped: tuple[float | None, float | None]) -> Noise:
+    """Even or shot noise, allowing for what clipping took from the variance."""
+    if clipped == (None, None):
+        return _shot(blocks) or Noise(quiet_sigma(blocks))
+    # Start from the blocks far from the limits, where clipping does not make them look quiet.
+    distance = np.min([np.abs(blocks.mean - limit) for limit in clipped if limit is not None], axis=0)
+    noise = Noise(quiet_sigma(blocks.pick(distance >= np.median(distance))), clipped=clipped)
+    for _ in range(4):
+        left = np.broadcast_to(variance_share(noise, blocks.mean), blocks.count)
+        mended = blocks._replace(low=blocks.low / left, high=blocks.high / left).pick(
+            left >= min(0.6, np.median(left))
+        )
+        noise = replace(_shot(mended) or Noise(quiet_sigma(mended)), clipped=clipped)
+    return noise
+
+
+def _shot(blocks: Blocks) -> Noise | None:
+    """Variance affine in the intensity, if that fits far better than a constant."""
+    bins = min(_BINS, blocks.count // 12)
+    if bins < 4:
+        return None
+    each = blocks.count // bins
+    groups = np.argsort(blocks.mean)[-bins * each :].reshape(bins, each)
+    quiet = max(int(_BIN_SHARE * each), 6)
+    groups = np.take_along_axis(groups, np.argpartition(blocks.low[groups], quiet, axis=1)[:, :quiet], axis=1)
+    level = float(blocks.mean.mean())
+    x, y = ((blocks.mean[groups] - level) / blocks.unit).mean(axis=1), blocks.high[groups].mean(axis=1)
+    if y.min() <= 0 or x[-1] - x[0] <= 1e-6:
+        return None
+    # Errors are relative, and a band with no quiet blocks counts for little.
+    trust = 1 / np.maximum(blocks.low[groups].mean(axis=1) / y, 1) ** 0.5
+    weights = (trust / y) ** 2
+    middle, flat = np.average(x, weights=weights), np.average(y, weights=weights)
+    slope = np.average((x - middle) * y, weights=weights) / np.average((x - middle) ** 2, weights=weights)
+    line = flat + slope * (x - middle)
+    misfit, unexplained = (weights * (y - line) ** 2).sum(), (weights * (y - flat) ** 2).sum()
+    if slope <= 0 or line[-1] < 1.5 * line[0] or misfit > 0.15 * unexplained:
+        return None
+    variance = flat - slope * middle
+    if variance <= 0:
+        return None
+    return Noise(blocks.unit * math.sqrt(variance), gain=float(slope) * blocks.unit, level=level)

@@ -1,0 +1,61 @@
+"""Small filters on a batch of (planes, rows, columns) arrays.
+
+Each result is computed the same way wherever the array is cut, as chunked runs require.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import _kernels
+from .._kernels.threads import share
+from .._types import Array
+
+#: How far `local_mean` and `ranks` look along an axis.
+MEAN_REACH, RANK_REACH = 2, 4
+
+
+def convolve(x: Array, taps: Sequence[float], axis: int) -> Array:
+    """Filter along an axis by an odd number of symmetric taps, mirroring the borders."""
+    reach, n = len(taps) // 2, x.shape[axis]
+    padded = np.moveaxis(
+        np.pad(x, [(reach, reach) if a == axis % x.ndim else (0, 0) for a in range(x.ndim)], "symmetric"),
+        axis,
+        0,
+    )
+    found = taps[reach] * padded[reach : reach + n]
+    for k in range(reach):
+        found += taps[k] * padded[k : k + n] + taps[k] * padded[2 * reach - k : 2 * reach - k + n]
+    return np.ascontiguousarray(np.moveaxis(found, 0, axis))
+
+
+def local_mean(x: Array, axes: int) -> Array:
+    """A weighted mean around each sample, along the last axes: the intensity that sets its shot noise."""
+    for axis in range(-axes, 0):
+        x = convolve(x, (1 / 9, 2 / 9, 3 / 9, 2 / 9, 1 / 9), axis)
+    return x
+
+
+def flat_ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[Array, Array]:
+    """`ranks` without padding, for statistics: a sample on a border gets some wrong neighbours."""
+    columns = x.shape[-1]
+    offsets = np.sort([1, 2, 3, 4] if axes == 1 else [1, columns - 1, columns, columns + 1]).astype(np.intp)
+    excess, spread = np.empty((2, x.size), x.dtype)
+    for part in (excess, spread):
+        part[: offsets[-1]] = part[-offsets[-1] :] = 0
+    if x.size > 2 * offsets[-1]:
+        _kernels.local.rank(x.reshape(-1), offsets, third, excess, spread, share(threads, x.size))
+    return excess.reshape(x.shape), spread.reshape(x.shape)
+
+
+def ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[Array, Array]:
+    """How far each sample lies outside the range of its eight neighbours, and that range's width.
+
+    The range leaves out the highest and lowest neighbour, or two of each if `third`. Neighbours are
+    taken in the plane, or along a signal.
+    """
+    rows, columns = (0, RANK_REACH) if axes == 1 else (1, 1)
+    padded = np.pad(x, [(0, 0)] * (x.ndim - 2) + [(rows, rows), (columns, columns)], "reflect")
+    excess, spread = flat_ranks(np.ascontiguousarray(padded), axes, threads, third)
+    inner = (..., slice(rows, rows + x.shape[-2]), slice(columns, -columns))
+    return excess[inner], spread[inner]
