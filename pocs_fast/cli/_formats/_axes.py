@@ -1,0 +1,42 @@
+"""Decide what a file's axes mean."""
+
+from dataclasses import replace
+
+from ._picture import CHANNELS, SPACE, Picture, samples
+
+
+def decide(picture: Picture, given: str | None, *, bare: bool) -> Picture:
+    """`picture` with a meaning for every axis. A `bare` one is an array with no labels at all."""
+    picture = replace(picture, data=samples(picture.data))
+    if given is not None:
+        return _override(picture, given.upper())
+    if bare:
+        return Picture.of(picture.data)
+    # An unlabelled axis is depth, unless its length is 1: then it needs no meaning.
+    axes = "".join(
+        "Z" if a == "Q" and n > 1 else a for a, n in zip(picture.axes, picture.data.shape, strict=True)
+    )
+    if any(axes.count(axis) > 1 for axis in SPACE + CHANNELS) or not set(axes) & set(SPACE):
+        raise ValueError(
+            f"cannot tell space, time and channels apart in shape {picture.data.shape} "
+            f"with axes {picture.axes}; pass --axes"
+        )
+    return replace(picture, axes=axes)
+
+
+def _override(picture: Picture, axes: str) -> Picture:
+    if set(axes) - set("TZCYX") or len(set(axes)) < len(axes) or not set(axes) & set(SPACE):
+        raise ValueError(
+            f"axes must be different letters from TZCYX, with Z, Y or X among them, not {axes!r}"
+        )
+    if len(axes) != picture.data.ndim:
+        raise ValueError(f"axes {axes} do not fit shape {picture.data.shape}; give one letter an axis")
+    pairs = list(zip(picture.axes, axes, strict=True))
+    # A step belongs to the axis it was measured along, whatever that is now called.
+    voxel = {new: picture.voxel[old] for old, new in pairs if old in picture.voxel and new in SPACE}
+    stored = "".join(new if old == "Q" else old for old, new in pairs)
+    if len(set(stored)) < len(stored):
+        stored = picture.axes
+    if ("S", "C") in pairs and any(picture.extras):  # alpha stays alpha
+        axes = axes.replace("C", "S")
+    return replace(picture, axes=axes, voxel=voxel, stored_axes=stored)

@@ -1,0 +1,75 @@
+"""Turn the many ways in which the image libraries complain into one: a one-line ValueError."""
+
+import contextlib
+import io
+import logging
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import BinaryIO, cast
+
+from .._limits import check_size
+
+
+class Refusal(ValueError):
+    """A cause that is already in plain words, which `guarded` passes on as it is."""
+
+
+def check_claim(size: int, limit: int) -> None:
+    """Refuse a header that claims more than `limit` bytes."""
+    try:
+        check_size("the picture", size, limit)
+    except ValueError as error:
+        raise Refusal(error) from None
+
+
+_records: ContextVar[list[logging.LogRecord] | None] = ContextVar("records", default=None)
+
+
+def _divert(record: logging.LogRecord) -> bool:
+    records = _records.get()
+    if records is not None:
+        records.append(record)
+    return records is None
+
+
+def logged() -> list[logging.LogRecord]:
+    """What the libraries have logged so far in this thread's `guarded` block."""
+    return _records.get() or []
+
+
+@contextlib.contextmanager
+def guarded(what: str) -> Iterator[None]:
+    """Hold back what the libraries log in this thread, and let only the system's own OSError through."""
+    for name in ("tifffile", "imagecodecs"):
+        logging.getLogger(name).addFilter(_divert)
+    token = _records.set([])
+    try:
+        yield
+    except Refusal as error:
+        raise ValueError(str(error)) from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno is not None:
+            raise
+        cause = "not enough memory" if isinstance(error, MemoryError) else " ".join(str(error).split())
+        raise ValueError(f"{what}: {cause[:200] or type(error).__name__}") from error
+    finally:
+        _records.reset(token)
+
+
+class _Checked(io.RawIOBase):
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def write(self, data: bytes) -> int:  # type: ignore[override]
+        return self._file.write(data)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+
+def checked(file: BinaryIO) -> BinaryIO:
+    """`file` without its descriptor, so that every write goes through Python, which reports a full disk.
+
+    Given a descriptor, NumPy writes through a C stream and can miss an error in its last buffer.
+    """
+    return cast(BinaryIO, _Checked(file))

@@ -1,0 +1,89 @@
+"""The voxel sizes of ImageJ and OME files, and the OME description of a rewritten file."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+from xml.etree import ElementTree
+
+from ._guard import Refusal, check_claim
+
+_MICROMETRES = {
+    "pm": 1e-6, "å": 1e-4, "\\u00c5": 1e-4, "nm": 1e-3,
+    "um": 1.0, "µm": 1.0, "μm": 1.0, "\\u00b5m": 1.0, "micron": 1.0, "microns": 1.0,
+    "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "in": 25400.0, "inch": 25400.0,
+}  # fmt: skip
+
+
+def imagej_voxel(
+    metadata: Mapping[str, Any], resolution: tuple[float, float, int] | None
+) -> dict[str, float]:
+    """The steps of an ImageJ file, whose resolution counts pixels in the unit its description names."""
+    if resolution is None or not {"unit", "spacing"} & set(metadata):
+        return {}
+    steps = {"X": 1 / resolution[0], "Y": 1 / resolution[1], "Z": metadata.get("spacing")}
+    unit = metadata.get("unit", "")
+    return _in_one_unit({a: (step, metadata.get(f"{a.lower()}unit", unit)) for a, step in steps.items()})
+
+
+def ome_voxel(xml: str) -> dict[str, float]:
+    """The steps of an OME file's image."""
+    sizes = _pixels(ElementTree.fromstring(xml)).attrib
+    return _in_one_unit(
+        {a: (sizes.get(f"PhysicalSize{a}"), sizes.get(f"PhysicalSize{a}Unit", "um")) for a in "XYZ"}
+    )
+
+
+def _in_one_unit(steps: Mapping[str, tuple[Any, Any]]) -> dict[str, float]:
+    """The usable steps: in micrometres, or as they are if they share a unit that is not known."""
+    usable = {}
+    for axis, (step, unit) in steps.items():
+        try:
+            size = abs(float(step))
+        except (TypeError, ValueError):
+            continue
+        if 0 < size < math.inf:
+            usable[axis] = size, str(unit).lower()
+    units = {unit for _, unit in usable.values()}
+    return {
+        axis: size * _MICROMETRES.get(unit, 1.0)
+        for axis, (size, unit) in usable.items()
+        if unit in _MICROMETRES or len(units) == 1
+    }
+
+
+def check_ome(xml: str, limit: int) -> None:
+    """Refuse a description of more than one file, or of too many planes for tifffile to start listing."""
+    root = ElementTree.fromstring(xml)
+    for pixels in root.iterfind("{*}Image/{*}Pixels"):
+        check_claim(math.prod(int(pixels.attrib[f"Size{axis}"]) for axis in "XYZCT"), limit)
+    files = {link.text for link in root.iterfind(".//{*}TiffData/{*}UUID")}
+    if len(files | ({root.attrib["UUID"]} if "UUID" in root.attrib else set())) > 1:
+        raise Refusal("an OME-TIFF spread over several files is not supported; export it as one file")
+
+
+def rewritten_ome(xml: str, pages: int, byteorder: str) -> str:
+    """The description for a new file that has the same planes, in order, on its first `pages` pages."""
+    root = ElementTree.fromstring(xml)
+    root.attrib.pop("UUID", None)
+    pixels = _pixels(root)
+    if "BigEndian" in pixels.attrib:
+        pixels.set("BigEndian", "true" if byteorder == ">" else "false")
+    for old in pixels.findall("{*}TiffData"):
+        pixels.remove(old)
+    new = ElementTree.Element(pixels.tag.removesuffix("Pixels") + "TiffData", IFD="0", PlaneCount=str(pages))
+    pixels.insert(len(pixels.findall("{*}Channel")), new)
+    # Readers expect OME's own elements to have no prefix.
+    namespace = root.tag.removesuffix("OME")
+    if namespace:
+        for element in root.iter():
+            element.tag = element.tag.removeprefix(namespace)
+        root.set("xmlns", namespace.strip("{}"))
+    body: bytes = ElementTree.tostring(root, "us-ascii")
+    return '<?xml version="1.0" encoding="UTF-8"?>' + body.decode()
+
+
+def _pixels(root: ElementTree.Element) -> ElementTree.Element:
+    found = root.find("{*}Image/{*}Pixels")
+    if found is None:
+        raise Refusal("the OME description has no image")
+    return found

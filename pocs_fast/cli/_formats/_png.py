@@ -1,0 +1,97 @@
+"""PNG files. imagecodecs handles the pixels, as Pillow has no 16-bit colour; Pillow handles the chunks."""
+
+import io
+import struct
+import zlib
+from typing import BinaryIO
+
+import imagecodecs
+from PIL import PngImagePlugin
+
+from . import _flat
+from ._guard import Refusal, check_claim
+from ._picture import Extra, Picture, resolution
+
+_SIGNATURE, _HEADER = 8, 33  # where the signature and the IHDR chunk end
+
+# Chunks that stay true when the pixels change and a palette is expanded.
+_COPIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+
+
+def read(file: BinaryIO, limit: int) -> Picture:
+    """Read a still image, with low depths and palettes expanded and tRNS as alpha."""
+    header = PngImagePlugin.PngImageFile(file)  # not Image.open, which has a size limit of its own
+    if header.n_frames > 1:
+        raise Refusal(
+            f"an animated PNG (APNG) of {header.n_frames} frames is not supported; use a TIFF stack"
+        )
+    rawmode, info = str(header.tile[0][3]), header.info
+    count = 3 if header.mode == "P" else 2 if rawmode.startswith("LA") else len(header.getbands())
+    depth = 2 if ";16" in rawmode else 1
+    check_claim(header.width * header.height * (count + ("transparency" in info)) * depth, limit)
+    chunks = _chunks(file)
+    file.seek(0)
+    data = imagecodecs.png_decode(file.read())
+    count = data.shape[2] if data.ndim == 3 else 1
+    exif = dict(chunks).get(b"eXIf")
+    x, y = info.get("dpi") or info.get("aspect") or (0, 0)
+    return Picture(
+        data,
+        "YXS"[: data.ndim],
+        photometric="rgb" if count > 2 else "minisblack",
+        extras=(Extra.ALPHA,) if count in (2, 4) else (),
+        orientation=_flat.orientation(exif),
+        icc=info.get("icc_profile"),
+        exif=exif,
+        resolution=resolution(x, y, 2 if "dpi" in info else 1),
+        png_chunks=tuple(chunk for chunk in chunks if chunk[0] in _COPIED),
+    )
+
+
+def _chunks(file: BinaryIO) -> list[tuple[bytes, bytes]]:
+    """The metadata chunks, from either side of the pixels. Every chunk's checksum is verified."""
+    end = file.seek(0, io.SEEK_END)
+    file.seek(_SIGNATURE)
+    stream, found, kind = PngImagePlugin.ChunkStream(file), [], b""
+    while kind != b"IEND":
+        if end - file.tell() < 12:
+            raise Refusal("the file is truncated")
+        kind, start, length = stream.read()
+        if start + length + 4 > end:
+            raise Refusal("the file is truncated")
+        body = file.read(length)
+        stream.crc(kind, body)
+        if kind in (*_COPIED, b"eXIf"):
+            found.append((kind, body))
+    return found
+
+
+def check(picture: Picture) -> None:
+    """Raise unless the picture is one grey or RGB image of 8 or 16 bits, with plain alpha at most."""
+    dtype = picture.data.dtype
+    if dtype.kind != "u" or dtype.itemsize > 2:
+        raise ValueError(f"PNG holds uint8 or uint16, not {dtype.name}; use .tif or .npy")
+    _flat.plane(picture, "PNG")
+    if picture.photometric in ("cmyk", "ycbcr"):
+        raise ValueError(f"PNG cannot hold {picture.photometric.upper()} samples; use .tif")
+    if picture.extras not in ((), (Extra.ALPHA,)):
+        raise ValueError("PNG cannot hold associated alpha or extra samples; use .tif")
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    """Write the encoder's output, with the metadata chunks put in after its header."""
+    encoded = imagecodecs.png_encode(_flat.pixels(picture, "PNG"))
+    chunks = list(picture.png_chunks)
+    if picture.icc:
+        chunks.insert(0, (b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
+    if exif := _flat.exif(picture, 2**31 - 1):
+        chunks.append((b"eXIf", exif.removeprefix(_flat.EXIF_PREFIX)))
+    if picture.resolution:
+        *counts, unit = picture.resolution
+        x, y = (round(count * {2: 1 / 0.0254, 3: 100}.get(unit, 1)) for count in counts)
+        if min(x, y) > 0 and max(x, y) < 2**31:
+            chunks.append((b"pHYs", struct.pack(">IIB", x, y, unit != 1)))
+    file.write(encoded[:_HEADER])
+    for kind, body in chunks:
+        PngImagePlugin.putchunk(file, kind, body)
+    file.write(encoded[_HEADER:])

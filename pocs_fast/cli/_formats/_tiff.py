@@ -1,0 +1,268 @@
+"""TIFF files, ImageJ's and OME's among them, through tifffile."""
+
+import logging
+import math
+import re
+import warnings
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
+
+from ..._types import Array
+from . import _microscopy
+from ._guard import Refusal, check_claim, checked, logged
+from ._picture import COLOURS, Extra, Picture, TiffStyle, resolution
+
+_PHOTOMETRICS = {0: "miniswhite", 1: "minisblack", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "ycbcr"}
+_CODES = {name: code for code, name in _PHOTOMETRICS.items() if code != PHOTOMETRIC.PALETTE}
+_JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+
+# The lossless compressions that are kept. Any other becomes Deflate.
+_TAKE_A_PREDICTOR = (
+    COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE, COMPRESSION.LZMA, COMPRESSION.ZSTD,
+)  # fmt: skip
+_LOSSLESS = (COMPRESSION.NONE, COMPRESSION.PACKBITS, *_TAKE_A_PREDICTOR)
+
+_ORIENTATION, _RESOLUTION = 274, (282, 283)
+_YCBCR_TAGS = (529, 532)
+_COPIED_TAGS = (
+    *(269, 271, 272, 306, 315, 33432),  # document, make, model, date, artist, copyright
+    *(318, 319, 332),  # white point, primaries, ink set
+    *(33550, 33922, 34264, 34735, 34736, 34737, 42113),  # GeoTIFF
+    *(50838, 50839),  # ImageJ's labels, ranges, look-up tables and overlays
+)
+
+# tifffile logs these and carries on, with fewer pages or with zeros.
+_DAMAGE = re.compile(r"missing|corrupt|failed to|invalid (page|offset)|expected \d+", re.IGNORECASE)
+
+
+def read(file: BinaryIO, limit: int) -> Picture:
+    """Read a file's one image or stack."""
+    # Micro-Manager's own indexes lead to other files; its OME or ImageJ description serves instead.
+    flags: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}
+    with tifffile.TiffFile(file, **flags) as tiff:
+        if tiff.ome_metadata:
+            _microscopy.check_ome(tiff.ome_metadata, limit)
+        if not (tiff.is_shaped and 1 < len(tiff.series) == len(tiff.pages)):
+            return _read(tiff, limit)
+    file.seek(0)  # a stack written page by page, each with a description of its own
+    with tifffile.TiffFile(file, is_shaped=False, **flags) as tiff:
+        return _read(tiff, limit)
+
+
+def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
+    series = _only_series(tiff)
+    page = series.keyframe
+    if page.photometric not in _PHOTOMETRICS:
+        name = getattr(page.photometric, "name", page.photometric)
+        raise Refusal(
+            f"TIFF of photometric interpretation {name} is not supported; convert it to grey or RGB"
+        )
+    if page.dtype is None or page.dtype.kind not in "buif":
+        raise Refusal(f"the samples must be real numbers, not {page.dtype or 'of an unknown format'}")
+    palette = page.photometric == PHOTOMETRIC.PALETTE
+    table = _palette(page) if palette else None
+    each = page.dtype.itemsize if table is None else table[0].nbytes
+    check_claim(max(math.prod(series.shape), math.prod(page.chunks)) * each, limit)
+    _check_intact(tiff, series)
+    data, axes = series.asarray(maxworkers=1), series.axes.replace("I", "Q")
+    _check_log()
+    if data.shape != series.shape:
+        raise Refusal(f"the file is damaged: it describes shape {series.shape} and holds {data.shape}")
+
+    bits = page.bitspersample if data.dtype.kind == "u" and isinstance(page.bitspersample, int) else None
+    if table is not None:
+        data, axes, bits = table.take(data, axis=0), axes + "S", None
+    elif bits is not None and bits < 8:
+        data, bits = np.linspace(0, 255, 1 << bits).round().astype(np.uint8)[data], None
+    photometric = _PHOTOMETRICS[page.photometric]
+    if photometric == "ycbcr" and page.compression in _JPEG and page.planarconfig == 1:
+        photometric = "rgb"  # the decoder has converted it
+    if page.samplesperpixel - len(page.extrasamples) < (1 if palette else COLOURS[photometric]):
+        raise Refusal(f"the file is damaged: it has too few samples a pixel for {photometric}")
+    extras = [Extra(code) if code in (1, 2) else Extra.UNSPECIFIED for code in page.extrasamples]
+    if photometric not in ("minisblack", "miniswhite") and not palette:
+        extras += [Extra.UNSPECIFIED] * (page.samplesperpixel - COLOURS[photometric] - len(extras))
+
+    density, voxel = _resolution(page), {}
+    if series.kind == "ome":
+        voxel = _microscopy.ome_voxel(page.description)
+    elif series.kind == "imagej":
+        voxel = _microscopy.imagej_voxel(tiff.imagej_metadata or {}, density)
+    orientation = page.tags.valueof(_ORIENTATION, 1)
+    return Picture(
+        data,
+        axes,
+        photometric=photometric,
+        extras=tuple(extras),
+        bits=None if bits == 8 * data.itemsize else bits,
+        orientation=int(orientation) if orientation in range(1, 9) else 1,
+        icc=page.iccprofile,
+        resolution=density,
+        voxel=voxel,
+        tiff=_style(tiff, series, photometric),
+    )
+
+
+def _only_series(tiff: tifffile.TiffFile) -> tifffile.TiffPageSeries:
+    """The one image or stack. Only pages that the file marks as reduced copies may be passed over."""
+    found = [level for series in tiff.series for level in series.levels]
+    _check_log()
+    if not found:
+        raise Refusal("the file has no image")
+    full = [level for level in found if not (level.keyframe.is_reduced or level.keyframe.is_subifd)]
+    full = full or found
+    if len(full) > 1:
+        shapes = ", ".join(str(level.shape) for level in full[:3]) + ", ..." * (len(full) > 3)
+        raise Refusal(
+            f"the file holds {len(full)} separate images or pages of differing size or type, "
+            f"of shapes {shapes}; split it"
+        )
+    if len(found) > 1:
+        warnings.warn("a TIFF file's thumbnails and pyramid levels are left out", stacklevel=2)
+    elif full[0].kind in ("imagej", "ome", "shaped"):
+        described = math.prod(full[0].shape) // max(full[0].keyframe.size, 1)
+        if len(tiff.pages) > described:
+            raise Refusal(f"the file has {len(tiff.pages)} pages and describes only {described}; split it")
+    return full[0]
+
+
+def _check_intact(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> None:
+    """Refuse a file that ends before its samples do, which some decoders would not notice."""
+    if series.dataoffset is not None:
+        ends = [series.dataoffset + series.nbytes]
+    else:
+        pages = [page for page in series if page is not None]
+        if len(pages) < len(series):
+            raise Refusal("the file is damaged: planes are missing")
+        ends = [max(map(sum, zip(p.dataoffsets, p.databytecounts, strict=True))) for p in pages]
+    if max(ends) > tiff.filehandle.size:
+        raise Refusal("the file is truncated")
+
+
+def _check_log() -> None:
+    for record in logged():
+        message = " ".join(re.sub(r"<[^<>]*>", "", record.getMessage()).split())
+        if record.levelno >= logging.ERROR or _DAMAGE.search(message):
+            raise Refusal(f"the file is damaged or truncated: {message[:200]}")
+
+
+def _palette(page: tifffile.TiffPage) -> Array:
+    """A row of RGB for each index, in 8 bits if that is all the colour map holds."""
+    if page.colormap is None or page.samplesperpixel != 1:
+        raise Refusal("a TIFF palette needs a colour map and one sample a pixel")
+    table: Array = page.colormap.T
+    if table.max() < 256:
+        return table.astype(np.uint8)
+    if not (table % 256).any() or not (table % 257).any():
+        return (table >> 8).astype(np.uint8)
+    return table
+
+
+def _resolution(page: tifffile.TiffPage) -> tuple[float, float, int] | None:
+    x, y = (page.tags.valueof(code, (0, 0)) for code in _RESOLUTION)
+    if not all(isinstance(ratio, tuple) and len(ratio) == 2 and ratio[1] for ratio in (x, y)):
+        return None
+    # tifffile's units beyond the standard's are the millimetre and the micrometre.
+    unit, factor = {4: (3, 10), 5: (3, 10_000)}.get(page.resolutionunit, (page.resolutionunit, 1))
+    return resolution(factor * x[0] / x[1], factor * y[0] / y[1], unit)
+
+
+def _style(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, photometric: str) -> TiffStyle:
+    page = series.keyframe
+    kind = series.kind if series.kind in ("imagej", "ome") else "plain"
+    # A description is kept unless it lays out pages in a way that the new file will not follow.
+    if kind == "ome":
+        true = page.photometric != PHOTOMETRIC.PALETTE and page.bitspersample != 1
+    else:
+        true = kind == "imagej" or (
+            series.kind in ("generic", "uniform")
+            and not (page.is_shaped or page.is_ome or page.is_imagej or page.is_svs)
+        )
+    codes = _COPIED_TAGS + (_YCBCR_TAGS if photometric == "ycbcr" else ())
+    tile = page.tilelength, page.tilewidth
+    return TiffStyle(
+        compression=page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
+        predictor=page.predictor != 1 and page.compression in _TAKE_A_PREDICTOR,
+        tile=tile if page.is_tiled and not any(side % 16 for side in tile) else None,
+        byteorder=tiff.byteorder,
+        kind=kind,
+        description=page.description if true else "",
+        tags=tuple(_copy(page.tags[code]) for code in codes if code in page.tags),
+    )
+
+
+def _copy(tag: tifffile.TiffTag) -> tuple[Any, ...]:
+    if tag.dtype in (DATATYPE.RATIONAL, DATATYPE.SRATIONAL):  # packed, tifffile would count them twice
+        return tag.code, tag.dtype, tag.count, tag.value, True
+    return tag.astuple()
+
+
+def check(picture: Picture) -> None:
+    """Raise for the one kind of sample that TIFF cannot hold."""
+    if picture.data.itemsize > 8:
+        raise ValueError(f"TIFF cannot hold {picture.data.dtype.name}; use .npy")
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    """Write one series, in the style of the file it came from."""
+    data, style = picture.data, picture.tiff
+    options = _samples(picture)
+    if picture.bits is not None:  # tifffile packs or compresses, but not both
+        options.update(bitspersample=picture.bits)
+    else:
+        options.update(compression=style.compression, predictor=style.predictor or None, tile=style.tile)
+    if picture.resolution:
+        options.update(resolution=picture.resolution[:2], resolutionunit=picture.resolution[2])
+    tags = list(style.tags)
+    if picture.orientation != 1:
+        tags.append((_ORIENTATION, "H", 1, picture.orientation, False))
+
+    description = style.description
+    metadata: dict[str, Any] | None = None
+    if style.kind == "plain":
+        metadata = {"axes": picture.axes}
+    elif style.kind == "ome" and description:
+        pages = math.prod(n for axis, n in zip(picture.axes, data.shape, strict=True) if axis not in "YXS")
+        description = _microscopy.rewritten_ome(description, pages, style.byteorder)
+    elif style.kind == "ome":
+        metadata = {"axes": picture.axes} | {f"PhysicalSize{a}": step for a, step in picture.voxel.items()}
+    with tifffile.TiffWriter(
+        checked(file),
+        bigtiff=data.nbytes > (2**32 - 2**26 if style.compression == COMPRESSION.NONE else 2**31),
+        byteorder=">" if style.byteorder == ">" else "<",
+        ome=style.kind == "ome" and not description,
+    ) as writer:
+        writer.write(
+            data,
+            description=description.encode() or None,
+            metadata=metadata,
+            iccprofile=picture.icc,
+            extratags=tags,
+            maxworkers=1,
+            **options,
+        )
+
+
+def _samples(picture: Picture) -> dict[str, Any]:
+    """How a pixel's samples are laid out, spelled out so that tifffile guesses nothing from the shape."""
+    axes, shape, photometric = picture.axes, picture.data.shape, picture.photometric
+    if len(shape) == 1:  # tifffile takes a signal only with its defaults
+        return {}
+    if axes.endswith("YXC") and shape[-1] == 3 and photometric == "minisblack":
+        photometric = "rgb"
+    if "S" in axes:
+        where = axes.index("S")
+    elif axes.endswith("YXC") or (COLOURS[photometric] > 1 and "C" in axes):
+        where = axes.index("C")
+    else:
+        return {"photometric": _CODES[photometric if COLOURS[photometric] == 1 else "minisblack"]}
+    extras = [int(extra) for extra in picture.extras]
+    unnamed = [0] * (shape[where] - COLOURS[photometric] - len(extras))
+    return {
+        "photometric": _CODES[photometric],
+        "planarconfig": None if shape[where] == 1 else "contig" if where == len(axes) - 1 else "separate",
+        "extrasamples": unnamed + extras or None,
+    }
