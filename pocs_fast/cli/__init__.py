@@ -1,40 +1,60 @@
-"""The `pocs-fast` command."""
+"""The `pocs-fast` command.
+
+Each module in `_COMMANDS` has `add_commands(subparsers)`, and gives each of its parsers a default `run`:
+a function of the parsed arguments that returns an exit code. Importing one loads neither SciPy nor an extra.
+"""
 
 import argparse
-import json
-import os
 import sys
+import warnings
 from collections.abc import Sequence
 
-import numpy as np
-
 from .._build_info import build_info
-from ..denoising import denoise
+from .._version import __version__
+from . import _denoise, _sensing
+
+_COMMANDS = (_denoise, _sensing)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
-    parser = argparse.ArgumentParser(prog="pocs-fast")
-    commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("info", help="describe the build")
-    one = commands.add_parser("denoise", help="denoise an 8-bit grey or RGB picture")
-    one.add_argument("input")
-    one.add_argument("-o", "--output", required=True)
-    args = parser.parse_args(argv)
-    if args.command == "info":
-        print(json.dumps(build_info()))
-        return 0
     try:
-        from PIL import Image
-
-        if os.path.exists(args.output):
-            raise ValueError(f"{args.output} exists")
-        with Image.open(args.input) as image:
-            if image.mode not in ("L", "RGB"):
-                raise ValueError(f"{args.input} is neither 8-bit grey nor RGB")
-            result = denoise(np.asarray(image), channel_axis=-1 if image.mode == "RGB" else None)
-        Image.fromarray(result.round().astype(np.uint8)).save(args.output)
-    except (ImportError, OSError, ValueError) as error:
-        print(f"pocs-fast: {error}", file=sys.stderr)
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:  # argparse has printed the help, the version or the usage
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(args.run(args))
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        _say(str(error) or ("not enough memory" if isinstance(error, MemoryError) else type(error).__name__))
         return 1
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pocs-fast", description="Denoising with no parameter to tune, and compressive sensing."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for module in _COMMANDS:
+        module.add_commands(subparsers)
+    subparsers.add_parser("info", help="describe the build").set_defaults(run=_info)
+    return parser
+
+
+def _info(args: argparse.Namespace) -> int:
+    for key, value in build_info().items():
+        print(f"{key}: {value}")
     return 0
+
+
+def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
+    _say(f"warning: {message}")
+
+
+def _say(text: str) -> None:
+    print("pocs-fast:", *text.splitlines(), file=sys.stderr)
