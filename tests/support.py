@@ -9,8 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skimage.data
+from scipy.ndimage import gaussian_filter
 
 import pocs_fast as pf
+from bench.data import noisy
+from bench.denoise_quality import contaminated, salt_and_pepper
 
 
 def camera(step=1):
@@ -46,3 +49,26 @@ def run_python(code, timeout=120, **env):
     env = {**os.environ, "PYTHONPATH": str(Path(pf.__file__).parents[1]), **env}
     command = [sys.executable, "-P", "-c", textwrap.dedent(code)]
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=timeout, check=False)
+
+
+def correlated(shape, sigma, blur):
+    draw = gaussian_filter(np.random.default_rng(0).standard_normal(shape), blur)
+    return (draw * sigma / draw.std()).astype(np.float32)
+
+
+def hard_cases():
+    """Small inputs that between them use every stage of a plan: (array, options)."""
+    rng, clean = np.random.default_rng(0), camera(3)[:150, :131]
+    colour = skimage.data.astronaut()[::4, ::4].astype(np.float32)
+    return {
+        "white": (noisy(clean, 20), {}),
+        "volume": (noisy(balls(36), 9), {"spacing": (2, 1, 1)}),
+        "signal": (noisy(clean.ravel()[:3000], 9), {"method": "hyperplanes", "refine": True}),
+        "filtered": (noisy(clean, 20), {"cost": "fv"}),
+        "shot": (5 * rng.poisson(clean / 5).astype(np.uint16), {"refine": True}),
+        "clipped": (noisy(clean, 40).clip(0, 255).astype(np.uint8), {}),
+        "impulses": (salt_and_pepper(noisy(clean, 5), 0.05), {}),
+        "tails": (contaminated(balls(36), 0.9, 5, 60), {}),
+        "correlated": (clean + correlated(clean.shape, 20, 0.7), {"refine": True}),
+        "colour": (3.0 * rng.poisson(colour / 3), {"channel_axis": -1, "refine": True}),
+    }

@@ -19,6 +19,10 @@ from ._smoother import Probed, Search, Smoother
 # Noise with more outliers than this leaves a tail after their repair, which the refinement removes.
 _HEAVY = 0.01
 
+# Instruments with shot or correlated noise also have a weak, far-reaching part that no small block
+# shows. Too low a level costs more than too high a one, so the search assumes this much more.
+_MARGIN = 1.04
+
 
 class Settings(NamedTuple):
     """The checked options of a calibration."""
@@ -106,6 +110,8 @@ def _probed(
         drawn = list(np.concatenate(scaled, axis=1))
     drawn, size = _probes.normalised(drawn, threads)
     widths = None if prepared.widths is None else prepared.widths[group].reshape(shape)
+    if any(noise.gain or any(noise.correlation) for noise in recipe.noises):
+        size *= _MARGIN
     return Probed(data.reshape(shape), drawn, largest * size, widths)
 
 

@@ -48,9 +48,7 @@ def _check(mask: Any, data: Array, layout: Layout) -> Array:
     if layout.channel_axis is not None and given.shape == tuple(data.shape[axis] for axis in layout.space):
         given = np.broadcast_to(np.expand_dims(given, layout.channel_axis), data.shape)
     if given.shape != data.shape:
-        raise ValueError(
-            f"mask has shape {given.shape}; it must have x's shape {data.shape}, or that without the channels"
-        )
+        raise ValueError(f"mask has shape {given.shape}; it must be {data.shape}, or that less the channels")
     return given.astype(bool)
 
 

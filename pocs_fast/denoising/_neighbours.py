@@ -4,6 +4,7 @@ Each result is computed the same way wherever the array is cut, as chunked runs 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,9 @@ def ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[Array
     taken in the plane, or along a signal.
     """
     rows, columns = (0, RANK_REACH) if axes == 1 else (1, 1)
-    padded = np.pad(x, [(0, 0)] * (x.ndim - 2) + [(rows, rows), (columns, columns)], "reflect")
+    # With two to spare, a border sample can be its own neighbour, which saves a frame line.
+    mode: Any = "symmetric" if third else "reflect"
+    padded = np.pad(x, [(0, 0)] * (x.ndim - 2) + [(rows, rows), (columns, columns)], mode)
     excess, spread = flat_ranks(np.ascontiguousarray(padded), axes, threads, third)
     inner = (..., slice(rows, rows + x.shape[-2]), slice(columns, -columns))
     return excess[inner], spread[inner]

@@ -51,7 +51,8 @@ class Plan:
 
     def __repr__(self) -> str:
         recipe = self._recipe
-        return f"<Plan: {recipe.method.cost!r}, {self.method}, {self.steps} steps{', refined' * bool(recipe.shares)}; {self.noise}>"
+        steps = f"{self.steps} steps" + ", refined" * bool(recipe.shares)
+        return f"<Plan: {recipe.method.cost!r}, {self.method}, {steps}; {self.noise}>"
 
     def apply(
         self,
@@ -111,8 +112,9 @@ class Plan:
         layout, count = self._recipe.method.layout, len(self._recipe.noises)
         if len(shape) != layout.ndim or any(shape[a] > 1 for a in layout.space if a not in layout.active):
             raise ValueError(
-                f"x has shape {shape}, but the plan is for {layout.ndim} axes, of which {layout.active} are "
-                f"spatial and {layout.channel_axis} is the channel axis; apply it frame by frame, or calibrate anew"
+                f"x has shape {shape}, but the plan is for {layout.ndim} axes: {layout.active} are "
+                f"spatial and {layout.channel_axis} is the channel axis; "
+                "apply it frame by frame, or calibrate anew"
             )
         if layout.channel_axis is not None and shape[layout.channel_axis] != count:
             raise ValueError(f"x has {shape[layout.channel_axis]} channels but the plan has {count}")

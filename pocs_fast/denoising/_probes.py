@@ -33,7 +33,9 @@ def draw(
             sum(s * _clipping.variance_share(n, _neighbours.local_mean(x, axes)) for s, n, x in pairs if s)
         )
     glimpse = data.reshape(-1)
-    if np.mean(glimpse[:-1:37] == glimpse[1::37]) > 0.02:  # flat regions have no noise
+    if (
+        np.count_nonzero(glimpse[:-1:37] == glimpse[1::37]) > 0.02 * data.size / 37
+    ):  # flat regions have no noise
         probes *= _neighbours.flat_ranks(data, axes, threads)[1] > 0
     # A filled-in sample has the noise of those it was filled from.
     return (

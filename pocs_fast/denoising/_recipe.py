@@ -114,7 +114,7 @@ class Recipe:
         for before, after, noise in zip(prepared.channels, done, self.noises, strict=True):
             if any(self.amounts):
                 _clipping.remove_bias(noise, after)
-            if leaves_range or noise.clipped != (None, None):
+            if leaves_range:
                 _kernels.local.confine(before, after, share(threads, before.size))
         return done
 

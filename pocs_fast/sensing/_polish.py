@@ -10,7 +10,7 @@ from .._types import Array
 
 
 def sparse_solution(system: Dense, y: Array, guess: Array) -> Array | None:
-    """A sparse solution of ``A @ x = y`` near the guess, if one is found that provably has the least ℓ1 norm."""
+    """A sparse solution of ``A @ x = y`` near the guess, if one provably has the least ℓ1 norm."""
     most, blur = system.rows // 3, 30 * float(np.finfo(y.dtype).eps) + 1e-11
     support, before = _largest(guess, most), math.inf
     try:

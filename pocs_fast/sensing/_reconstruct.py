@@ -68,8 +68,8 @@ def reconstruct(
         A start, such as the previous frame.
     tol : float, optional
         Stop when a cycle changes the signal by less than this share of its spread about its mean. The
-        default grows with the size, from 1e-7 for a few samples to 5e-3 for 512² and more, and eases
-        after 500 cycles.
+        default grows with the size, from 1e-7 for a few samples to 5e-3 for 512² and more,
+        and eases after 500 cycles.
     max_iter, threads, callback, full_output
         As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
         ``"change"``. The info has `residual`, and is `converged` only if that is within its bound,
@@ -112,11 +112,12 @@ def reconstruct(
 
     def shortfall() -> str:
         if residual <= run.allowed:
-            return f"a cycle still changes the signal by {run.change:.3g} of its spread, above tol={control.tol:g}; raise max_iter"
+            return f"a cycle's relative change is {run.change:.3g}, above tol={control.tol:g}; raise max_iter"
         return (
-            f"the residual {residual:.3g} is above its bound {constraint.radius:.3g}, so the measurements seem to "
-            f"contradict each other{'' if box is None else ' or the bounds'}. If they are noisy, pass "
-            f"their deviation as sigma, at least {residual / math.sqrt(system.rows):.3g}; if not, raise max_iter"
+            f"the residual {residual:.3g} is above its bound {constraint.radius:.3g}, so the measurements "
+            f"seem to contradict each other{'' if box is None else ' or the bounds'}. If they are noisy, "
+            f"pass their deviation as sigma, at least {residual / math.sqrt(system.rows):.3g}; "
+            "if not, raise max_iter"
         )
 
     info = control.finish(shortfall, residual=residual)

@@ -55,10 +55,10 @@ class BlockSensing(LinearOperator):  # type: ignore[type-arg]
         self.dims = _checks.shape("shape", shape)
         self.block, self.rate = _checks.count("block", block), _checks.positive("rate", rate)
         self.seed = _checks.integer("seed", seed)
-        if self.rate > 1 or self.seed < 0 or len(self.dims) > 3:
-            raise ValueError(
-                f"rate must be at most 1, seed zero or more, and shape of at most 3 axes, not {rate}, {seed} and {shape}"
-            )
+        if self.rate > 1:
+            raise ValueError(f"rate is the measurements per sample and must be at most 1, not {rate}")
+        if self.seed < 0 or len(self.dims) > 3:
+            raise ValueError(f"seed must be zero or more and shape have at most 3 axes, not {seed}, {shape}")
         if math.prod(min(self.block, n) for n in self.dims) > LARGEST_BLOCK:
             raise ValueError(
                 f"block={block} gives blocks of more than {LARGEST_BLOCK} samples; make it smaller"
@@ -136,8 +136,8 @@ class FourierSensing(LinearOperator):  # type: ignore[type-arg]
 
     Examples
     --------
-    >>> pf.FourierSensing([False, False, True, False]) @ np.ones(4)
-    array([2.+0.j])
+    >>> abs(pf.FourierSensing([False, False, True, False]) @ np.ones(4))
+    array([2.])
     """
 
     _orthonormal_rows = True

@@ -4,42 +4,60 @@ import numpy as np
 import pytest
 
 import pocs_fast as pf
-from bench.data import folder, noisy, picture, pictures, table
+from bench.data import noisy, pictures
+from bench.denoise_quality import microscopy, psnr, table_1, table_2, table_3, tuned_tv
 from tests.support import needs_data
 
 pytestmark = needs_data
 
 
-def table_3(sigma, **options):
-    """(our SNR, the paper's) for each image."""
-    rows = [row for row in table("3-images-gaussian.csv") if row["sigma"] == str(sigma)]
-    for seed, row in enumerate(rows):
-        clean = picture(folder("paper") / f"{row['image']}.png")
-        yield pf.snr(clean, pf.denoise(noisy(clean, sigma, seed), **options)), float(row["pocs"])
+def margins(results):
+    return [snr - float(row["pocs"]) for row, snr in results]
 
 
-@pytest.mark.parametrize(("sigma", "least"), [(30, 23.18), (50, 21.05)])
-def test_table_3(sigma, least):
-    assert np.mean([ours for ours, _ in table_3(sigma)]) >= least
+@pytest.mark.parametrize(
+    ("sigma", "options", "least"), [(30, {}, 23.18), (50, {}, 21.05), (30, {"cost": "fv"}, 23.45)]
+)
+def test_table_3(sigma, options, least):
+    assert np.mean([snr for _, snr in table_3(sigma, **options)]) >= least
+
+
+@pytest.mark.parametrize(("sigma", "least", "trailing"), [(30, 24.3, ["flower"]), (50, 21.9, [])])
+def test_table_3_refined(sigma, least, trailing):
+    results = list(table_3(sigma, refine=True))
+    assert np.mean([snr for _, snr in results]) >= least
+    assert [row["image"] for row, snr in results if snr < float(row["pocs"])] == trailing
+
+
+@pytest.mark.parametrize(("options", "least"), [({"method": "exact"}, -0.2), ({"refine": True}, 0)])
+def test_table_1(options, least):
+    assert min(margins(table_1(**options))) >= least
+
+
+def test_table_2():
+    assert min(margins(table_2())) >= 1.5
 
 
 # The mean SNR of scikit-image's isotropic TV with each weight tuned on the clean image.
 @pytest.mark.parametrize(("sigma", "tuned"), [(5, 31.47), (15, 25.21), (25, 22.69), (50, 19.66)])
 def test_set12_is_close_to_tuned_tv(sigma, tuned):
-    images = pictures("set12").values()
-    assert np.mean([pf.snr(x, pf.denoise(noisy(x, sigma))) for x in images]) >= tuned - 0.15
+    assert (
+        np.mean([pf.snr(x, pf.denoise(noisy(x, sigma))) for x in pictures("set12").values()]) >= tuned - 0.15
+    )
 
 
-def test_table_3_with_filtered_variation():
-    assert np.mean([ours for ours, _ in table_3(30, cost="fv")]) >= 23.45
+def test_clean_images_are_not_harmed():
+    assert min(psnr(x, pf.denoise(x)) for x in pictures("set12").values()) >= 38
 
 
-def table_1(**options):
-    """Our SNR less the paper's, for each row."""
-    clean = picture(folder("paper") / "note.png")
-    for row in table("1-note-gaussian.csv"):
-        yield pf.snr(clean, pf.denoise(noisy(clean, int(row["sigma"])), **options)) - float(row["pocs"])
+def test_microscopy():
+    losses = [
+        psnr(truth, tuned_tv(truth, raw)) - psnr(truth, pf.denoise(raw)) for _, truth, raw in microscopy()
+    ]
+    assert np.mean(losses) <= 0.5
+    assert max(losses) <= 2
 
 
-def test_table_1_with_the_exact_method():
-    assert min(table_1(method="exact")) >= -0.2
+def test_dense_texture_is_not_taken_for_correlated_noise(rng):
+    for x in pictures("kodak").values():
+        assert not pf.estimate_noise(2.0 * rng.poisson(x / 2)).correlation

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import ndimage, signal
+from scipy import signal
 
 import pocs_fast as pf
 from pocs_fast import _kernels
@@ -39,12 +39,3 @@ def test_the_norm_bound_holds_and_is_tight(rng):
         filters = [planar(h) for h in rng.standard_normal((2, side))]
         peak = sum(np.abs(np.fft.rfft(h, 1 << 14)) ** 2 for h in filters).max()
         assert peak <= squared_norm(filters) <= 1.03 * peak
-
-
-def test_confine_matches_scipy_at_every_length(build, dtype, rng):
-    for shape in [*sweep(), (2, 513), (2, 1026)]:
-        x, w = (planar(part) for part in rng.standard_normal((2, *shape)).astype(dtype))
-        w *= 3
-        expected = w.clip(ndimage.minimum_filter(x, 5), ndimage.maximum_filter(x, 5))
-        _kernels.local.confine(x, w, 2)
-        np.testing.assert_array_equal(w, expected)

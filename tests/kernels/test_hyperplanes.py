@@ -43,6 +43,19 @@ def test_tiles_and_rounds_leave_no_seams(shape, rng, monkeypatch):
     close(at_once, naive_steps(x, lengths, scales))
 
 
+def test_uneven_steps_match_numpy_at_every_length(build, dtype, rng):
+    for shape in [*sweep(), (300, 700)]:
+        x, widths = rng.random((2, *shape)).astype(dtype)
+        w, out = x.astype(float), np.empty_like(x)
+        for _ in range(5):
+            bounds = [0.01 * (np.delete(widths, 0, a) + np.delete(widths, -1, a)) for a in range(x.ndim)]
+            flows = [np.clip(0.45 / x.ndim * np.diff(w, axis=a), -b, b) for a, b in enumerate(bounds)]
+            w = w + sum(np.diff(flow, axis=a, prepend=0, append=0) for a, flow in enumerate(flows))
+        box = whole(stacked(x).shape[1:])
+        TVSteps([1] * x.ndim).run(stacked(x), box, stacked(out), (0.02,) * 5, 2, stacked(widths))
+        close(out, w)
+
+
 def test_a_short_step_follows_the_subgradient(rng):
     x = rng.permutation(48).reshape(6, 8).astype(float)
     signs = sum(-np.diff(np.sign(np.diff(x, axis=a)), axis=a, prepend=0, append=0) for a in range(2))

@@ -109,7 +109,8 @@ def test_ctrl_c_interrupts_a_long_call_and_keeps_the_input():
         signal.signal(signal.SIGINT, signal.default_int_handler)
         x = np.random.default_rng(0).random((2000, 2000))
         before = x.copy()
-        plan = pf.Plan(dataclasses.replace(pf.calibrate(x[:64, :64], sigma=1)._recipe, amounts=((1e-6,) * 200_000,)))
+        recipe = pf.calibrate(x[:64, :64], sigma=1)._recipe
+        plan = pf.Plan(dataclasses.replace(recipe, amounts=((1e-6,) * 200_000,)))
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             plan.apply(x, out=x)

@@ -19,6 +19,8 @@ from ._blocks import Blocks, block_means, measure
 _PLATEAU = 1.25
 # ...and it must by then be this far above the level among all samples.
 _RISE = 1.3
+# For a correlation this weak, the plateau must be this flat.
+_WEAK, _FLAT = 0.45, 1.13
 
 
 def fit(patches: Array, dead: Array | None, white: Noise, threads: int) -> Noise | None:
@@ -41,7 +43,14 @@ def fit(patches: Array, dead: Array | None, white: Noise, threads: int) -> Noise
             noise = _variance.fit(at_stride(stride + 1), white.clipped)
             if noise.sigma < _RISE * white.sigma or not _variance.looks_white(at_stride(stride + 1), 0.6):
                 return None
-            return replace(noise, correlation=tuple(_along(patches, dead, noise, axis) for axis in axes))
+            # One stride can resonate with a camera's resampling pattern; several do not.
+            wider = [_variance.fit(at_stride(s), white.clipped).sigma for s in range(stride + 1, stride + 4)]
+            factor = min(float(np.mean(wider)) / noise.sigma, 1.1)
+            noise = replace(noise, sigma=factor * noise.sigma, gain=factor**2 * noise.gain)
+            correlation = tuple(_along(patches, dead, noise, axis) for axis in axes)
+            # Dense texture passes for weak correlation but levels off more slowly.
+            doubtful = max(correlation) < _WEAK and far.sigma > _FLAT * near.sigma
+            return None if doubtful else replace(noise, correlation=correlation)
     return None
 
 

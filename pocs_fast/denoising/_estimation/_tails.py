@@ -24,7 +24,7 @@ def find(patches: Array, excess: Array, spread: Array, noise: Noise, span: float
     sizes = np.abs(excess.reshape(-1)[: runs * _RUN])
     at = np.flatnonzero(sizes.reshape(runs, _RUN) > np.maximum(_FAR * usual, 3 * noise.step)[:, None])
     at = at[sizes[at] > 2 * spread.reshape(-1)[at]]
-    if len(at) < 3:
+    if len(at) < max(_OFTEN_VERY_FAR * patches.size, 3):
         return None
     values, jumps = patches.reshape(-1)[at], excess.reshape(-1)[at].astype(np.float64)
     impulses = _impulses(values, jumps, span) if span > 16 * noise.step else ()

@@ -33,7 +33,7 @@ def quiet_sigma(blocks: Blocks) -> float:
         return 0.0
     limit = _quietest(blocks.low)
     # Any block whose low band is about as weak as noise alone is quiet too, and steadies the mean.
-    leniency = 2.5 if blocks.count * blocks.freedom < _SCARCE else 0.85 if blocks.freedom > 16 else 1
+    leniency = 2.5 if blocks.count * blocks.freedom < _SCARCE else 0.85 if blocks.freedom > 6 else 1.0
     for _ in range(2):
         limit = max(limit, leniency * blocks.high[blocks.low <= limit].mean())
     return blocks.unit * math.sqrt(blocks.high[blocks.low <= limit].mean())
@@ -58,6 +58,13 @@ def fit(blocks: Blocks, clipped: tuple[float | None, float | None]) -> Noise:
             left >= min(0.6, np.median(left))
         )
         noise = replace(_shot(mended) or Noise(quiet_sigma(mended)), clipped=clipped)
+    low, high = clipped
+    if (
+        low is not None
+        and noise.gain
+        and noise.sigma * noise._shot(np.array(low)) < 2 * noise.gain**2 / noise.sigma
+    ):
+        return fit(blocks, (None, high))  # too dark for more than a photon or two: zeros, not clipping
     return noise
 
 
