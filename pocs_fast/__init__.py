@@ -1,11 +1,13 @@
 """Denoising with no parameter to tune, by projections onto the epigraph of a convex cost."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import sensing
 from ._build_info import build_info
 from ._info import ConvergenceWarning, Info
 from ._version import __version__
+from .batch import denoise_batch
 from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
 from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
 from .metrics import nrmse, ntv, snr
@@ -36,6 +38,7 @@ __all__ = [
     "build_info",
     "calibrate",
     "denoise",
+    "denoise_batch",
     "estimate_noise",
     "minimize",
     "nrmse",
@@ -53,4 +56,6 @@ else:
         # These load SciPy or an optional library, so they wait until they are asked for.
         if name in sensing.__all__:
             return getattr(sensing, name)
+        if name in ("compat", "dask", "plot"):
+            return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -111,3 +111,16 @@ def aligned(
     spare = make(lead + size + 16, dtype)[lead:]
     skip = -spare.ctypes.data % 64 // dtype.itemsize
     return spare[skip : skip + size].reshape(shape)
+
+
+def rounded(x: Array, dtype: np.dtype[Any], bits: int | None = None) -> Array:
+    """Floats as `dtype`: for integers rounded, and clipped to its range or to that of `bits` bits."""
+    if dtype.kind == "f":
+        return x.astype(dtype, copy=False)
+    if dtype.kind == "b":
+        return x > 0.5
+    signed = dtype.kind == "i"
+    span = 1 << ((bits or 8 * dtype.itemsize) - signed)
+    # The largest 64-bit integer is not a float; stay on the float below it.
+    top = min(float(span - 1), float(np.nextafter(x.dtype.type(span), x.dtype.type(0))))
+    return np.rint(x).clip(-span if signed else 0, top).astype(dtype)

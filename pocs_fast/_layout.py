@@ -58,6 +58,11 @@ class Layout(NamedTuple):
         ]
         return self.restore(planar, tuple(shape))
 
+    def locate(self, box: tuple[slice, ...]) -> tuple[slice, ...]:
+        """The index of a user's array that picks a (planes, rows, columns) box."""
+        sides = dict(zip(self.active[::-1], box[::-1], strict=False))
+        return tuple(sides.get(axis, slice(None)) for axis in range(self.ndim))
+
     def without_channels(self) -> "Layout":
         """The layout of one channel."""
         active = tuple(self.space.index(axis) for axis in self.active)

@@ -17,11 +17,16 @@ _serial = False
 def resolve(threads: int | None) -> int:
     """The thread count for a call: the caller's, or else OpenMP's limit within the usable cores."""
     if threads is None:
-        threads = min(_kernels.runtime.max_threads(), cores())
+        threads = budget()
     else:
         # Results do not depend on the count, and an absurd one would exhaust the system.
         threads = min(count("threads", threads), 8 * (os.cpu_count() or 1))
     return 1 if _serial or not _kernels.runtime.has_openmp() else threads
+
+
+def budget() -> int:
+    """The cores to fill: the usable ones, within OpenMP's limit if there is one."""
+    return min(_kernels.runtime.max_threads(), cores()) if _kernels.runtime.has_openmp() else cores()
 
 
 def share(threads: int, samples: int) -> int:

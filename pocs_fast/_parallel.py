@@ -1,0 +1,49 @@
+"""Work on many items at once, without oversubscribing the cores."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, TypeVar
+
+from . import _checks
+from ._kernels.threads import budget
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+
+def split_cores(jobs: int | None, threads: int | None) -> tuple[int, int]:
+    """(jobs, threads for each); whichever is not given takes up the cores that are left."""
+    threads = None if threads is None else _checks.count("threads", threads)
+    jobs = max(budget() // (threads or 1), 1) if jobs is None else _checks.count("jobs", jobs)
+    return jobs, threads or max(budget() // jobs, 1)
+
+
+def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], jobs: int) -> Iterator[Result]:
+    """A lazy `map` on `jobs` threads, at most ``2 * jobs`` items ahead. Errors come in order too."""
+    if jobs == 1:
+        yield from map(function, items)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool, source = ThreadPoolExecutor(jobs, "pocs_fast"), iter(items)
+    pending: deque[Future[Result]] = deque()
+    failure = None
+    try:
+        while True:
+            try:
+                pending.append(pool.submit(function, next(source)))
+            except StopIteration:
+                break
+            except Exception as error:  # the items before it are still owed their results
+                failure = error
+                break
+            if len(pending) >= 2 * jobs:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+        if failure is not None:
+            raise failure
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

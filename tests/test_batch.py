@@ -1,0 +1,108 @@
+import itertools
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+import threadpoolctl
+
+import pocs_fast as pf
+from bench.data import noisy
+from pocs_fast import _parallel
+from tests.support import camera, run_python
+
+FRAMES = [noisy(camera(step), 20, step) for step in (2, 8, 3, 9, 4, 10)]
+EXPECTED = [pf.denoise(frame) for frame in FRAMES]
+
+
+def assert_expected(results):
+    for found, expected in zip(results, EXPECTED, strict=True):
+        np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("jobs", [None, 1, 3])
+def test_results_come_in_order(jobs):
+    assert_expected(pf.denoise_batch(FRAMES, jobs=jobs))
+
+
+def test_an_endless_source_that_reuses_its_buffer_is_read_lazily():
+    taken, buffer = [], np.empty_like(FRAMES[1])
+
+    def source():
+        for i in itertools.count():
+            taken.append(i)
+            yield np.add(FRAMES[1], 1000 * i, out=buffer)
+
+    results = pf.denoise_batch(source(), jobs=2)
+    assert not taken
+    means = [result.mean() for result in itertools.islice(results, 10)]
+    np.testing.assert_allclose(means, FRAMES[1].mean() + 1000 * np.arange(10), rtol=1e-5)
+    assert len(taken) <= 14
+
+
+def test_arrays_run_side_by_side():
+    both = threading.Barrier(2, timeout=30)
+    results = pf.denoise_batch(FRAMES[:2], jobs=2, callback=lambda i, w: both.wait() >= 0, full_output=True)
+    assert [info.iterations for _, info in results] == [1, 1]
+
+
+def test_a_plan_is_shared():
+    plan = pf.calibrate(FRAMES[0])
+    np.testing.assert_array_equal(list(pf.denoise_batch(FRAMES, plan=plan))[1], plan.apply(FRAMES[1]))
+
+
+def test_errors_come_in_their_turn():
+    def failing():
+        yield from FRAMES[:2]
+        raise OSError("disk")
+
+    for source, error, words in [
+        ([*FRAMES[:2], [np.nan]], ValueError, "array 2"),
+        (failing(), OSError, "disk"),
+    ]:
+        results = pf.denoise_batch(source, jobs=2)
+        assert len(list(itertools.islice(results, 2))) == 2
+        with pytest.raises(error, match=words):
+            next(results)
+
+
+@pytest.mark.parametrize(
+    "options", [{"out": FRAMES[0]}, {"sigam": 1}, {"jobs": 0}, {"plan": "plan.json"}], ids=list
+)
+def test_bad_options_are_refused_at_once(options):
+    with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+        pf.denoise_batch(FRAMES, **options)
+
+
+@pytest.mark.parametrize(
+    ("given", "split"), [((None, None), (8, 1)), ((3, None), (3, 2)), ((None, 4), (2, 4))]
+)
+def test_cores_are_not_oversubscribed(given, split, monkeypatch):
+    monkeypatch.setattr(_parallel, "budget", lambda: 8)
+    assert _parallel.split_cores(*given) == split
+
+
+@pytest.mark.skipif(not pf.build_info()["openmp"], reason="needs OpenMP")
+def test_threadpoolctl_limits_the_jobs():
+    with threadpoolctl.threadpool_limits(1):
+        assert _parallel.split_cores(None, None) == (1, 1)
+
+
+def test_inside_thread_pools_and_joblib():
+    with ThreadPoolExecutor(3) as pool:
+        assert_expected(pool.map(pf.denoise, FRAMES))
+    assert_expected(joblib.Parallel(2)(joblib.delayed(pf.denoise)(frame) for frame in FRAMES))
+
+
+@pytest.mark.parametrize("method", ["spawn"] + ["fork"] * (sys.platform == "linux"))
+def test_inside_multiprocessing(method):
+    code = f"""
+        import multiprocessing, numpy as np, pocs_fast as pf
+        frames = np.random.default_rng(0).normal(np.tri(300), 0.2, (3, 300, 300))
+        first = list(pf.denoise_batch(frames, jobs=2, threads=2))
+        with multiprocessing.get_context("{method}").Pool(2) as pool:
+            print(np.array_equal(first, pool.map_async(pf.denoise, frames).get(60)))
+    """
+    assert run_python(code).stdout == "True\n"
