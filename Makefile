@@ -4,13 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNELS := setup.py pyproject.toml $(wildcard src/*)
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench wheel test-wheel test-sanitized test-clang test-serial clean
 
-demo: $(VENV)/extra-demo
+demo: $(VENV)/built $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/extra-test
-	$(BIN)/python -m pytest
+test: $(VENV)/built $(VENV)/extra-test
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .
@@ -18,8 +18,20 @@ lint: $(VENV)/extra-lint
 	$(BIN)/cython-lint src/*
 	$(BIN)/mypy
 
-bench: $(VENV)/extra-bench
+bench: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m bench
+
+# `build` makes the sdist, then the wheel from it.
+wheel: $(VENV)/extra-wheel
+	rm -rf dist wheelhouse
+	$(BIN)/python -m build . > $(VENV)/build.log 2>&1 || { cat $(VENV)/build.log; exit 1; }
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir wheelhouse dist/*.whl
+
+test-wheel: wheel
+	tools/test_wheel.sh wheelhouse/*.whl
+
+test-sanitized test-clang test-serial: $(VENV)/extra-test
+	tools/test_build.sh $(@:test-%=%) $(abspath $(BIN))/python
 
 clean:
 	rm -rf $(VENV) build dist wheelhouse output *.egg-info pocs_fast/_kernels/*.so
@@ -35,7 +47,7 @@ $(VENV)/built: $(VENV)/ready $(KERNELS)
 	touch $@
 
 # An extra's packages are installed by name, so that the kernels are not compiled again.
-$(VENV)/extra-%: $(VENV)/built
+$(VENV)/extra-%: $(VENV)/ready pyproject.toml
 	$(BIN)/python tools/extra.py $* > $@.txt
 	$(BIN)/python -m pip install --quiet --requirement $@.txt
 	touch $@

@@ -7,7 +7,15 @@ import sys
 
 import pocs_fast as pf
 
-NAMES = ["denoise_speed", "prox_speed", "sensing_speed", "sensing_quality"]
+NAMES = [
+    "denoise_speed",
+    "prox_speed",
+    "sensing_speed",
+    "batch_speed",
+    "kernel_rates",
+    "denoise_quality",
+    "sensing_quality",
+]
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; default: all")

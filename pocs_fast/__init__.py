@@ -1,19 +1,11 @@
-"""Denoising with no parameter to tune, by projections onto the epigraph of a convex cost."""
+"""Denoising with no parameter to tune, and compressive sensing, by projections onto epigraphs."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import sensing
 from ._build_info import build_info
 from ._info import ConvergenceWarning, Info
 from ._version import __version__
-from .batch import denoise_batch
-from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
-from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
-from .metrics import nrmse, ntv, snr
-from .sensing import reconstruct
-from .sets import Affine, Ball, Box, Halfspace, Hyperplane
-from .solvers import minimize, pocs
 
 __all__ = [
     "L1",
@@ -49,13 +41,34 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from .sensing import BlockSensing, FourierSensing
+    from .batch import denoise_batch
+    from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
+    from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
+    from .metrics import nrmse, ntv, snr
+    from .sensing import BlockSensing, FourierSensing, reconstruct
+    from .sets import Affine, Ball, Box, Halfspace, Hyperplane
+    from .solvers import minimize, pocs
 else:
+    # Each module is loaded when one of its names is first used, so that a job pays only for its part.
+    _MODULES = {
+        "batch": "denoise_batch",
+        "compat": "",
+        "costs": "L1 L2 TV Cost Entropy FilteredVariation SquaredError",
+        "dask": "",
+        "denoising": "Noise Plan calibrate denoise estimate_noise",
+        "metrics": "nrmse ntv snr",
+        "plot": "",
+        "sensing": "BlockSensing FourierSensing reconstruct",
+        "sets": "Affine Ball Box Halfspace Hyperplane",
+        "solvers": "minimize pocs",
+    }
 
     def __getattr__(name: str) -> Any:
-        # These load SciPy or an optional library, so they wait until they are asked for.
-        if name in sensing.__all__:
-            return getattr(sensing, name)
-        if name in ("compat", "dask", "plot"):
-            return importlib.import_module(f"{__name__}.{name}")
+        for module, names in _MODULES.items():
+            if name == module or name in names.split():
+                found = importlib.import_module(f"{__name__}.{module}")
+                return globals().setdefault(name, found if name == module else getattr(found, name))
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -10,7 +10,8 @@ from ._kernels.threads import budget
 if TYPE_CHECKING:
     from concurrent.futures import Future
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def split_cores(jobs: int | None, threads: int | None) -> tuple[int, int]:

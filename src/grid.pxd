@@ -33,7 +33,7 @@ cdef struct Segment:
 
 
 cdef inline Grid make_grid(const real[:, :, :, ::1] x, const real[:, :, :, :, ::1] weights, scales,
-                    Py_ssize_t coupled, bint isotropic, counted):
+                           Py_ssize_t coupled, bint isotropic, counted):
     cdef Grid g
     cdef int a
     g.channels, g.coupled, g.isotropic = x.shape[0], coupled, isotropic

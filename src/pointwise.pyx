@@ -71,7 +71,8 @@ cdef void evaluate(Rule rule, double t, const double* m, Py_ssize_t n, double* r
                       else entropy_prox(m[k], t))
 
 
-cdef double run_block(Rule rule, double t, const real* x, Py_ssize_t size, int parts, real* out) noexcept nogil:
+cdef double run_block(Rule rule, double t, const real* x, Py_ssize_t size, int parts,
+                      real* out) noexcept nogil:
     cdef double[STRIP] m, f
     cdef double found = 0, factor
     cdef Py_ssize_t i, k, n

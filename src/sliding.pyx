@@ -94,7 +94,8 @@ cdef inline void shrink(real* restrict c, const real* guide, real variance, cons
         noise[k] += gain * gain * variance
 
 
-cdef void block_row(const Job* job, Py_ssize_t top, Py_ssize_t left, real* sums, real* weights) noexcept nogil:
+cdef void block_row(const Job* job, Py_ssize_t top, Py_ssize_t left, real* sums,
+                    real* weights) noexcept nogil:
     """Add one row of blocks to the rings, each block weighted by one over the noise it keeps."""
     cdef real[8 * PITCH] along, pilot
     cdef real[64 * WIDTH] c
@@ -172,5 +173,6 @@ def filter_blocks(const real[:, ::1] x, const real[:, ::1] pilot, const real[:, 
         job.pilot = &pilot[0, 0]
     if levels is not None:
         job.levels = &levels[0, 0]
-    for tile in prange(pieces(out.shape[0], BAND) * strips, nogil=True, num_threads=threads, schedule="dynamic"):
+    for tile in prange(pieces(out.shape[0], BAND) * strips, nogil=True, num_threads=threads,
+                       schedule="dynamic"):
         run_tile(&job, tile // strips * BAND, tile % strips * KEPT, &out[0, 0])

@@ -194,3 +194,20 @@ cdef void join(Stretch* parts, Py_ssize_t count, Py_ssize_t each, Py_ssize_t n) 
         if parts[task].start or task % each == 0:
             parts[task].stop, parts[task].exit = stop, height
             stop, height = parts[task].start or n, parts[task].entry
+
+
+cdef bint whole_line(const real[::1] x, real[::1] out, double weight) noexcept:
+    cdef Py_ssize_t k, n = x.shape[0]
+    cdef real poison = 0
+    for k in range(n):
+        poison += x[k] - x[k]
+    if poison != 0:
+        return False
+    return quick(&x[0], &out[0], Tube(weight, NULL), Stretch(0, n, 0, 0), REREADS * n).start == n
+
+
+def short_prox(x, out, double weight, bint single):
+    """The prox of one short signal with the least overhead; False if it needs the general way."""
+    if single:
+        return whole_line[float](x, out, weight)
+    return whole_line[double](x, out, weight)

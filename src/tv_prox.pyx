@@ -213,7 +213,7 @@ def iterate(const real[:, :, :, ::1] x, real[::1] w, real[::1] dual,
 
     cdef Py_ssize_t deepest = cache * m.slices // (w.shape[0] * (2 + axes) * sizeof(real)) - 1
     bands = max(min(threads, m.slices // 4), 1)
-    deepest = max(min(deepest, (m.slices // bands - 1) // 4, 16), 1)
+    deepest = max(min(deepest, (m.slices // bands - 1) // 4, 8), 1)
     with nogil:
         while done < table.shape[0]:
             depth = min(deepest, table.shape[0] - done)
@@ -221,8 +221,8 @@ def iterate(const real[:, :, :, ::1] x, real[::1] w, real[::1] dual,
                 run_band(&m, 0, m.slices, steps + done, depth, &dual[0])
             else:
                 for band in prange(bands, num_threads=bands, schedule="static"):
-                    run_band(&m, band * m.slices // bands, (band + 1) * m.slices // bands, steps + done, depth,
-                             &dual[0])
+                    run_band(&m, band * m.slices // bands, (band + 1) * m.slices // bands, steps + done,
+                             depth, &dual[0])
                 for band in prange(1, bands, num_threads=bands, schedule="static"):
                     run_seam(&m, band * m.slices // bands, steps + done, depth, &dual[0])
             done += depth

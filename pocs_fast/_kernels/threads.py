@@ -9,6 +9,7 @@ from .._checks import count
 
 # Below this many samples a thread, waking the workers costs more than they save.
 _GRAIN = 16384
+_MOST = 8 * (os.cpu_count() or 1)
 
 _released = True
 _serial = False
@@ -16,11 +17,8 @@ _serial = False
 
 def resolve(threads: int | None) -> int:
     """The thread count for a call: the caller's, or else OpenMP's limit within the usable cores."""
-    if threads is None:
-        threads = budget()
-    else:
-        # Results do not depend on the count, and an absurd one would exhaust the system.
-        threads = min(count("threads", threads), 8 * (os.cpu_count() or 1))
+    # Results do not depend on the count, and an absurd one would exhaust the system.
+    threads = budget() if threads is None else min(count("threads", threads), _MOST)
     return 1 if _serial or not _kernels.runtime.has_openmp() else threads
 
 

@@ -112,4 +112,5 @@ class _Spectral(Constraint):
             if total <= 1 + 1e-14:
                 break
             t += total * (math.sqrt(total) - 1) / (left * squares / (1 + t * squares)).sum()
-        return t * squares / (1 + t * squares)
+        shares: Array = t * squares / (1 + t * squares)
+        return shares

@@ -33,7 +33,9 @@ class MatrixFree(Iterative):
         # An operator from real signals to complex measurements is only linear over the reals.
         op.check_adjoint(back.dtype, dtype)
         self.gain = _vector.norm(back) / _vector.norm(y) or 1.0
-        self._tight = np.linalg.norm(op.forward(back / self.gain) / self.gain - y) <= 1e-6 * _vector.norm(y)
+        self._tight = float(
+            np.linalg.norm(op.forward(back / self.gain) / self.gain - y)
+        ) <= 1e-6 * _vector.norm(y)
 
     def forward(self, x: Array) -> Array:
         return self._operator.apply(x, split=not self.is_complex)

@@ -31,7 +31,7 @@ class BandedSolver(Solver):
 
         parts = [
             sparse.diags(h[::-1], np.arange(len(h)), (n - len(h) + 1, n), format="csr") for h in self._taps
-        ]  # type: ignore[call-overload]
+        ]
         order = np.argsort(np.concatenate([np.arange(part.shape[0]) for part in parts]), kind="stable")
         self._h = sparse.vstack(parts, format="csr")[order]
         self._ht = self._h.T.tocsr()

@@ -121,6 +121,11 @@ class Cost:
         >>> pf.TV().prox([0.0, 1.0], 0.2)
         array([0.2, 0.8])
         """
+        usual = tol is TOL and max_iter is MAX_ITER and out is None and threads is None
+        if usual and callback is None and not full_output:
+            quick = self._quick_prox(x, weight)
+            if quick is not None:
+                return quick
         control = Control(tol, max_iter, threads, callback)
         weight = _checks.non_negative("weight", weight)
         data = self._prepare("x", x, control.threads)
@@ -265,6 +270,10 @@ class Cost:
 
     def _subgradient(self, x: Array, threads: int) -> Array:
         return returned(f"{type(self).__name__}.subgradient", self.subgradient(read_only(x)), x)
+
+    def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
+        """The prox of unchecked arguments so small that checking would cost most; None to decline."""
+        return None
 
     def _has_prox(self) -> bool:
         return type(self).prox is not Cost.prox

@@ -14,7 +14,7 @@ from ._solver import Estimate, Solver
 # The primal step times the dual step times |K|². The iteration is stable below 4.
 _PRODUCT = 3.8
 # After k iterations the primal step is about 2 / (k * _DECAY).
-_DECAY = 0.3
+_FIRST_STEP, _DECAY = 1.5, 0.27
 
 
 class PrimalDual(Solver):
@@ -78,7 +78,7 @@ class PrimalDual(Solver):
             self.dual(self._result)
             slope = self._result.reshape(-1)
         self._affine(flat, slope, -float(self._warm), -self._offset, -math.inf, math.inf, self._w[:-1])
-        self._tau, self._warm = 1.0, True
+        self._tau, self._warm = _FIRST_STEP, True
 
     def advance(self, iterations: int) -> None:
         steps = []

@@ -23,6 +23,10 @@ _CACHE = 640 * 1024
 # The value of a larger array is summed block by block, so that a file-backed one is never copied.
 _BLOCK = 1 << 22
 
+# Signals up to this long are solved on one thread, with the GIL held.
+_SHORT = 4096
+_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
+
 
 class TV(BuiltIn):
     """Total variation: the summed sizes of forward differences, none across the border.
@@ -98,6 +102,16 @@ class TV(BuiltIn):
         grid.value(packed, grid.weights, packed.shape[1:], dual, threads)
         _kernels.variation.adjoint(dual, grid.weights, grid.scales, 1, None, 0, found, share(threads, x.size))
         return grid.unpack(found)
+
+    def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
+        if self.weights or self.spacing or self.channel_axis is not None or type(x) is not np.ndarray:
+            return None
+        if not (x.ndim == 1 and 0 < x.size <= _SHORT and x.dtype in _FLOATS and x.flags.carray):
+            return None
+        if not ((isinstance(weight, float) or type(weight) is int) and 0 < weight < 1e300):
+            return None
+        out = np.empty_like(x)
+        return out if _kernels.tv_line.short_prox(x, out, weight, x.itemsize == 4) else None
 
     def _solver(self, like: Array, threads: int) -> Solver:
         grid = _Grid(self, like)

@@ -53,4 +53,4 @@ class FilterSteps(Stepper):
         w, (bank, dual) = source.copy()[:, None], self._bank(source)
         for length in amount:
             _kernels.filters.step(w, bank.arrays, dual, self._rate, length, w, share(threads, 4 * w.size))
-        target[...] = w[:, 0, *inner]
+        target[...] = w[:, 0][:, *inner]

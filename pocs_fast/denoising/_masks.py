@@ -16,7 +16,7 @@ _SWEEPS = 16
 
 def unwrap(x: Any) -> tuple[Array, Array | None]:
     """The data of an array or masked array, and which samples it marks as valid."""
-    hidden = getattr(x, "_mask", False)
+    hidden: Any = getattr(x, "_mask", False)
     if np.any(hidden):
         return numeric("x", x.data), ~hidden
     return numeric("x", x), None
@@ -53,7 +53,7 @@ def _check(mask: Any, data: Array, layout: Layout) -> Array:
 
 
 def fill(batch: Array, valid: Array, threads: int) -> Array:
-    """Interpolate the missing samples of a batch, linearly in the valid ones: coarse to fine, by diffusion."""
+    """Interpolate the missing samples of a batch by diffusion, coarse to fine. It is linear."""
     known = batch * valid
     axes = [axis for axis in (1, 2, 3) if batch.shape[axis] > 1]
     if valid.all() or not axes:

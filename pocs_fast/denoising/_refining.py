@@ -83,4 +83,4 @@ def _spectrum(grain: Grain, axes: int, coarse: bool) -> Array:
         taps = zip(range(-2, 3), np.convolve(_BLUR, _BLUR), strict=True) if coarse else [(0, 1.0)]
         covariance = sum(tap * rho ** (((1 + coarse) * lags + shift) ** 2) for shift, tap in taps)
         variances.append(np.maximum((dct_basis(8) @ covariance * dct_basis(8)).sum(axis=1), 1e-3))
-    return np.outer(*variances)
+    return np.outer(variances[0], variances[1])

@@ -63,7 +63,8 @@ def reconstruct(
         Numbers or arrays, or None for no bound. Bounds make the result real.
     refine : bool
         Continue with sliding-DCT shrinkage in place of the cost. It recovers texture in photographs,
-        and is skipped for a flat graphic that the cost recovered. Volumes go slice by slice; signals are refused.
+        and is skipped for a flat graphic that the cost recovered. Volumes go slice by slice;
+        signals are refused.
     x0 : array_like, optional
         A start, such as the previous frame.
     tol : float, optional

@@ -21,7 +21,7 @@ from ._blocks import LARGEST_BLOCK, gaussian_rows, regions, row_count, smooth_fi
 __all__ = ["BlockSensing", "FourierSensing"]
 
 
-class BlockSensing(LinearOperator):  # type: ignore[type-arg]
+class BlockSensing(LinearOperator):
     """Measure each block of an image by the same orthonormalised Gaussian rows.
 
     ``A @ x.ravel()`` gives the measurements, in float32 for float32 or small-integer data. Blocks cut
@@ -64,7 +64,8 @@ class BlockSensing(LinearOperator):  # type: ignore[type-arg]
                 f"block={block} gives blocks of more than {LARGEST_BLOCK} samples; make it smaller"
             )
         self._matrices: dict[tuple[Shape, Any], Array] = {}
-        super().__init__(np.float64, (row_count(self.dims, self.block, self.rate), math.prod(self.dims)))
+        rows = row_count(self.dims, self.block, self.rate)
+        super().__init__(np.float64, (rows, math.prod(self.dims)))  # type: ignore[call-arg]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.dims, self.block, self.rate, self.seed)
@@ -116,7 +117,7 @@ class BlockSensing(LinearOperator):  # type: ignore[type-arg]
         return signal.reshape(-1)
 
 
-class FourierSensing(LinearOperator):  # type: ignore[type-arg]
+class FourierSensing(LinearOperator):
     """Keep some coefficients of the orthonormal Fourier transform, as undersampled MRI does.
 
     ``A @ x.ravel()`` is ``fftshift(fftn(x, norm="ortho"))[mask]``: the mask is centred, with the zero
@@ -156,7 +157,7 @@ class FourierSensing(LinearOperator):  # type: ignore[type-arg]
                 f"mask has the highest frequency but not the zero frequency; is centred={centred} right?",
                 UserWarning,
             )
-        super().__init__(np.complex128, (len(self._kept), given.size))
+        super().__init__(np.complex128, (len(self._kept), given.size))  # type: ignore[call-arg]
 
     def _matvec(self, x: Array) -> Array:
         found: Array = fft.fftn(native(x).reshape(self.dims), norm="ortho", workers=resolve(None)).ravel()[

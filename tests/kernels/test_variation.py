@@ -25,12 +25,12 @@ def sizes(field, isotropic):
 
 def naive_prox(x, weight, isotropic, iterations):
     axes = sum(n > 1 for n in x.shape)
-    w, dual, tau = x, 0 * gradient(x), 1.0
+    w, dual, tau = x, 0 * gradient(x), 1.5
     for _ in range(iterations):
         dual = dual + 3.8 * gradient(w) / (4 * axes * weight * tau)
         dual /= np.maximum(sizes(dual, isotropic), 1)
         w = (w + tau * (x - weight * transposed(dual))) / (1 + tau)
-        tau /= np.sqrt(1 + 0.3 * tau * (1 if tau > 1 / max(x.shape) else 0.05))
+        tau /= np.sqrt(1 + 0.27 * tau * (1 if tau > 1 / max(x.shape) else 0.05))
     return w if np.iscomplexobj(x) else w.clip(x.min(), x.max())
 
 
@@ -83,6 +83,13 @@ def assert_taut(x, w, widths, tolerance):
     assert abs(dual[-1]) <= tolerance
     assert np.all(np.abs(dual[:-1]) <= widths + tolerance)
     assert np.all(np.abs(dual[:-1] - widths * np.sign(jumps))[np.abs(jumps) > tolerance] <= tolerance)
+
+
+def test_the_way_for_short_signals_at_every_length(dtype, rng):
+    # The ramp makes the quick scan give up, and the general way take over.
+    for x in [*map(rng.standard_normal, range(1, 41)), np.linspace(0, 1, 3000) ** 2]:
+        x = x.astype(dtype)
+        assert_taut(x, pf.TV().prox(x, 0.7), 0.7, 1e3 * np.finfo(dtype).eps)
 
 
 def line_prox(x, weight, weights, rereads):

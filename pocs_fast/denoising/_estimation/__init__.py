@@ -89,7 +89,8 @@ def _step(values: Array) -> float:
 
 def _limits(patches: Array, spread: Array, step: float) -> tuple[float | None, float | None]:
     """The lowest and highest value, each if the noisy samples pile up there."""
-    values = patches.reshape(-1)[::3]
+    stride = patches.size // 16384 | 1
+    values = patches.reshape(-1)[::stride].copy()
     found: list[float | None] = []
     for end, side in ((float(values.min()), 1), (float(values.max()), -1)):
         at_end = values == end
@@ -97,8 +98,8 @@ def _limits(patches: Array, spread: Array, step: float) -> tuple[float | None, f
         piled = count > max(1e-3 * values.size, 5)
         if piled:
             # Not a flat region at that value, and not the zeros of a low photon count.
-            count = np.count_nonzero(spread.reshape(-1)[::3][at_end])
+            count = np.count_nonzero(spread.reshape(-1)[::stride][at_end])
             beside = np.count_nonzero(side * (values - end) <= 1.5 * step) - np.count_nonzero(at_end)
-            piled = count > max(1e-3 * values.size, 5, 2 * beside)
+            piled = count > max(1e-3 * values.size, 5, 2.0 * int(beside))
         found.append(end if piled else None)
     return (found[0], found[1]) if found[0] != found[1] else (None, None)

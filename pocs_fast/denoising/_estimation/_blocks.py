@@ -30,7 +30,7 @@ class Blocks(NamedTuple):
 
     def varying(self) -> "Blocks":
         """Without the constant blocks."""
-        return self.pick((self.low > 0) | (self.high > 0))
+        return self if self.low.all() else self.pick((self.low > 0) | (self.high > 0))
 
 
 @functools.lru_cache(maxsize=64)

@@ -20,7 +20,7 @@ def find(patches: Array, excess: Array, spread: Array, noise: Noise, span: float
     runs = patches.size // _RUN
     if runs < 4:
         return None
-    usual = spread.reshape(-1)[: runs * _RUN].reshape(runs, _RUN).mean(axis=1)
+    usual = np.einsum("ij->i", spread.reshape(-1)[: runs * _RUN].reshape(runs, _RUN)) / _RUN
     sizes = np.abs(excess.reshape(-1)[: runs * _RUN])
     at = np.flatnonzero(sizes.reshape(runs, _RUN) > np.maximum(_FAR * usual, 3 * noise.step)[:, None])
     at = at[sizes[at] > 2 * spread.reshape(-1)[at]]

@@ -20,6 +20,8 @@ _QUIET_SHARE, _QUIET_BLOCKS = 0.05, 8
 _SCARCE = 2000
 # Shot noise is looked for in this many bands of intensity, among this share of each one's blocks.
 _BINS, _BIN_SHARE = 12, 0.25
+# The variance must rise by this factor from the darkest band to the brightest.
+_LEAST_RISE = 1.5
 
 
 def _quietest(low: Array) -> float:
@@ -76,19 +78,25 @@ def _shot(blocks: Blocks) -> Noise | None:
     each = blocks.count // bins
     groups = np.argsort(blocks.mean)[-bins * each :].reshape(bins, each)
     quiet = max(int(_BIN_SHARE * each), 6)
-    groups = np.take_along_axis(groups, np.argpartition(blocks.low[groups], quiet, axis=1)[:, :quiet], axis=1)
+    groups = groups[np.arange(bins)[:, None], np.argpartition(blocks.low[groups], quiet, axis=1)[:, :quiet]]
+    y = blocks.high[groups].sum(axis=1) / quiet
+    if y.min() <= 0 or y.max() < _LEAST_RISE * y.min():
+        return None
     level = float(blocks.mean.mean())
-    x, y = ((blocks.mean[groups] - level) / blocks.unit).mean(axis=1), blocks.high[groups].mean(axis=1)
-    if y.min() <= 0 or x[-1] - x[0] <= 1e-6:
+    x = ((blocks.mean[groups] - level) / blocks.unit).mean(axis=1)
+    if x[-1] - x[0] <= 1e-6:
         return None
     # Errors are relative, and a band with no quiet blocks counts for little.
-    trust = 1 / np.maximum(blocks.low[groups].mean(axis=1) / y, 1) ** 0.5
-    weights = (trust / y) ** 2
-    middle, flat = np.average(x, weights=weights), np.average(y, weights=weights)
-    slope = np.average((x - middle) * y, weights=weights) / np.average((x - middle) ** 2, weights=weights)
+    weights = 1 / (np.maximum(blocks.low[groups].mean(axis=1), y) * y)
+    weights /= weights.sum()
+    middle, flat = weights @ x, weights @ y
+    slope = weights @ ((x - middle) * y) / (weights @ (x - middle) ** 2)
     line = flat + slope * (x - middle)
-    misfit, unexplained = (weights * (y - line) ** 2).sum(), (weights * (y - flat) ** 2).sum()
-    if slope <= 0 or line[-1] < 1.5 * line[0] or misfit > 0.15 * unexplained:
+    if (
+        slope <= 0
+        or line[-1] < _LEAST_RISE * line[0]
+        or weights @ (y - line) ** 2 > 0.15 * weights @ (y - flat) ** 2
+    ):
         return None
     variance = flat - slope * middle
     if variance <= 0:

@@ -1,0 +1,90 @@
+"""Each kernel's rate on one thread beside a limit of the machine, and the time to import."""
+
+import functools
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import pocs_fast as pf
+from bench.data import noisy, photograph
+from bench.harness import heading, race, report
+from pocs_fast import _kernels, _sliding, _vector
+from pocs_fast._tiling import whole
+from pocs_fast.denoising._estimation._blocks import measure
+from pocs_fast.denoising._neighbours import flat_ranks
+from pocs_fast.denoising._tv_steps import TVSteps
+
+
+def streaming():
+    heading("kernels that pass once over 4096², float32: bytes moved, as a share of a memory copy's rate")
+    x = noisy(photograph(4096), 30)
+    y, out, batch = x[::-1].copy(), x.copy(), x[None, None]
+    kernels = {  # (call, arrays read or written)
+        "range and finiteness": (lambda: _kernels.reductions.value_range(x.ravel(), 1), 1),
+        "inner product": (lambda: _vector.inner(x, y), 2),
+        "a x + b y": (lambda: _vector.combine(2, x, 3, y, out=out), 3),
+        "soft threshold": (lambda: _vector.radial("excess", 9, x, out, 1), 2),
+        "TV value": (lambda: pf.TV()._value(x, 1), 1),
+        "block spectra": (lambda: measure(batch, None, 1), 2),
+        "neighbour ranks": (lambda: flat_ranks(batch, 2, 1), 3),
+        "confine to local range": (lambda: _kernels.local.confine(x[None], out[None], 1), 3),
+    }
+    copy, *times = race(lambda: np.copyto(out, x), *(call for call, _ in kernels.values()), repeats=3)
+    report("the limit: memory copy", 2 * x.nbytes / copy / 1e9, "GB/s")
+    for (name, (_, arrays)), seconds in zip(kernels.items(), times, strict=True):
+        report(name, 100 * arrays / 2 * copy / seconds, "%", note=f"{seconds / x.size * 1e9:.2f} ns a sample")
+
+
+def in_cache():
+    heading("kernels that work in cache on 512², float32: operations, as a share of the vector units' rate")
+    x = noisy(photograph(512), 30)
+    batch, out, square = x[None, None], np.empty_like(x), np.ones((768, 768), np.float32)
+
+    def iterations(cost):
+        solver = cost._solver(x, 1)
+        solver.start(x, 24.0)
+        return functools.partial(solver.advance, 16)
+
+    steps = functools.partial(
+        TVSteps([1, 1]).run, batch, whole(batch.shape[1:]), out[None, None], (1.0,) * 16, 1
+    )
+    kernels = {  # (call, passes, arithmetic operations a sample a pass, counted in the source)
+        "hyperplane step": (steps, 16, 18),
+        "TV prox iteration": (iterations(pf.TV()), 16, 20),
+        "isotropic TV prox iteration": (iterations(pf.TV(True)), 16, 26),
+        "filtered-variation prox iteration": (iterations(pf.FilteredVariation()), 16, 260),
+        "sliding DCT, Wiener": (lambda: _sliding.shrink(x[None], 30, 1, pilot=x[None]), 1, 1800),
+    }
+    with threadpool_limits(1):
+        product, *times = race(lambda: square @ square, *(call for call, *_ in kernels.values()), repeats=3)
+    limit = 768**3 / product  # BLAS does one fused multiply-add where the kernels do one operation
+    report("the limit: BLAS's matrix product", limit / 1e9, "G/s")
+    for (name, (_, passes, operations)), seconds in zip(kernels.items(), times, strict=True):
+        each = seconds / passes / x.size
+        report(name, 100 * operations / each / limit, "%", note=f"{each * 1e9:.2f} ns a sample")
+
+
+def import_time():
+    heading("import, with bytecode cached, over NumPy's own import time")
+    code = (
+        "from time import perf_counter as now; a = now(); import numpy; b = now(); import pocs_fast; c = now(); "
+        "pocs_fast.denoise; print((c - b) / (b - a), (now() - b) / (b - a))"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        runs = [subprocess.check_output([sys.executable, "-c", code], env=env).split() for _ in range(10)]
+    for name, ratios in zip(
+        ("import pocs_fast", "and loading denoise"), zip(*runs[1:], strict=True), strict=True
+    ):
+        report(name, statistics.median(map(float, ratios)), "x", most=1)
+
+
+if __name__ == "__main__":
+    streaming()
+    in_cache()
+    import_time()
