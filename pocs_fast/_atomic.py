@@ -1,6 +1,7 @@
 """Write a file or folder so that it is either complete or absent."""
 
 import contextlib
+import hashlib
 import os
 import secrets
 import shutil
@@ -17,10 +18,15 @@ def replacing(path: Path, tag: str | None = None) -> Iterator[Path]:
 
     With a fixed `tag`, what a killed run left under that tag is cleared away first.
     """
-    temporary = path.with_name(PARTIAL + (tag or "") + "-" + secrets.token_hex(6))
-    if tag is not None:
-        for stale in path.parent.glob(f"{PARTIAL}{tag}-*"):
-            remove(stale)
+    # A tag names a folder, so leftovers are found without a listing. The name within it is random,
+    # so that of two runs at once neither can rename the other's unfinished file.
+    name = secrets.token_hex(6)
+    if tag is None:
+        temporary = path.with_name(PARTIAL + name)
+    else:
+        clear(path, tag)
+        temporary = path.with_name(PARTIAL + tag) / name
+        temporary.parent.mkdir(exist_ok=True)
     try:
         yield temporary
         _flush(temporary)
@@ -33,6 +39,19 @@ def replacing(path: Path, tag: str | None = None) -> Iterator[Path]:
             temporary.replace(path)
     finally:
         remove(temporary)
+        if tag is not None:
+            with contextlib.suppress(OSError):
+                temporary.parent.rmdir()
+
+
+def tag_of(path: Path) -> str:
+    """A tag that is fixed by a file's name, and short however long that is."""
+    return hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
+
+
+def clear(path: Path, tag: str) -> None:
+    """Delete what a killed `replacing(path, tag)` left."""
+    remove(path.with_name(PARTIAL + tag))
 
 
 def remove(path: Path) -> None:

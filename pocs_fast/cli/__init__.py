@@ -5,13 +5,13 @@ a function of the parsed arguments that returns an exit code. Importing one load
 """
 
 import argparse
-import sys
 import warnings
 from collections.abc import Sequence
 
 from .._build_info import build_info
 from .._version import __version__
 from . import _denoise, _sensing
+from ._messages import cause, say
 
 _COMMANDS = (_denoise, _sensing)
 
@@ -22,15 +22,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser().parse_args(argv)
     except SystemExit as stop:  # argparse has printed the help, the version or the usage
         return int(stop.code or 0)
+    args.owns_process = argv is None
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return int(args.run(args))
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        _say(str(error) or ("not enough memory" if isinstance(error, MemoryError) else type(error).__name__))
+        say(cause(error))
         return 1
     except KeyboardInterrupt:
-        _say("interrupted")
+        say("interrupted")
         return 130
 
 
@@ -53,8 +54,4 @@ def _info(args: argparse.Namespace) -> int:
 
 
 def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
-    _say(f"warning: {message}")
-
-
-def _say(text: str) -> None:
-    print("pocs-fast:", *text.splitlines(), file=sys.stderr)
+    say(f"warning: {message}")

@@ -14,7 +14,7 @@ def add_option(parser: argparse.ArgumentParser) -> None:
         type=_parse,
         default=DEFAULT,
         metavar="BYTES",
-        help=f"refuse a file whose contents would take more memory than this, such as 500M (default {DEFAULT})",
+        help=f"refuse a file that would take more memory than this, such as 500M (default {DEFAULT})",
     )
 
 

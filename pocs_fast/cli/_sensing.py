@@ -11,7 +11,7 @@ import numpy as np
 from .. import _atomic, _checks, _extras, sensing
 from .._arrays import floating
 from .._types import Array
-from . import _formats, _limits, _measurement_file
+from . import _axes_option, _formats, _limits, _measurement_file
 from ._formats import Frame, Picture, naming
 
 
@@ -25,6 +25,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     sense.add_argument("--rate", type=float, default=0.3, help="measurements a sample (default 0.3)")
     sense.add_argument("--block", type=int, default=32, help="a block's side (default 32)")
     sense.add_argument("--seed", type=int, default=0, help="picks the measurement matrix (default 0)")
+    _axes_option.add_option(sense)
     sense.set_defaults(run=_sense)
 
     solve = subparsers.add_parser("reconstruct", help="recover a picture from its measurements")
@@ -51,7 +52,7 @@ def _sense(args: argparse.Namespace) -> int:
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2**63 - 1, not {args.seed}")
     with naming(args.input):
-        picture = _formats.read(args.input, args.max_size)
+        picture = _formats.read(args.input, args.max_size, axes=args.axes)
         frame = _only_frame(picture)
         channels = _channels(frame.data, frame.channel_axis)
         if not np.isfinite(channels).all():

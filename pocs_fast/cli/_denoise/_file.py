@@ -1,0 +1,36 @@
+"""The work on one picture file."""
+
+from ... import _atomic
+from ..._types import Array
+from ...denoising import Plan
+from .. import _formats
+from .._formats import Frame, naming
+from ._jobs import Job
+from ._smoothing import Smoothing
+
+
+def first_frame(job: Job, smoothing: Smoothing) -> Frame:
+    """The input's first time point."""
+    return next(_formats.read(job.input, smoothing.max_size, axes=smoothing.axes).frames())
+
+
+def process(job: Job, smoothing: Smoothing) -> Plan:
+    """Denoise a file, and return the plan of its first frame."""
+    first: list[Plan] = []
+
+    def smooth(frame: Frame) -> Array:
+        result, plan = smoothing.apply(frame)
+        if not first:
+            first.append(plan)
+        return result
+
+    picture = _formats.read(job.input, smoothing.max_size, axes=smoothing.axes)
+    with naming(job.output):
+        _formats.check_writable(picture, job.output.suffix)
+        job.output.parent.mkdir(parents=True, exist_ok=True)
+        _formats.check_output(job.output, smoothing.overwrite)
+    picture = picture.map_frames(smooth)
+    smoothing.checkpoint()
+    with naming(job.output), _atomic.replacing(job.output, _atomic.tag_of(job.output)) as temporary:
+        _formats.write(temporary, picture, job.output.suffix)
+    return first[0]

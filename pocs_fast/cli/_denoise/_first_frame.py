@@ -1,0 +1,98 @@
+"""What is made from the first frame before the jobs start: the saved plan and the plot."""
+
+import contextlib
+import filecmp
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ... import _atomic
+from ...denoising import Plan
+from .._formats import Frame, check_output, naming
+from .._messages import cause, say
+from . import _file, _zarr
+from ._jobs import Job
+from ._report import collecting
+from ._smoothing import Smoothing
+
+T = TypeVar("T")
+
+
+def check_plot(path: Path) -> None:
+    """Raise unless matplotlib can write this file."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(
+            f"--plot {path}: the suffix must be one that matplotlib writes, such as .png or .pdf"
+        )
+
+
+def save_plan(path: Path, jobs: Iterable[Job], smoothing: Smoothing) -> Plan:
+    """Calibrate on the first frame, whether or not its output exists, so that a resumed run agrees."""
+
+    def calibrate(job: Job) -> Plan:
+        if job.kind == "store":
+            return _zarr.first_plan(job, smoothing)
+        frame = _file.first_frame(job, smoothing)
+        if not np.isfinite(frame.data).any():
+            raise ValueError("its first frame has no finite sample")
+        return smoothing.calibrate(frame)
+
+    plan = _from_first("--save-plan", jobs, calibrate)
+    with _writing(path, smoothing.overwrite) as temporary:
+        plan.save(temporary)
+    return plan
+
+
+def plot(path: Path, jobs: Iterable[Job], smoothing: Smoothing) -> None:
+    """Draw the first frame before and after. A resumed run leaves its plot as it is."""
+    from matplotlib.figure import Figure
+
+    from ...plot import compare
+
+    if path.exists() and not smoothing.overwrite and any(job.finished() for job in jobs):
+        say(f"{path} exists and is left as it is; pass --overwrite to replace it")
+        return
+
+    def pair(job: Job) -> tuple[Frame, Frame]:
+        if job.kind == "store":
+            own = replace(smoothing, plan=smoothing.plan or _zarr.first_plan(job, smoothing))
+            frame = _zarr.preview(job, smoothing)
+        else:
+            own, frame = smoothing, _file.first_frame(job, smoothing)
+        return frame, replace(frame, data=own.apply(frame)[0])
+
+    before, after = _from_first("--plot", jobs, pair)
+    shown = [np.where(np.isfinite(frame.data), frame.data, np.nan) for frame in (before, after)]
+    if before.channel_axis is None:  # so that a narrow volume is not taken for colour
+        shown = [data[..., None] for data in shown]
+    axis = -1 if before.channel_axis is None else before.channel_axis
+    figure = compare(shown[0], shown[1], channel_axis=axis, figure=Figure())
+    with _writing(path, smoothing.overwrite) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower())
+
+
+def _from_first(option: str, jobs: Iterable[Job], function: Callable[[Job], T]) -> T:
+    """`function` of the first job that it works on. The run itself reports errors and warnings."""
+    first = None
+    for job in jobs:
+        try:
+            with collecting([]):
+                return function(job)
+        except Exception as error:
+            first = first or f"{job.input}: {cause(error)}"
+    raise ValueError(f"{option} needs an input that can be denoised; {first or 'there is none'}")
+
+
+@contextlib.contextmanager
+def _writing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """As `replacing`, but without `overwrite` a file that exists must already have the new contents."""
+    with naming(path), _atomic.replacing(path, _atomic.tag_of(path)) as temporary:
+        yield temporary
+        if os.path.lexists(path) and not (path.is_file() and filecmp.cmp(path, temporary, shallow=False)):
+            check_output(path, overwrite)

@@ -1,0 +1,173 @@
+"""Map inputs to outputs, and refuse a run that would lose something.
+
+The jobs are never held in a list: each pass walks the folders again.
+"""
+
+import heapq
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from ..._atomic import PARTIAL
+from .._formats import SUFFIXES, check_output, naming
+
+Kind = Literal["file", "store", "stray", "unreadable"]
+
+
+class Job(NamedTuple):
+    """One input and where its result goes."""
+
+    input: Path
+    output: Path
+    kind: Kind
+
+    def finished(self) -> bool:
+        """Whether the output is there. It only ever appears whole."""
+        if self.kind == "store":
+            return is_store(self.output)
+        return self.kind == "file" and os.path.isfile(self.output)
+
+
+@dataclass
+class Census:
+    """What a run has before it."""
+
+    files: int = 0
+    stores: int = 0
+    ignored: int = 0
+    #: The files that will not be skipped.
+    pending: int = 0
+
+
+def is_store(path: Path) -> bool:
+    """Whether this is a Zarr array or group."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+class Jobs:
+    """The jobs of a run: inputs in the order given, and each folder's entries sorted."""
+
+    def __init__(self, inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
+        for path in inputs:
+            with naming(path):
+                path.stat()
+        self._inputs, self._output, self._overwrite = inputs, output, overwrite
+        self._real_output = _real(output)
+        folders = {path for path in inputs if path.is_dir() and not is_store(path)}
+        self._folders = {_real(path) for path in folders}
+        self._named = {_real(path) for path in inputs if path not in folders}
+        known = output.suffix.lower() in (*SUFFIXES, ".zarr")
+        named = is_store(output) or (known and not output.is_dir())
+        #: Whether the output is the one result itself, and not a folder for results.
+        self.single = len(inputs) == 1 and not folders and named
+
+    def __iter__(self) -> Iterator[Job]:
+        return (job for path in self._inputs for job in self._of(path) if job.kind != "stray")
+
+    def check(self, extras: Mapping[str, Path]) -> Census:
+        """Count the jobs, and raise if paths clash. `extras` are the other files written, by option."""
+        self._check_output()
+        taken: dict[Path, str] = {}
+        for option, path in extras.items():
+            if (other := taken.setdefault(_real(path), option)) != option:
+                raise ValueError(f"{other} and {option} both name {path}")
+            if self._is_read(_real(path)):
+                raise ValueError(f"{option} {path} is among the inputs; name another file")
+            if self._real_output.is_relative_to(_real(path)):
+                raise ValueError(f"{option} {path} is also the output; name another file")
+        census, last = Census(), None
+        # Every walk is sorted, so in their merger two jobs whose outputs clash are neighbours.
+        for job in heapq.merge(*map(self._of, self._inputs), key=lambda job: job.output.parts):
+            if job.kind == "stray":
+                census.ignored += 1
+                continue
+            if last and job.output.is_relative_to(last.output):
+                raise ValueError(f"{last.input} and {job.input} would both be written to {last.output}")
+            self._check_job(job, taken)
+            last = job
+            census.stores += job.kind == "store"
+            census.files += job.kind != "store"
+            census.pending += job.kind == "file" and (self._overwrite or not job.finished())
+        return census
+
+    def _check_output(self) -> None:
+        output = self._output
+        with naming(output):
+            if not self.single:
+                if os.path.lexists(output) and (not output.is_dir() or is_store(output)):
+                    raise ValueError("it is not a plain folder, and these inputs need one")
+                return
+            to_store = is_store(output) or output.suffix.lower() == ".zarr"
+            if to_store != is_store(self._inputs[0]):
+                raise ValueError("a Zarr store is written from a Zarr store only, and a file from a file")
+            if not is_store(output):
+                check_output(output, self._overwrite)
+            elif not self._overwrite:
+                raise ValueError("it exists; pass --overwrite to replace it")
+
+    def _check_job(self, job: Job, taken: Mapping[Path, str]) -> None:
+        source, target = _real(job.input), _real(job.output)
+        for path, option in taken.items():
+            if path.is_relative_to(source) or path.is_relative_to(target) or target.is_relative_to(path):
+                raise ValueError(f"{option} {path} clashes with {job.input} or its output; name another file")
+        if job.kind == "store":
+            if source.is_relative_to(target) or any(path.is_relative_to(target) for path in self._named):
+                raise ValueError(f"{job.output} is or holds an input; a store is not replaced in place")
+        elif source == target:
+            if self._overwrite:
+                return
+            raise ValueError(f"{job.input} would be its own output; pass --overwrite to replace it")
+        if target.is_relative_to(source) or self._is_read(target):
+            raise ValueError(f"{job.output}, the output of {job.input}, is among the inputs")
+
+    def _is_read(self, real: Path) -> bool:
+        """Whether a picture or store at this path is, or would become, an input or a part of one."""
+        if real in self._named or not self._named.isdisjoint(real.parents):
+            return True
+        if real.suffix.lower() not in (*SUFFIXES, ".zarr"):
+            return False
+        return any(real.is_relative_to(root) and not self._left_out(real, root) for root in self._folders)
+
+    def _left_out(self, real: Path, root: Path) -> bool:
+        """Whether a walk from `root` passes over this path for being in the output folder."""
+        return real.is_relative_to(self._real_output) and not root.is_relative_to(self._real_output)
+
+    def _of(self, path: Path) -> Iterator[Job]:
+        if path.is_dir() and not is_store(path):
+            yield from self._walk(path, self._output, (_real(path),))
+        else:
+            output = self._output if self.single else self._output / Path(os.path.abspath(path)).name
+            yield Job(path, output, "store" if path.is_dir() else "file")
+
+    def _walk(self, folder: Path, output: Path, trail: tuple[Path, ...]) -> Iterator[Job]:
+        try:
+            names = sorted(os.listdir(folder))
+        except OSError:
+            yield Job(folder, output, "unreadable")
+            return
+        for name in names:
+            path = folder / name
+            if name.startswith(PARTIAL):
+                continue
+            if not os.path.isdir(path):
+                yield Job(path, output / name, "file" if _is_picture(path) else "stray")
+                continue
+            real = _real(path)
+            if self._left_out(real, trail[0]) or any(seen.is_relative_to(real) for seen in trail):
+                continue
+            if is_store(path):
+                yield Job(path, output / name, "store")
+            else:
+                yield from self._walk(path, output / name, (*trail, real))
+
+
+def _is_picture(path: Path) -> bool:
+    # macOS keeps a file's attributes in "._name". A broken link counts, so that it is reported.
+    named = path.suffix.lower() in SUFFIXES and not path.name.startswith("._")
+    return named and (os.path.isfile(path) or not os.path.exists(path))

@@ -1,0 +1,72 @@
+"""The options of `denoise`, and the checks that need no file."""
+
+import argparse
+import math
+from pathlib import Path
+
+from ... import _extras
+from .. import _axes_option, _limits
+
+_FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", "keep_outliers", "save_plan")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add every argument of `denoise`."""
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="a picture, a Zarr store or a folder of them")
+    add("-o", "--output", type=Path, required=True, help="a folder, or for one input a file or .zarr store")
+    add("--overwrite", action="store_true", help="replace outputs that exist, instead of skipping them")
+    _axes_option.add_option(parser)
+    _limits.add_option(parser)
+
+    add = parser.add_argument_group("smoothing").add_argument
+    add("--alpha", type=_positive, help="above 1 smooths more than the estimated best, below 1 less")
+    add("--sigma", type=_non_negative, help="the deviation of white Gaussian noise, in the file's units")
+    add("--refine", action="store_true", default=None, help="restore more texture, more slowly")
+    add("--cost", choices=("tv", "fv"), help="total or filtered variation (default tv)")
+    add("--keep-outliers", action="store_true", default=None, help="keep lone samples, such as stars")
+    add("--plan", type=Path, metavar="FILE", help="smooth everything as this saved plan says")
+    add("--save-plan", type=Path, metavar="FILE", help="calibrate on the first frame only, and save the plan")
+
+    add = parser.add_argument_group("running").add_argument
+    add("--jobs", type=_count, metavar="N", help="files or Zarr blocks at a time (default one a core)")
+    add("--threads", type=_count, metavar="N", help="threads for each job (default the cores left over)")
+    add("--scheduler", metavar="ADDRESS", help="denoise Zarr stores on this Dask cluster")
+    add("--report", type=Path, metavar="FILE", help="append a line of JSON for each file")
+    add("--plot", type=Path, metavar="FILE", help="draw the first frame before and after")
+
+
+def check(args: argparse.Namespace) -> None:
+    """Refuse options that contradict each other, or whose extra is missing."""
+    fixed = ["--" + name.replace("_", "-") for name in _FIXED_BY_A_PLAN if getattr(args, name) is not None]
+    if args.plan and fixed:
+        raise ValueError(f"--plan fixes the smoothing, so it cannot go with {', '.join(fixed)}")
+    if args.sigma is not None and args.keep_outliers:
+        raise ValueError("--sigma states that the noise has no outliers; leave out --keep-outliers")
+    _extras.require("cli")
+    if args.plot:
+        _extras.require("plot")
+    if args.scheduler:
+        _extras.require("cluster")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def _non_negative(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a finite number that is not negative, not {text!r}")
+    return value
+
+
+def _positive(text: str) -> float:
+    if not (value := _non_negative(text)):
+        raise argparse.ArgumentTypeError("must be above 0")
+    return value

@@ -1,0 +1,113 @@
+"""What became of each job: messages, the progress bar, the report file and the summary."""
+
+import contextlib
+import json
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO, Literal
+
+from ..._info import ConvergenceWarning
+from .._formats import naming
+from .._messages import line, say
+from ._jobs import Census
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@dataclass
+class Outcome:
+    """One line of the report."""
+
+    input: str
+    output: str
+    status: Literal["done", "skipped", "failed"] = "done"
+    noise: str | None = None
+    sigma: float | None = None
+    steps: int | None = None
+    seconds: float = 0.0
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+@contextlib.contextmanager
+def routing_warnings() -> Iterator[None]:
+    """Send each warning to its thread's `collecting` list. Enter this once, before any thread starts."""
+
+    def show(message: Warning | str, *args: object, **kwargs: object) -> None:
+        if (found := _collected.get()) is None:
+            say(f"warning: {message}")
+        elif str(message) not in found:
+            found.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        for category in (UserWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        # Every frame's axes are decided by now, so a narrow volume is a volume.
+        warnings.filterwarnings("ignore", message=".*pass channel_axis")
+        yield
+
+
+@contextlib.contextmanager
+def collecting(found: list[str]) -> Iterator[None]:
+    """Put this thread's warnings in `found`."""
+    token = _collected.set(found)
+    try:
+        yield
+    finally:
+        _collected.reset(token)
+
+
+class Report:
+    """Takes the outcomes, in the main thread."""
+
+    def __init__(self, bar: Any, file: BinaryIO | None) -> None:
+        self._bar, self._file = bar, file
+        self.counts: Counter[str] = Counter()
+
+    def add(self, outcome: Outcome) -> None:
+        """Show and record one outcome."""
+        self.counts[outcome.status] += 1
+        for text in [f"warning: {text}" for text in outcome.warnings] + [outcome.error or ""]:
+            if text:
+                self._bar.write(line(f"{outcome.input}: {text}"), file=sys.stderr)
+        self._bar.update()
+        if self._file:
+            with naming(Path(self._file.name)):
+                self._file.write(json.dumps(asdict(outcome)).encode() + b"\n")
+                self._file.flush()
+
+
+@contextlib.contextmanager
+def reporting(path: Path | None, census: Census) -> Iterator[Report]:
+    """A report that is appended to `path`. The summary is printed however the block ends."""
+    from tqdm import tqdm  # type: ignore[import-untyped, unused-ignore]
+
+    with contextlib.ExitStack() as stack:
+        file = None
+        if path:
+            with naming(path):
+                file = stack.enter_context(open(path, "ab"))
+                if _ends_within_a_line(path):
+                    file.write(b"\n")
+        bar = tqdm(total=census.files + census.stores, unit="file", leave=False, disable=None)
+        report = Report(bar, file)
+        try:
+            yield report
+        finally:
+            bar.close()
+            done, skipped, failed = (report.counts[status] for status in ("done", "skipped", "failed"))
+            say(f"{done} done, {skipped} skipped, {census.ignored} ignored, {failed} failed")
+
+
+def _ends_within_a_line(path: Path) -> bool:
+    if not path.is_file() or not path.stat().st_size:
+        return False
+    with open(path, "rb") as file:
+        file.seek(-1, 2)
+        return file.read(1) != b"\n"

@@ -1,0 +1,79 @@
+"""How a run smooths a frame."""
+
+import argparse
+import threading
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ...denoising import Plan, calibrate, denoise
+from .._formats import Frame
+
+
+class Stopped(BaseException):
+    """The run is over, and this job is abandoned."""
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """What all the jobs of a run share. Without a `plan`, each frame is calibrated with `options`."""
+
+    options: dict[str, Any]
+    plan: Plan | None
+    axes: str | None
+    max_size: int
+    overwrite: bool
+    threads: int | None = None
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    @classmethod
+    def of(cls, args: argparse.Namespace) -> "Smoothing":
+        """What the command line asks for."""
+        options = {name: getattr(args, name) for name in ("cost", "alpha", "sigma", "refine")}
+        options["noise"] = "no-outliers" if args.keep_outliers else None
+        given = {name: value for name, value in options.items() if value is not None}
+        plan = Plan.load(args.plan) if args.plan else None
+        return cls(given, plan, args.axes, args.max_size, args.overwrite, args.threads)
+
+    def calibrate(self, frame: Frame) -> Plan:
+        """The plan for a frame."""
+        data, mask = _usable(frame)
+        return calibrate(data, mask=mask, **self._keywords(frame))
+
+    def apply(self, frame: Frame) -> tuple[Array, Plan]:
+        """A frame denoised, with its NaN and infinite samples as they were, and the plan that did it."""
+        self.checkpoint()
+        data, mask = _usable(frame)
+        if (plan := self.plan) is None:
+            result, info = denoise(data, mask=mask, full_output=True, **self._keywords(frame))
+            plan = info.plan
+        else:
+            try:
+                result = plan.apply(data, mask=mask, threads=self.threads)
+            except ValueError as error:
+                raise ValueError(f"the plan does not fit: {error}") from error
+        if mask is not None:
+            np.copyto(result, frame.data, where=~np.isfinite(frame.data))
+        return result, plan
+
+    def checkpoint(self) -> None:
+        """Abandon the job if the run is over."""
+        if self.stop.is_set():
+            raise Stopped
+
+    def _keywords(self, frame: Frame) -> dict[str, Any]:
+        return dict(
+            self.options, channel_axis=frame.channel_axis, spacing=frame.spacing, threads=self.threads
+        )
+
+
+def _usable(frame: Frame) -> tuple[Array, Array | None]:
+    """A frame's samples and mask. A channel with no valid sample passes as zeros."""
+    data = frame.data
+    if data.dtype.kind != "f" or (valid := np.isfinite(data)).all():
+        return data, None
+    space = tuple(axis for axis in range(data.ndim) if axis != frame.channel_axis)
+    empty = ~np.any(valid, axis=space, keepdims=True)
+    return np.where(empty, 0, data) if empty.any() else data, valid | empty
