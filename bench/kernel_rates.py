@@ -72,8 +72,8 @@ def in_cache():
 def import_time():
     heading("import, with bytecode cached, over NumPy's own import time")
     code = (
-        "from time import perf_counter as now; a = now(); import numpy; b = now(); import pocs_fast; c = now(); "
-        "pocs_fast.denoise; print((c - b) / (b - a), (now() - b) / (b - a))"
+        "from time import perf_counter as now; a = now(); import numpy; b = now(); import pocs_fast; "
+        "c = now(); pocs_fast.denoise; print((c - b) / (b - a), (now() - b) / (b - a))"
     )
     with tempfile.TemporaryDirectory() as cache:
         env = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}

@@ -113,14 +113,25 @@ def aligned(
     return spare[skip : skip + size].reshape(shape)
 
 
-def rounded(x: Array, dtype: np.dtype[Any], bits: int | None = None) -> Array:
-    """Floats as `dtype`: for integers rounded, and clipped to its range or to that of `bits` bits."""
+def storable(values: Array, dtype: np.dtype[Any], bits: int | None = None) -> Array:
+    """Values rounded and clipped so that casting them to `dtype`, of `bits` bits, cannot wrap around."""
     if dtype.kind == "f":
-        return x.astype(dtype, copy=False)
-    if dtype.kind == "b":
-        return x > 0.5
-    signed = dtype.kind == "i"
-    span = 1 << ((bits or 8 * dtype.itemsize) - signed)
-    # The largest 64-bit integer is not a float; stay on the float below it.
-    top = min(float(span - 1), float(np.nextafter(x.dtype.type(span), x.dtype.type(0))))
-    return np.rint(x).clip(-span if signed else 0, top).astype(dtype)
+        if values.dtype.kind == "f" and values.itemsize <= dtype.itemsize:
+            return values
+        largest = np.finfo(dtype).max
+        return np.where(np.isinf(values), values, values.clip(-largest, largest))
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max if bits is None else (1 << bits) - 1
+    if values.dtype.kind in "iu":
+        own = np.iinfo(values.dtype)
+        clipped: Array = values.clip(max(low, own.min), min(high, own.max))
+        return clipped
+    if np.isnan(values).any():
+        raise ValueError(f"the result has NaN, which {dtype.name} cannot hold")
+    rounded: Array = np.rint(values, dtype=np.result_type(values, dtype, np.float32))
+    if dtype.itemsize < 8:
+        return rounded.clip(low, high, out=rounded)
+    # As a float the largest 64-bit integer rounds up, and would wrap around when cast.
+    over = rounded >= float(high)
+    exact: Array = np.where(over, 0, rounded.clip(float(low), None)).astype(dtype)
+    exact[over] = high
+    return exact

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import _extras
-from ._arrays import numeric, require_finite, rounded, working_dtype
+from ._arrays import numeric, require_finite, storable, working_dtype
 from ._kernels.threads import resolve
 from ._tiling import Box, with_halo
 from ._types import Array, Shape
@@ -66,11 +66,7 @@ def calibrate(array: Any, cost: Cost | str = "tv", **options: Any) -> Plan:
 
     def read(boxes: list[Box]) -> list[Array]:
         patches = dask.compute(*(array[layout.locate(box)] for box in boxes))
-        for patch in patches:
-            require_finite(
-                "array", numeric("array", patch), cure="missing samples cannot be filled in chunks"
-            )
-        return [layout.planar(np.asarray(patch)) for patch in patches]
+        return [layout.planar(_checked(patch)) for patch in patches]
 
     sides = (1, 1, 1, *(array.shape[axis] for axis in layout.active))[-3:]
     sample, _ = _sample.choose(sides, read)
@@ -121,7 +117,7 @@ def denoise(
     if source is None:
         ready = array.rechunk({axis: -1 for axis, n in enumerate(array.shape) if halo[axis] >= n})
         depth = {axis: 0 if len(ready.chunks[axis]) == 1 else h for axis, h in enumerate(halo)}
-        apply = functools.partial(plan.apply, threads=threads)
+        apply = functools.partial(_apply, plan, threads)
         result = da.map_overlap(apply, ready, depth=depth, boundary="none", dtype=dtype, meta=meta)
     else:
         # Each task reads its own halo. Sharing chunks instead would hold whole slabs in memory.
@@ -243,9 +239,20 @@ def _merged(chunks: tuple[Shape, ...], halo: Shape) -> tuple[Shape, ...]:
     return tuple(merged)
 
 
+def _checked(chunk: Any) -> Array:
+    data = numeric("array", chunk)
+    require_finite("array", data, cure="missing samples cannot be filled in chunks, so replace them first")
+    return data
+
+
+def _apply(plan: Plan, threads: int, chunk: Any) -> Array:
+    planar = plan._recipe.method.layout.planar(_checked(chunk))
+    return plan._run(planar, chunk.shape, None, resolve(threads), plan._recipe.method.smoother())
+
+
 def _denoise_box(source: Any, plan: Plan, threads: int, box: Box) -> Array:
     block = with_halo(box, _halo(plan, source.shape), source.shape)
-    return plan.apply(source[block.source], threads=threads)[block.inner]
+    return _apply(plan, threads, source[block.source])[block.inner]
 
 
 def _denoise_block(source: Any, plan: Plan, threads: int, block_info: Any = None) -> Array:
@@ -255,7 +262,8 @@ def _denoise_block(source: Any, plan: Plan, threads: int, block_info: Any = None
 
 
 def _store_block(source: _Frame, target: _Frame, plan: Plan, threads: int, box: Box) -> None:
-    target.array[target.locate(box)] = rounded(_denoise_box(source, plan, threads, box), target.array.dtype)
+    dtype = target.array.dtype
+    target.array[target.locate(box)] = storable(_denoise_box(source, plan, threads, box), dtype).astype(dtype)
 
 
 def _finished(_: object) -> None:

@@ -83,11 +83,17 @@ def compare(
             ax.set_title(name)
         return figure
     figure, axes = _panels(3, 4.2, 0.45 + 3.9 * min(max(first.shape[0] / first.shape[1], 0.3), 2), figure)
-    low, high = np.nanmin(second), np.nanmax(second)
+    known = second[np.isfinite(second)]
+    low, high, residual = (
+        known.min(initial=np.inf),
+        known.max(initial=-np.inf),
+        np.nan_to_num(residual, posinf=0, neginf=0),
+    )
+    low, high = (low, high) if known.size else (0, 1)
     for ax, image in zip(axes, (first, second), strict=False):
         scaled = np.nan_to_num((image - low) / (high - low or 1)).clip(0, 1)
         ax.imshow(scaled.squeeze(-1) if scaled.shape[-1] == 1 else scaled, cmap="gray", vmin=0, vmax=1)
-    reach = np.nanpercentile(np.abs(residual.mean(-1)), 99.5) or 1
+    reach = np.percentile(np.abs(residual.mean(-1)), 99.5) or 1
     figure.colorbar(axes[2].imshow(residual.mean(-1), cmap="gray", vmin=-reach, vmax=reach), shrink=0.8)
     for ax, name in zip(axes, names, strict=True):
         ax.set_title(name)

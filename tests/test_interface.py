@@ -11,7 +11,7 @@ from tests.support import run_python
 
 PINNED = Path(__file__).parent / "stored" / "interface.txt"
 PACKAGE = Path(pf.__file__).parent
-# A module imports only from layers before its own. The private modules at the top form one layer with the kernels.
+# A module imports only from layers before its own. The first has the kernels and small helpers.
 LAYERS = [
     "",
     "_measurements costs",

@@ -6,7 +6,8 @@ smoke=$(realpath "$(dirname "$0")/smoke.py")
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
-unset PYTHONPATH
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE
+export OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1  # spinning is very slow under emulation
 
 find_python() {
   for candidate in "python$1" "${PYENV_ROOT:-$HOME/.pyenv}"/versions/"$1".*/bin/python; do

@@ -110,9 +110,10 @@ def _probed(
         drawn = list(np.concatenate(scaled, axis=1))
     drawn, size = _probes.normalised(drawn, threads)
     widths = None if prepared.widths is None else prepared.widths[group].reshape(shape)
+    photon = max((noise.gain / noise.sigma for noise in recipe.noises if noise.sigma), default=0.0)
     if any(noise.gain or any(noise.correlation) for noise in recipe.noises):
         size *= _MARGIN
-    return Probed(data.reshape(shape), drawn, largest * size, widths)
+    return Probed(data.reshape(shape), drawn, largest * size, widths, photon)
 
 
 def _refinement(

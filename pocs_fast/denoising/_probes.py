@@ -36,7 +36,11 @@ def draw(
     if (
         np.count_nonzero(glimpse[:-1:37] == glimpse[1::37]) > 0.02 * data.size / 37
     ):  # flat regions have no noise
-        probes *= _neighbours.flat_ranks(data, axes, threads)[1] > 0
+        # Among sparse photons most neighbourhoods are flat too, so there the test looks further.
+        uneven = _neighbours.flat_ranks(data, axes, threads)[1] > 0
+        if prepared.widths is not None:
+            uneven |= _neighbours.local_mean((data != np.roll(data, 1, -1)).astype(data.dtype), axes) > 0
+        probes *= uneven
     # A filled-in sample has the noise of those it was filled from.
     return (
         list(probes) if valid is None else [_masks.fill(probe, valid[component], threads) for probe in probes]

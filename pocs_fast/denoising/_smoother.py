@@ -18,6 +18,7 @@ class Probed(NamedTuple):
     probes: Sequence[Array]  # in units of sigma, with a mean square of 1
     sigma: float
     widths: Array | None = None  # the local deviation over sigma, where it varies
+    photon: float = 0.0  # the size of one photon in sigmas, for shot noise
 
 
 class Search(NamedTuple):

@@ -15,7 +15,8 @@ from ._smoother import Amount, Probed, Search, Smoother
 #: The twin run starts this many probes away.
 NUDGE = 0.1
 
-# A step that lowers the risk by less than this share of the noise variance is no progress.
+# A step that lowers the risk by less than this share of the noise variance is no progress. The
+# bar rises with the count, or a frame of pure noise would be flattened for ever.
 _PROGRESS = 2e-5
 _PATIENCE = 2
 _MAX_STEPS = 1000
@@ -68,6 +69,8 @@ class Stepper(Smoother):
         size, sigma, trial = sample.data.size, sample.sigma, self.trial(sample, threads)
         seen, risks, best = [next(trial)], [1.0], 0
         lengths: list[float] = []
+        # The estimate means nothing until lone photons have been worn down, so go at least that far.
+        forced = sample.photon / 3 if sample.photon > 1 else 0.0
         while len(lengths) < min(best + _PATIENCE, max_iter or _MAX_STEPS):
             cost, slope = abs(seen[-1].cost), seen[-1].slope
             lengths.append(
@@ -75,7 +78,8 @@ class Stepper(Smoother):
             )
             seen.append(trial.send(lengths[-1]))
             risks.append((seen[-1].distance + 2 * seen[-1].response / NUDGE) / size - 1)
-            if risks[-1] < risks[best] - _PROGRESS:
+            progress = risks[-1] < risks[best] - _PROGRESS * (1 + len(lengths) / 50)
+            if progress or 0 < sum(lengths) < forced:
                 best = len(lengths)
         history = {
             "risk": [risk * sigma * sigma for risk in risks],

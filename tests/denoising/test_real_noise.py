@@ -17,13 +17,14 @@ def gain(clean, result, other):
     return pf.snr(clean, result) - pf.snr(clean, other)
 
 
-@pytest.mark.parametrize("kind", ["shot", "photons", "correlated", "clipped", "background"])
+@pytest.mark.parametrize("kind", ["shot", "photons", "sparse", "correlated", "clipped", "background"])
 def test_real_noise_is_removed_about_as_well_as_by_tuned_tv(kind, rng):
     disc = np.hypot(*np.indices(CLEAN.shape) - 175) < 120
     clean = CLEAN * disc if kind == "background" else CLEAN
     x = {
         "shot": 5.0 * rng.poisson(clean / 5),
         "photons": 200.0 * rng.poisson(clean / 200),
+        "sparse": 1000.0 * rng.poisson(clean / 1000),
         "correlated": clean + correlated(clean.shape, 20, 0.7),
         "clipped": noisy(clean, 40).clip(0, 255),
         "background": noisy(clean, 20) * disc,
@@ -153,3 +154,18 @@ def test_scale_and_offset_do_not_matter(name, a, b):
 def test_bad_options_name_their_cause(options, error, words):
     with pytest.raises(error, match=words):
         pf.denoise(np.eye(9), **options)
+
+
+def test_one_glaring_pixel_is_enough():
+    x = noisy(CLEAN[:150, :150], 5)
+    x[70, 80] = 1e6
+    assert pf.denoise(x).max() < 300
+
+
+@pytest.mark.parametrize("kind", ["photons on black", "correlated volume"])
+def test_hard_noise_is_not_misread(kind, rng):
+    clean = balls(48) / (10 if kind == "photons on black" else 1)
+    x = clean + correlated(clean.shape, 20, 0.7) if kind == "correlated volume" else rng.poisson(clean)
+    result, info = pf.denoise(x, full_output=True)
+    assert info.noise.clipped == (None, None)
+    assert gain(clean, result, x) > 7

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._arrays import storable
 from ..._types import Array
 
 SPACE, CHANNELS = "ZYX", "CS"
@@ -102,7 +103,7 @@ class Picture:
             result = np.asarray(function(frame))
             if result.shape != frame.data.shape:
                 raise ValueError(f"a frame of shape {frame.data.shape} came back with shape {result.shape}")
-            target[...] = _quantised(result, data.dtype, self.bits).reshape(target.shape)
+            target[...] = storable(result, data.dtype, self.bits).reshape(target.shape)
         return replace(self, data=data)
 
     def _views(self, data: Array) -> Iterator[Array]:
@@ -134,26 +135,3 @@ def samples(data: Array) -> Array:
 def resolution(x: float, y: float, unit: int) -> tuple[float, float, int] | None:
     """A `Picture.resolution`, or None for values that mean nothing."""
     return (float(x), float(y), int(unit)) if 0 < x < 2**32 and 0 < y < 2**32 and unit in (1, 2, 3) else None
-
-
-def _quantised(values: Array, dtype: np.dtype[Any], bits: int | None) -> Array:
-    if dtype.kind == "f":
-        if values.dtype.kind == "f" and values.itemsize <= dtype.itemsize:
-            return values
-        largest = np.finfo(dtype).max
-        return np.where(np.isinf(values), values, values.clip(-largest, largest))
-    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max if bits is None else (1 << bits) - 1
-    if values.dtype.kind in "iu":
-        own = np.iinfo(values.dtype)
-        clipped: Array = values.clip(max(low, own.min), min(high, own.max))
-        return clipped
-    if np.isnan(values).any():
-        raise ValueError(f"the result has NaN, which {dtype.name} cannot hold")
-    rounded: Array = np.rint(values, dtype=np.result_type(values, dtype, np.float32))
-    if dtype.itemsize < 8:
-        return rounded.clip(low, high, out=rounded)
-    # As a float the largest 64-bit integer rounds up, and would wrap around when cast.
-    over = rounded >= float(high)
-    exact: Array = np.where(over, 0, rounded.clip(float(low), None)).astype(dtype)
-    exact[over] = high
-    return exact

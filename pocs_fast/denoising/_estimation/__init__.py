@@ -18,6 +18,9 @@ __all__ = ["estimate", "white_sigma"]
 # With fewer whole blocks of valid samples than this, the valid samples are strung together instead.
 _FEWEST_BLOCKS = 32
 
+# Data with fewer levels than this may be photon counts, whose many zeros are neither padding nor clipping.
+_FEW_LEVELS = 24
+
 
 def estimate(patches: Array, valid: Array | None, outliers: bool, threads: int) -> Noise:
     """The noise in a (patches, planes, rows, columns) sample; samples that are not `valid` are filled in."""
@@ -29,13 +32,13 @@ def estimate(patches: Array, valid: Array | None, outliers: bool, threads: int) 
         return Noise(0)
     axes, step = sum(n > 1 for n in patches.shape[1:]), _step(patches if valid is None else patches[valid])
     excess, spread = flat_ranks(patches, axes, threads)
-    noise = _regular(patches, valid, spread, step, threads)
+    noise = _regular(patches, valid, excess, spread, step, threads)
     tails = _tails.find(patches, excess, spread, noise, high - low) if outliers else None
     if tails is None:
         return noise
     # Only the clear outliers go: pulling in the doubtful ones too would shrink the estimate.
     patches = repair(patches, tails, axes, threads, least=2.0)
-    noise = _regular(patches, valid, flat_ranks(patches, axes, threads)[1], step, threads)
+    noise = _regular(patches, valid, *flat_ranks(patches, axes, threads), step, threads)
     return replace(noise, outliers=tails.outliers, outlier_size=tails.outlier_size, impulses=tails.impulses)
 
 
@@ -53,10 +56,15 @@ def _usable(patches: Array, valid: Array | None, threads: int) -> tuple[Array, A
     return patches[valid].reshape(1, 1, 1, -1), None
 
 
-def _regular(patches: Array, valid: Array | None, spread: Array, step: float, threads: int) -> Noise:
+def _regular(
+    patches: Array, valid: Array | None, excess: Array, spread: Array, step: float, threads: int
+) -> Noise:
     """The noise apart from outliers."""
     dead = None if valid is None else ~valid
     blocks = measure(patches, dead, threads)
+    few_levels = step > 0 and np.ptp(patches) < _FEW_LEVELS * step
+    if few_levels and (counted := _variance.counts(blocks, float(patches.min()), step)):
+        return counted
     if blocks.varying().count < blocks.count:
         # Padding, saturation or a zeroed background says nothing of the noise elsewhere.
         flat = spread == 0 if dead is None else dead | (spread == 0)
@@ -66,7 +74,7 @@ def _regular(patches: Array, valid: Array | None, spread: Array, step: float, th
     blocks = blocks.varying()
     if blocks.count == 0:
         return Noise(0, step=step)
-    clipped = _limits(patches, spread, step)
+    clipped = (None, None) if few_levels else _limits(patches, excess, step)
     noise = _variance.fit(blocks, clipped)
     if not _variance.looks_white(blocks):
         noise = _correlation.fit(patches, dead, noise, threads) or noise
@@ -87,7 +95,7 @@ def _step(values: Array) -> float:
     )
 
 
-def _limits(patches: Array, spread: Array, step: float) -> tuple[float | None, float | None]:
+def _limits(patches: Array, excess: Array, step: float) -> tuple[float | None, float | None]:
     """The lowest and highest value, each if the noisy samples pile up there."""
     stride = patches.size // 16384 | 1
     values = patches.reshape(-1)[::stride].copy()
@@ -97,9 +105,10 @@ def _limits(patches: Array, spread: Array, step: float) -> tuple[float | None, f
         count = np.count_nonzero(at_end)
         piled = count > max(1e-3 * values.size, 5)
         if piled:
-            # Not a flat region at that value, and not the zeros of a low photon count.
-            count = np.count_nonzero(spread.reshape(-1)[::stride][at_end])
-            beside = np.count_nonzero(side * (values - end) <= 1.5 * step) - np.count_nonzero(at_end)
-            piled = count > max(1e-3 * values.size, 5, 2.0 * int(beside))
+            # Clipping leaves lone samples at the limit, which a flat region does not; and far more
+            # there than one step inside, which the zeros of a low photon count are not.
+            lone = np.count_nonzero(excess.reshape(-1)[::stride][at_end])
+            beside = np.count_nonzero(side * (values - end) <= 1.5 * step) - count
+            piled = lone > max(2e-4 * values.size, 3) and count > 2 * beside
         found.append(end if piled else None)
     return (found[0], found[1]) if found[0] != found[1] else (None, None)

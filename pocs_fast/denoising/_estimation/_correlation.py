@@ -26,7 +26,7 @@ _WEAK, _FLAT = 0.45, 1.13
 def fit(patches: Array, dead: Array | None, white: Noise, threads: int) -> Noise | None:
     """The correlated noise, if there is any, given what was measured as if it were white."""
     axes = [axis for axis in (1, 2, 3) if patches.shape[axis] > 1]
-    thinned = [axis for axis in axes[-2:] if patches.shape[axis] >= 16]
+    thinned = [axis for axis in axes if patches.shape[axis] >= 16]
 
     @functools.cache
     def at_stride(stride: int) -> Blocks:

@@ -11,8 +11,10 @@ from .._noise import Noise
 # noise that spread is 1.7 sigma, and one sample in 10,000 lies 2.1 spreads outside.
 _RUN, _SPREAD, _FAR, _VERY_FAR = 32, 1.7, 2.1, 6.0
 
-# Photographs have a few lone specks too. Outliers must be more frequent than this.
+# Photographs have a few lone specks too. Outliers must be more frequent than this, unless one lies
+# this many spreads out.
 _OFTEN, _OFTEN_VERY_FAR = 1.5e-3, 1.5e-4
+_GLARING = 15
 
 
 def find(patches: Array, excess: Array, spread: Array, noise: Noise, span: float) -> Noise | None:
@@ -24,7 +26,9 @@ def find(patches: Array, excess: Array, spread: Array, noise: Noise, span: float
     sizes = np.abs(excess.reshape(-1)[: runs * _RUN])
     at = np.flatnonzero(sizes.reshape(runs, _RUN) > np.maximum(_FAR * usual, 3 * noise.step)[:, None])
     at = at[sizes[at] > 2 * spread.reshape(-1)[at]]
-    if len(at) < max(_OFTEN_VERY_FAR * patches.size, 3):
+    large = sizes[at] > np.maximum(_GLARING * np.maximum(usual[at // _RUN], noise.sigma), 0.25 * span)
+    glaring = bool((large & (spread.reshape(-1)[at] > 0)).any())
+    if len(at) < max(_OFTEN_VERY_FAR * patches.size, 3) and not glaring:
         return None
     values, jumps = patches.reshape(-1)[at], excess.reshape(-1)[at].astype(np.float64)
     impulses = _impulses(values, jumps, span) if span > 16 * noise.step else ()
@@ -36,7 +40,8 @@ def find(patches: Array, excess: Array, spread: Array, noise: Noise, span: float
         beyond = np.abs(jumps) > 4 * noise.sigma
         at, jumps = at[beyond], jumps[beyond]
     very_far = np.count_nonzero(np.abs(jumps) > np.maximum(_VERY_FAR * usual[at // _RUN], 0.1 * span))
-    if len(at) < max(_OFTEN * patches.size, 5) and very_far < max(_OFTEN_VERY_FAR * patches.size, 3):
+    rare = len(at) < max(_OFTEN * patches.size, 5) and very_far < max(_OFTEN_VERY_FAR * patches.size, 3)
+    if rare and not (glaring and very_far):
         return None
     calm = usual[usual > 0]
     sigma = float(np.quantile(calm, 0.25)) / _SPREAD if len(calm) else 0.0

@@ -35,7 +35,9 @@ def quiet_sigma(blocks: Blocks) -> float:
         return 0.0
     limit = _quietest(blocks.low)
     # Any block whose low band is about as weak as noise alone is quiet too, and steadies the mean.
-    leniency = 2.5 if blocks.count * blocks.freedom < _SCARCE else 0.85 if blocks.freedom > 6 else 1.0
+    # In a short signal only the blocks with a jump need to go.
+    scarce = blocks.freedom <= 8 and blocks.count * blocks.freedom < _SCARCE
+    leniency = 2.5 if scarce else 0.85 if blocks.freedom > 6 else 1.0
     for _ in range(2):
         limit = max(limit, leniency * blocks.high[blocks.low <= limit].mean())
     return blocks.unit * math.sqrt(blocks.high[blocks.low <= limit].mean())
@@ -68,6 +70,20 @@ def fit(blocks: Blocks, clipped: tuple[float | None, float | None]) -> Noise:
     ):
         return fit(blocks, (None, high))  # too dark for more than a photon or two: zeros, not clipping
     return noise
+
+
+def counts(blocks: Blocks, zero: float, step: float) -> Noise | None:
+    """Poisson noise in photons of size `step`, if the variance in photons equals their mean."""
+    photons = float((blocks.mean - zero).sum()) / step
+    variance = float(blocks.high.sum()) * (blocks.unit / step) ** 2
+    if (
+        blocks.count < 8
+        or not 0.85 * photons < variance < 1.2 * photons
+        or blocks.low.sum() > 3 * blocks.high.sum()
+    ):
+        return None
+    mean = photons / blocks.count
+    return Noise(step * math.sqrt(mean), gain=step, level=zero + step * mean, step=step)
 
 
 def _shot(blocks: Blocks) -> Noise | None:
