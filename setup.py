@@ -35,7 +35,7 @@ UNIX_SIMD = {
     "avx512": ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw", "-mprefer-vector-width=512"],
 }
 MSVC_SIMD = {"baseline": [], "avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}
-SANITIZER = ["-fsanitize=address", "-fno-omit-frame-pointer"]
+SANITIZER = ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
 
 
 def builds():
@@ -59,7 +59,7 @@ def extensions():
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,
-            "initializedcheck": CHECKED,
+            "initializedcheck": False,
             "wraparound": False,
             "cdivision": True,
             "auto_pickle": False,

@@ -160,9 +160,10 @@ def advance(const real[:, :, :, :] source, const real[:, :, :, :] widths, real[:
     cdef Py_ssize_t[3] shape = tile
     cdef Py_ssize_t a, index, count = target.shape[0]
     cdef bint uneven = widths is not None
+    cdef int threads = <int> scratch.shape[0]
     for a in range(3):
         count *= pieces(target.shape[a + 1], shape[a])
-    for index in prange(count, nogil=True, num_threads=scratch.shape[0], schedule="dynamic"):
+    for index in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):
         run_tile(source, widths, target, index, at, shape, &gains[0], bounds, &scratch[threadid(), 0, LANES],
                  scratch.shape[2], uneven)
 
