@@ -15,3 +15,10 @@ def dct_basis(n: int, dtype: type = np.float64) -> Array:
     basis = np.cos(np.pi / n * np.outer(np.arange(n), np.arange(n) + 0.5)) * math.sqrt(2 / n)
     basis[0] /= math.sqrt(2)
     return read_only(basis.astype(dtype))
+
+
+def dct_variances(covariance: Array) -> Array:
+    """The variance of each DCT coefficient of samples with this covariance."""
+    basis = dct_basis(len(covariance))
+    variances: Array = (basis @ covariance * basis).sum(axis=1)
+    return variances

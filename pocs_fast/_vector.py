@@ -19,8 +19,11 @@ def inner(a: Array, b: Array, threads: int = 1) -> float:
 
 
 def norm(a: Array, threads: int = 1) -> float:
-    """The Euclidean norm."""
-    return math.sqrt(inner(a, a, threads))
+    """The Euclidean norm, also where the squares leave the range of doubles."""
+    size = math.sqrt(inner(a, a, threads))
+    if 1e-150 < size < math.inf or not 1e-300 < (peak := float(np.abs(a).max())) < math.inf:
+        return size
+    return peak * math.sqrt(inner(a / peak, a / peak, threads)) if a.real.itemsize == 8 else size
 
 
 def squared_distance(a: Array, b: Array, threads: int = 1) -> float:

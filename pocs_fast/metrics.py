@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._arrays import floating
 from ._types import Array
+from ._vector import norm
 from .costs import TV
 
 __all__ = ["nrmse", "ntv", "snr"]
@@ -53,8 +54,8 @@ def nrmse(reference: ArrayLike, x: ArrayLike) -> float:
     0.1
     """
     truth, estimate = _pair(reference, x)
-    error = np.subtract(estimate, truth, dtype=np.result_type(truth, estimate, np.float64))
-    return _ratio(_norm(error), _norm(truth), 0.0)
+    error = np.asarray(np.subtract(estimate, truth, dtype=np.result_type(truth, estimate, np.float64)))
+    return _ratio(norm(error), norm(truth), 0.0)
 
 
 def ntv(reference: ArrayLike, x: ArrayLike) -> float:
@@ -85,12 +86,6 @@ def _pair(reference: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
     if truth.shape != estimate.shape:
         raise ValueError(f"x has shape {estimate.shape}; it must have reference's shape {truth.shape}")
     return truth, estimate
-
-
-def _norm(x: Array) -> float:
-    sizes = np.abs(x).astype(np.float64, copy=False)
-    peak = float(sizes.max())
-    return peak * math.sqrt(np.square(sizes / peak).sum()) if peak else 0.0
 
 
 def _ratio(top: float, bottom: float, if_both_zero: float) -> float:

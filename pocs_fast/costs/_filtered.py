@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels
+from .. import _kernels, _vector
 from .._arrays import floating
 from .._checks import integer
+from .._control import Control
+from .._info import Info
 from .._kernels.threads import share
 from .._layout import Layout
 from .._types import Array
@@ -15,6 +17,7 @@ from ._banded import BandedSolver
 from ._base import BuiltIn
 from ._filter_bank import FilterBank, default_filters, squared_norm
 from ._primal_dual import PrimalDual, join_parts, split_parts
+from ._projection import Level
 from ._solver import Solver
 from ._tv import constant_like
 
@@ -102,9 +105,14 @@ class FilteredVariation(BuiltIn):
 
     def _minimiser(self, x: Array) -> Array:
         grid = _Grid(self, x)
-        if grid.shift_invariant and self._value(constant := constant_like(x, grid.layout), 1) == 0:
-            return constant
-        return np.zeros_like(x)
+        return constant_like(x, grid.layout) if grid.shift_invariant else np.zeros_like(x)
+
+    def _project(self, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
+        if not level.slope:  # unlike a difference, a filter's output is never exactly zero
+            taps = sum(float(np.abs(kernel).sum()) for kernel in _Grid(self, x).filters)
+            rounding = _vector.rounding(x) * taps * _vector.radial("excess", 0, x, None, control.threads)
+            level = Level(max(level.base, rounding), 0.0)
+        return super()._project(x, level, control)
 
 
 def _check_filters(filters: Sequence[ArrayLike]) -> tuple[Array, ...]:

@@ -3,6 +3,8 @@
 import numpy as np
 
 from .. import _vector
+from .._control import Control
+from .._info import Info
 from .._types import Array
 from ._base import BuiltIn
 from ._projection import Level
@@ -36,6 +38,15 @@ class L2(BuiltIn):
             return _vector.combine(1 - weight / max(self._value(x, threads), weight), x, 0, x, threads)
 
         return self._direct(prox, threads)
+
+    def _project(self, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
+        size = self._value(x, control.threads)
+        if level.slope or size <= 1e6 * level.base:
+            return super()._project(x, level, control)
+        # For a far point the prox's weight would agree with the norm in all but its last digits.
+        slack = 4 * _vector.rounding(x)
+        w = _vector.combine((1 - slack) * level.base / size, x, 0, x, control.threads)
+        return w, level.base, Info(1, True, gap=slack * size * size)
 
     def _weight_for(self, x: Array, level: Level, threads: int) -> float:
         size = self._value(x, threads)

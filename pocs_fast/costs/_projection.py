@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from .. import _vector
 from .._control import Control
 from .._types import Array
-from ._solver import Estimate, Pace, certified_gap
+from ._solver import Estimate, Pace, certified_gap, require_in_range
 
 if TYPE_CHECKING:
     from ._base import Cost
@@ -46,6 +46,7 @@ def project(cost: "Cost", x: Array, value: float, level: Level, control: Control
     solver = cost._solver(x, threads)
     blur = eps * _vector.norm(x, threads)  # no array of this precision is nearer to the answer
     leniency, idle, record = 1.0, 0, math.inf
+    require_in_range(blur * blur / eps**2)
     for _ in range(200):
         solver.start(x, weight)
         pace, patience = Pace(solver), 3 * control.iterations + 100 * solver.burst
@@ -132,7 +133,7 @@ class _Judge:
             point = _vector.combine(share, found.point, -share, centre, self._threads)
             point = _vector.combine(1, point, 1, centre, self._threads, out=point)
             value = self._cost._value(point, self._threads)
-            if value <= radius:
+            if value <= radius or share == 0:
                 break
             if found.value <= radius:
                 return kept

@@ -102,8 +102,15 @@ class DirectSolver(Solver):
         return _vector.combine(1, self.x, -1, self._point, self.threads)
 
 
+def require_in_range(square: float) -> None:
+    """Raise if a sum of squares of the data overflowed."""
+    if not math.isfinite(square):
+        raise ValueError("x is so large that its squares overflow; scale it to below about 1e150")
+
+
 def certified_gap(objective: float, lower: float, like: Array) -> float:
     """``objective - lower``, with room for the rounding in both."""
+    require_in_range(objective)
     return max(objective - lower, 0.0) + 4 * _vector.rounding(like) * abs(objective)
 
 
@@ -144,7 +151,11 @@ def solve(
         objective = found.objective(weight)
         gap, wanted = certified_gap(objective, found.lower, x), control.tol * abs(objective)
         pace.update(iterations, gap, wanted)
-        done = solver.exact or gap <= wanted
+        # At a vanishing weight, the whole objective is the rounding of x.
+        negligible = 2 * gap > objective and math.sqrt(gap) <= _vector.rounding(x) * _vector.norm(x)
+        if negligible and not solver.exact:
+            found = found._replace(point=x.copy())
+        done = solver.exact or gap <= wanted or negligible
         if control.record(iterations, found.point.view, done, objective=objective, gap=gap) or pace.stalled:
             control.converged |= gap <= passable * abs(objective)
             return found.point, report(control, gap, objective)

@@ -110,12 +110,12 @@ class Plan:
 
     def _check_shape(self, shape: Shape) -> None:
         layout, count = self._recipe.method.layout, len(self._recipe.noises)
-        if len(shape) != layout.ndim or any(shape[a] > 1 for a in layout.space if a not in layout.active):
+        if len(shape) != layout.ndim:
             raise ValueError(
-                f"x has shape {shape}, but the plan is for {layout.ndim} axes: {layout.active} are "
-                f"spatial and {layout.channel_axis} is the channel axis; "
-                "apply it frame by frame, or calibrate anew"
+                f"x has {len(shape)} axes but the plan is for {layout.ndim}; apply it frame by frame"
             )
+        if idle := [a for a in layout.space if a not in layout.active and shape[a] > 1]:
+            raise ValueError(f"axis {idle[0]} of x must have length 1, as it had when the plan was made")
         if layout.channel_axis is not None and shape[layout.channel_axis] != count:
             raise ValueError(f"x has {shape[layout.channel_axis]} channels but the plan has {count}")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _sliding, _vector
-from .._dct import dct_basis
+from .._dct import dct_variances
 from .._types import Array
 from ._neighbours import convolve
 
@@ -82,5 +82,5 @@ def _spectrum(grain: Grain, axes: int, coarse: bool) -> Array:
     for rho in (1.0 if axes == 1 else down, along):  # a signal is mirrored into equal rows
         taps = zip(range(-2, 3), np.convolve(_BLUR, _BLUR), strict=True) if coarse else [(0, 1.0)]
         covariance = sum(tap * rho ** (((1 + coarse) * lags + shift) ** 2) for shift, tap in taps)
-        variances.append(np.maximum((dct_basis(8) @ covariance * dct_basis(8)).sum(axis=1), 1e-3))
+        variances.append(np.maximum(dct_variances(np.asarray(covariance)), 1e-3))
     return np.outer(variances[0], variances[1])

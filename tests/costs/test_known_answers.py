@@ -194,3 +194,20 @@ def test_more_samples_than_32_bits_can_count(tmp_path):
     x = np.memmap(tmp_path / "huge", np.float32, "w+", shape=(1300, 1300, 1300))
     x[-2, -2, -2] = 1
     assert pf.TV()(x) == 6
+
+
+def test_the_ends_of_the_number_range():
+    for scale in (1e-200, 1e200):
+        np.testing.assert_allclose(
+            pf.L2().prox(np.multiply([3, 4], scale), scale), np.multiply([2.4, 3.2], scale)
+        )
+    np.testing.assert_allclose(pf.L2().project_ball([3e17, 4e17], 1), [0.6, 0.8])
+    for cost in (pf.TV(), pf.L1(), pf.L2()):
+        with pytest.raises(ValueError, match="squares overflow"):
+            cost.project_ball([0, 1e200], 5e199)
+
+
+def test_a_vanishing_weight_and_radius(rng):
+    x = rng.standard_normal((6, 7))
+    np.testing.assert_allclose(pf.TV().prox(x.astype(np.float32), 1e-40), x, atol=1e-6)
+    np.testing.assert_allclose(pf.FilteredVariation().project_ball(x, 0), x.mean(), atol=1e-3)

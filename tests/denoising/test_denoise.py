@@ -120,7 +120,7 @@ def test_a_plan_repeats_denoise_and_suits_another_frame():
     np.testing.assert_array_equal(plan.apply(NOISY), pf.denoise(NOISY))
     other = noisy(CLEAN[:100], 20, seed=1)
     assert pf.snr(CLEAN[:100], plan.apply(other)) > pf.snr(CLEAN[:100], pf.denoise(other)) - 0.1
-    with pytest.raises(ValueError, match="axes"):
+    with pytest.raises(ValueError, match="3 axes"):
         plan.apply(np.ones((5, 5, 5)))
 
 

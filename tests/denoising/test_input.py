@@ -46,7 +46,7 @@ def test_any_form_of_array_gives_the_same_result(form, tmp_path):
 )
 def test_dtypes_and_units(given, returned):
     x = X.clip(0, 255).round().astype(given)
-    result = pf.denoise(x)
+    result = pf.denoise(x, noise="white")
     assert result.dtype == returned
     assert result.mean() == pytest.approx(x.mean(dtype=float), rel=0.02)
 

@@ -169,3 +169,17 @@ def test_hard_noise_is_not_misread(kind, rng):
     result, info = pf.denoise(x, full_output=True)
     assert info.noise.clipped == (None, None)
     assert gain(clean, result, x) > 7
+
+
+@pytest.mark.parametrize("sigma", [5, 15])
+@pytest.mark.parametrize(
+    ("name", "step"), [("grass", 1), ("grass", 2), ("gravel", 2), ("gravel", 4), ("camera", 8)]
+)
+def test_even_texture_is_not_taken_for_correlated_noise(name, step, sigma):
+    assert not pf.estimate_noise(
+        noisy(getattr(skimage.data, name)()[::step, ::step] / 1.0, sigma)
+    ).correlation
+
+
+def test_a_frame_of_nothing_but_correlated_noise():
+    assert pf.estimate_noise(correlated((256, 256), 10, 0.7)).sigma == pytest.approx(10, rel=0.07)

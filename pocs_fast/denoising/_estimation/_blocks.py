@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import _kernels
-from ..._dct import dct_basis
+from ..._dct import dct_basis, dct_variances
 from ..._kernels.threads import share
 from ..._types import Array, Shape
 
@@ -44,6 +45,14 @@ def _bands(shape: Shape, side: int) -> tuple[Shape, Array]:
     bands = np.where(frequency > 0.5 * frequency.max(), 2, 1).astype(np.intp)
     bands[0] = 0
     return tuple(block), bands
+
+
+def high_share(shape: Shape, correlation: Sequence[float]) -> float:
+    """The energy in the high band, for unit noise with this correlation along each of the three axes."""
+    block, bands = _bands(shape, 8)
+    lags = (np.subtract.outer(np.arange(n), np.arange(n)) for n in block)
+    along = [dct_variances(rho**lag**2) for rho, lag in zip(correlation, lags, strict=True)]
+    return float(functools.reduce(np.multiply.outer, along).ravel()[bands == 2].mean())
 
 
 def block_means(x: Array, block: Shape) -> Array:

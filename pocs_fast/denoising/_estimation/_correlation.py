@@ -6,6 +6,7 @@ growing with the stride. Texture also grows with the stride, but does not stop.
 
 import functools
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,14 +14,20 @@ import numpy as np
 from ..._types import Array
 from .._noise import Noise
 from . import _variance
-from ._blocks import Blocks, block_means, measure
+from ._blocks import Blocks, block_means, high_share, measure
 
 # The level has stopped growing if doubling the stride raises it by less than this factor...
 _PLATEAU = 1.25
 # ...and it must by then be this far above the level among all samples.
 _RISE = 1.3
-# For a correlation this weak, the plateau must be this flat.
-_WEAK, _FLAT = 0.45, 1.13
+# A faint correlation cannot explain a rise; for a weak one, the plateau must be this flat.
+_FAINT, _WEAK, _FLAT = 0.2, 0.45, 1.13
+# Limits on the frame's deviation over the noise's, and on the 90th percentile of the steps over
+# their median, which is 2.44 for Gaussian noise.
+_ALONE, _HEAVY_TAIL = 1.15, 2.65
+_AMPLE = 50_000
+# Fewer samples than this, in a signal or in anything else, have too few quiet places to judge by.
+_FEWEST = 1 << 11, 1 << 14
 
 
 def fit(patches: Array, dead: Array | None, white: Noise, threads: int) -> Noise | None:
@@ -33,7 +40,7 @@ def fit(patches: Array, dead: Array | None, white: Noise, threads: int) -> Noise
         skipped = None if dead is None else _phases(dead, thinned, stride)
         return measure(_phases(patches, thinned, stride), skipped, threads, side=4, tolerated=0.1).varying()
 
-    if not thinned:
+    if not thinned or patches.size < _FEWEST[len(axes) > 1]:
         return None
     for stride in (2, 3, 4):
         if at_stride(2 * stride).count < 64:
@@ -48,10 +55,25 @@ def fit(patches: Array, dead: Array | None, white: Noise, threads: int) -> Noise
             factor = min(float(np.mean(wider)) / noise.sigma, 1.1)
             noise = replace(noise, sigma=factor * noise.sigma, gain=factor**2 * noise.gain)
             correlation = tuple(_along(patches, dead, noise, axis) for axis in axes)
-            # Dense texture passes for weak correlation but levels off more slowly.
-            doubtful = max(correlation) < _WEAK and far.sigma > _FLAT * near.sigma
-            return None if doubtful else replace(noise, correlation=correlation)
+            noise = replace(noise, correlation=correlation)
+            return None if _is_texture(patches, noise, white.sigma, far.sigma / near.sigma) else noise
     return None
+
+
+def _is_texture(patches: Array, noise: Noise, white: float, growth: float) -> bool:
+    """Even texture, such as grass or gravel, levels off too. Taking it for noise would erase the picture."""
+    strongest, small = max(noise.correlation), patches.size < _AMPLE
+    if strongest < _FAINT or (strongest < _WEAK and growth > _FLAT):
+        return True
+    # The model must predict the finest grain. If there is far more, that grain is the real noise.
+    rhos = iter(noise.correlation)
+    share = high_share(patches.shape[1:], [next(rhos) if n > 1 else 0.0 for n in patches.shape[1:]])
+    least = (0.75 if small else 0.5) * math.sqrt(share)
+    if not least < white / noise.sigma < 1.25 * math.sqrt(max(share, 0.03)):
+        return True
+    # On little evidence, or with nothing else in the frame, the steps must be as Gaussian as noise's.
+    middle, tail = np.quantile(np.abs(np.diff(patches, axis=-1)), [0.5, 0.9])
+    return bool((small or np.std(patches / noise.sigma) < _ALONE) and tail > _HEAVY_TAIL * middle)
 
 
 def _phases(x: Array, axes: list[int], stride: int) -> Array:
