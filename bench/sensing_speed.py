@@ -1,6 +1,5 @@
 """Reconstruction beside PyProximal and spgl1, at equal or better SNR, set-up included."""
 
-import contextlib
 import functools
 
 import numpy as np
@@ -8,10 +7,6 @@ import numpy as np
 import pocs_fast as pf
 from bench.data import photograph, spikes
 from bench.harness import heading, optional, peak_growth, race, report, speedup
-
-
-class Reached(Exception):
-    """Ends a peer's run from its callback."""
 
 
 def primal_dual(clean, y, tau, iterations, callback=None):
@@ -36,17 +31,10 @@ def primal_dual(clean, y, tau, iterations, callback=None):
     )
 
 
-def iterations_to(snr, clean, y, tau, most):
+def snr_curve(clean, y, tau):
     seen = []
-
-    def watch(x):
-        seen.append(pf.snr(clean.ravel(), x))
-        if seen[-1] >= snr:
-            raise Reached
-
-    with contextlib.suppress(Reached):
-        primal_dual(clean, y, tau, most, watch)
-    return len(seen)
+    primal_dual(clean, y, tau, 120, lambda x: seen.append(pf.snr(clean.ravel(), x)))
+    return np.array(seen)
 
 
 def against_pyproximal():
@@ -57,15 +45,13 @@ def against_pyproximal():
     def ours():
         return pf.reconstruct(pf.BlockSensing(clean.shape), y)
 
-    snr, best = pf.snr(clean, ours()), (400, 4)
-    # A run stopped early can score above the minimiser, which is all that the peer need match.
-    target = min(snr, pf.snr(clean, pf.reconstruct(pf.BlockSensing(clean.shape), y, tol=1e-4))) - 0.01
-    for tau in (2, 4, 1, 8):
-        best = min(best, (iterations_to(target, clean, y, tau, best[0]), tau))
-    times = race(ours, functools.partial(primal_dual, clean, y, best[1], best[0]), repeats=5)
-    speedup(
-        "TV", *times, least=6, note=f"SNR {snr:.2f} dB; the peer takes {best[0]} iterations at tau {best[1]}"
-    )
+    snr, curves = pf.snr(clean, ours()), {tau: snr_curve(clean, y, tau) for tau in (1, 2, 4, 8)}
+    # The peer need only come within 0.05 dB of our SNR, or of its own best if that is lower.
+    target = min(snr, max(curve.max() for curve in curves.values())) - 0.05
+    count, tau = min((int(np.argmax(c >= target)) + 1, tau) for tau, c in curves.items() if c.max() >= target)
+    times = race(ours, functools.partial(primal_dual, clean, y, tau, count), repeats=5)
+    note = f"SNR {snr:.2f} against {curves[tau][count - 1]:.2f} dB, after {count} iterations at tau {tau}"
+    speedup("TV", *times, least=6, note=note)
 
 
 def against_spgl1(spgl1):

@@ -20,6 +20,8 @@ class Operator:
                 f"a {type(operator).__name__} has no {missing[0]}"
             )
         self.name, self.operator = name, operator
+        #: One of this package's own, which needs neither its arguments copied nor its results checked.
+        self.trusted = False
         self.rows, self.columns = map(int, operator.shape)
         if self.rows < 1 or self.columns < 1:
             raise ValueError(f"{name} is empty (shape {tuple(operator.shape)})")
@@ -38,6 +40,8 @@ class Operator:
         return product(x.real) + 1j * product(x.imag) if split and x.dtype.kind == "c" else product(x)
 
     def _call(self, method: str, vector: Array, length: int) -> Array:
+        if self.trusted:
+            return native(getattr(self.operator, "_" + method)(vector))
         try:
             found = getattr(self.operator, method)(vector.flatten())
         except NotImplementedError:

@@ -24,7 +24,8 @@ class MatrixFree(Iterative):
         self.uses_blas = getattr(operator, "_uses_blas", True)
         self.guess = getattr(operator, "_guess", None)
         self.gain, self._tight = 1.0, True
-        if getattr(operator, "_orthonormal_rows", False):
+        op.trusted = getattr(operator, "_orthonormal_rows", False)
+        if op.trusted:
             return
         self.is_complex |= op.forward(op.probe(self.columns, np.float64, 0)).dtype.kind == "c"
         dtype = self.signal_dtype(np.dtype(np.float64))

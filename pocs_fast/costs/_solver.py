@@ -125,12 +125,12 @@ class Pace:
         self._done, self._best, self._best_at = 0, math.inf, 0
 
     def update(self, iterations: int, gap: float, wanted: float) -> None:
-        """Plan the next burst, expecting the gap to fall with the cube of the iteration count."""
+        """Plan the next burst, expecting the gap to fall with the 2.5th power of the iteration count."""
         self._done += iterations
         if gap < 0.9 * self._best:
             self._best, self._best_at = gap, self._done
-        growth = min((max(gap, 0) / wanted) ** (1 / 3) - 1, 2) if wanted > 0 else 2
-        self.burst = min(max(math.ceil(1.1 * growth * self._done), self._least // 2, 1), self._most)
+        growth = min((max(gap, 0) / wanted) ** 0.4 - 1, 2) if wanted > 0 else 2
+        self.burst = min(max(math.ceil(1.02 * growth * self._done), self._least // 4, 1), self._most)
 
     @property
     def stalled(self) -> bool:

@@ -23,7 +23,7 @@ from ._cycle import Cycle
 _FIT = 1e-4
 # The loosest default `tol`. A tighter default eases towards it after a few hundred cycles, because
 # small degenerate problems end in a long tail of negligible changes.
-_LOOSEST, _PATIENCE = 5e-3, 500
+_LOOSEST, _PATIENCE = 7e-3, 500
 
 
 def reconstruct(
@@ -69,7 +69,7 @@ def reconstruct(
         A start, such as the previous frame.
     tol : float, optional
         Stop when a cycle changes the signal by less than this share of its spread about its mean. The
-        default grows with the size, from 1e-7 for a few samples to 5e-3 for 512² and more,
+        default grows with the size, from 1e-7 for a few samples to 7e-3 for 512² and more,
         and eases after 500 cycles.
     max_iter, threads, callback, full_output
         As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
@@ -92,7 +92,7 @@ def reconstruct(
     cost, sigma, refine = as_cost(cost), _checks.non_negative("sigma", sigma), _checks.flag("refine", refine)
     system = A._system if isinstance(A, Affine) else as_system(A)
     values, shape = system.measurements(y), _signal_shape(system, shape, x0)
-    default = min(max(2e-8 * system.columns, 1e-7), _LOOSEST)
+    default = min(max(2.7e-8 * system.columns, 1e-7), _LOOSEST)
     control = Control(default if tol is None else tol, max_iter, threads, callback)
     start = cost._prepare("the signal", np.zeros(shape, values.dtype), 1)
     box, layout = _box(bounds, start), Layout.of(shape, cost._channel_axis()) if refine else None
@@ -193,9 +193,7 @@ class _Run:
             cycle.step()
             x, count = cycle.x, control.iterations + 1
             size = _vector.inner(x, x, threads)
-            spread = math.sqrt(
-                max(size - abs(complex(x.mean(dtype=np.result_type(x, float)))) ** 2 * x.size, 0)
-            )
+            spread = math.sqrt(max(size - abs(complex(x.mean())) ** 2 * x.size, 0))
             floor = 10 * self._eps * math.sqrt(size)
             self.change = max(cycle.change - floor, 0) / (spread or math.sqrt(size) or 1)
             tol = min(control.tol * (1 + (count / _PATIENCE) ** 5), _LOOSEST) if self._easing else control.tol
@@ -206,7 +204,7 @@ class _Run:
                 exact = _polish.sparse_solution(constraint.system, constraint.y, x.reshape(-1))
                 if exact is not None:
                     x, settled = exact.reshape(x.shape), True
-            if settled or count % 10 == 0:
+            if settled or count % 20 == 0:
                 residual = self.residual(self.bounded(x))
                 if residual - constraint.radius < 0.98 * (least - constraint.radius):
                     least, least_at = residual, count
