@@ -1,7 +1,6 @@
 """The dtype policy, and the checks of input and output arrays."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -103,13 +102,13 @@ def read_only(x: Array) -> Array:
     return view
 
 
-def aligned(
-    shape: Shape, dtype: np.dtype[Any], make: Callable[..., Array] = np.zeros, lead: int = 0
-) -> Array:
+def aligned(shape: Shape, dtype: np.dtype[Any], lead: int = 0, *, zeroed: bool = True) -> Array:
     """An array that starts on a cache line, where vector loads are fastest, after `lead` spare samples."""
     size = math.prod(shape)
-    spare = make(lead + size + 16, dtype)[lead:]
-    skip = -spare.ctypes.data % 64 // dtype.itemsize
+    spare = np.empty(lead + size + 16, dtype)
+    if zeroed:  # np.zeros would leave each page to fault twice, on reading and on writing
+        spare.fill(0)
+    skip = lead + -spare[lead:].ctypes.data % 64 // dtype.itemsize
     return spare[skip : skip + size].reshape(shape)
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from . import runtime as runtime
     from . import sliding as sliding
     from . import spectra as spectra
+    from . import tv_gap as tv_gap
     from . import tv_line as tv_line
     from . import tv_prox as tv_prox
     from . import variation as variation

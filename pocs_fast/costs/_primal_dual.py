@@ -35,13 +35,20 @@ class PrimalDual(Solver):
     shift_invariant = True
     bounded = False
 
-    def __init__(self, like: Array, threads: int) -> None:
+    def __init__(self, like: Array, threads: int, copies: int = 0, lead: int = 0) -> None:
+        """`_spare` gets room for so many `copies` of the data, zeroed, after `lead` more zeros."""
         super().__init__(share(threads, 4 * like.size))
         # A certificate costs a few iterations, and on small arrays Python's overhead costs more.
         self.burst = min(max(40_000 // like.size, 20), 200)
         real = self.pack(like)
         self._warm = False
-        self._w = aligned((real.size + 1,), real.dtype)
+        # One block for the iterate, the sample that the kernels read past its end, and a subclass's
+        # dual. The allocator keeps one large block for the next call, but returns several small ones
+        # to the system, and fetching their pages again takes as long as forty iterations.
+        first = -(-(real.size + 1 + lead) // 16) * 16
+        block = aligned((first + copies * real.size,), real.dtype, zeroed=False)
+        block[real.size :] = 0
+        self._w, self._spare = block[: real.size + 1], block[first:]
         self._result = np.empty_like(real)
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Total variation."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -209,7 +210,10 @@ class _Grid:
 class _TVSolver(PrimalDual):
     def __init__(self, grid: _Grid, like: Array, threads: int) -> None:
         self._grid = grid
-        super().__init__(like, threads)
+        sides = grid.layout.planar(like).shape
+        super().__init__(
+            like, threads, len(grid.scales), sides[3] * (sides[2] if len(grid.scales) == 3 else 1)
+        )
         shape, dtype = self._result.shape, self._result.dtype
         # The kernel's scales and weights are at most 1; `gain` makes up for that.
         peak = 1.0 if grid.weights is None else float(grid.weights.max()) or 1.0
@@ -219,8 +223,7 @@ class _TVSolver(PrimalDual):
         self.squared_norm = 4 * (sum(s * s for s in self._scales) if grid.isotropic else len(self._scales))
         self.least_step = 1 / max(shape[1:])
         self.bounded = grid.parts == 1
-        padding = shape[2] * shape[3] if len(self._scales) == 3 else shape[3]
-        self._dual = aligned((len(self._scales) * self._result.size,), dtype, lead=padding)
+        self._dual = self._spare
         self._has_next = aligned(shape[3:], dtype)
         self._has_next[:-1] = 1
 
@@ -238,7 +241,9 @@ class _TVSolver(PrimalDual):
         )  # fmt: skip
 
     def estimate(self) -> Estimate:
-        found = super().estimate()
+        grid = self._grid
+        plain = len(self._scales) > 1 and grid.coupled == 1 and grid.weights is None
+        found = self._fused_estimate() if plain and 1e-30 < self._size < 1e150 else super().estimate()
         # Past some weight the answer is constant, and that weight magnifies any ripple left.
         if found.objective(self.weight) > 1.01 * found.lower and self._tau <= self.least_step:
             flat = constant_like(self.x, self._grid.layout)
@@ -247,6 +252,15 @@ class _TVSolver(PrimalDual):
             )
             return min(found, flattest, key=lambda one: one.objective(self.weight))
         return found
+
+    def _fused_estimate(self) -> Estimate:
+        unit = 2.0 ** -math.frexp(self._size)[1]  # a power of two rounds nothing
+        value, distance, gap = _kernels.tv_gap.certify(
+            self._data, self._w, self._dual, self._has_next, self._scales, self._grid.isotropic,
+            self.weight * self.gain, self._offset, self._low, self._high, unit, self._result, self.threads,
+        )  # fmt: skip
+        value *= self.gain
+        return Estimate(self.unpack(self._result), value, distance, distance + self.weight * value - gap)
 
     def value(self, packed: Array) -> float:
         return self._grid.value(packed, self._grid.weights, packed.shape[1:], None, self.threads)

@@ -54,7 +54,7 @@ class TVSteps(Stepper):
         patches = sample.data - sample.data.flat[0]
         patches /= sample.sigma
         state = aligned(
-            (len(patches), 3 + uneven, kernel.buffer_size(patches.shape, sides, 0)), dtype, np.empty
+            (len(patches), 3 + uneven, kernel.buffer_size(patches.shape, sides, 0)), dtype, zeroed=False
         )
         scales, gains = self._axes.astype(dtype), self._gains.astype(dtype)
         found = np.empty((len(patches), 3))

@@ -77,6 +77,21 @@ def test_wavefronts_and_seams_change_no_bit(shape, rng, monkeypatch):
         np.testing.assert_array_equal(few_iterations(pf.TV(True), x, 0.4, 11, threads=threads), expected)
 
 
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_the_fused_certificate_at_every_length(build, dtype, isotropic, rng):
+    for shape in [*(shape for shape in sweep() if sum(n > 1 for n in shape) > 1), (3, 2100), (70, 130)]:
+        x, spacing = (rng.standard_normal(shape) + 5).astype(dtype), rng.uniform(0.5, 2, len(shape))
+        solver = pf.TV(isotropic, spacing=spacing)._solver(x, 2)
+        solver.start(x, 0.4)
+        solver.advance(3)
+        found, slope = solver._fused_estimate(), solver.slope().astype(float)
+        w = found.point.astype(float)
+        value = sizes((gradient(w).T / spacing).T, isotropic).sum()
+        expected = [value, ((w - x) ** 2).sum() / 2, (slope * (x - 5 - slope / 2)).sum()]
+        close(np.array(found[1:], dtype), expected, 0.05 * x.size)
+        np.testing.assert_array_equal(w, solver.point())
+
+
 def assert_taut(x, w, widths, tolerance):
     """The optimality conditions of the 1-D prox."""
     dual, jumps = np.cumsum(w.astype(float) - x), np.diff(w.astype(float))
