@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# cython-lint and auditwheel call other tools of the environment by name.
+export PATH := $(abspath $(BIN)):$(PATH)
 KERNELS := setup.py pyproject.toml $(wildcard src/*)
 
 .PHONY: demo test lint bench wheel test-wheel test-sanitized test-clang test-serial clean
@@ -25,7 +27,7 @@ bench: $(VENV)/built $(VENV)/extra-bench
 wheel: $(VENV)/extra-wheel
 	rm -rf dist wheelhouse
 	$(BIN)/python -m build . > $(VENV)/build.log 2>&1 || { cat $(VENV)/build.log; exit 1; }
-	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir wheelhouse dist/*.whl
+	$(BIN)/auditwheel repair --strip --wheel-dir wheelhouse dist/*.whl
 
 test-wheel: wheel
 	tools/test_wheel.sh wheelhouse/*.whl
