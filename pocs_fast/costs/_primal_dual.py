@@ -118,6 +118,9 @@ class PrimalDual(Solver):
         distance = _vector.squared_distance(self._result, self._data, self.threads) / 2
         return Estimate(point, self.value(self._result), distance, self.dual(None))
 
+    def unmoved(self, found: Estimate) -> Estimate:
+        return Estimate(self.x.copy(), self.value(self._data), 0.0, found.lower)
+
     def slope(self) -> Array:
         found = np.empty_like(self._data)
         self.dual(found)

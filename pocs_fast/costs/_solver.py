@@ -60,6 +60,10 @@ class Solver(ABC):
             return self.point()
         return refine(self, lambda _: error * error / 2, 30).point
 
+    def unmoved(self, found: Estimate) -> Estimate:
+        """x itself as a candidate, with the bound that was found; `found` if its cost is not at hand."""
+        return found
+
     @abstractmethod
     def point(self) -> Array:
         """The current candidate."""
@@ -153,8 +157,10 @@ def solve(
         pace.update(iterations, gap, wanted)
         # At a vanishing weight, the whole objective is the rounding of x.
         negligible = 2 * gap > objective and math.sqrt(gap) <= _vector.rounding(x) * _vector.norm(x)
-        if negligible and not solver.exact:
-            found = found._replace(point=x.copy())
+        if negligible:
+            found = min(solver.unmoved(found), found, key=lambda one: one.objective(weight))
+            objective = found.objective(weight)
+            gap = certified_gap(objective, found.lower, x)
         done = solver.exact or gap <= wanted or negligible
         if control.record(iterations, found.point.view, done, objective=objective, gap=gap) or pace.stalled:
             control.converged |= gap <= passable * abs(objective)

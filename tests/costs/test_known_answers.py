@@ -1,6 +1,7 @@
 """Small inputs with known answers, each standing for a kind of fault."""
 
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -211,3 +212,15 @@ def test_a_vanishing_weight_and_radius(rng):
     x = rng.standard_normal((6, 7))
     np.testing.assert_allclose(pf.TV().prox(x.astype(np.float32), 1e-40), x, atol=1e-6)
     np.testing.assert_allclose(pf.FilteredVariation().project_ball(x, 0), x.mean(), atol=1e-3)
+
+
+@pytest.mark.parametrize("weight", [1e-40, 1e-3, 0.1, 0.3, 1, 3])
+def test_the_gap_certifies_the_returned_array_where_rounding_dominates(weight, rng):
+    steps = rng.integers(0, 3, (20, 20)).astype(float)
+
+    def objective(w):
+        return np.sum((w - steps) ** 2) / 2 + weight * pf.TV()(w)
+
+    with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):
+        w, info = pf.TV().prox(np.float32(steps + 1e7), weight, max_iter=2, full_output=True)
+    assert info.gap >= objective(w.astype(float) - 1e7) - objective(pf.TV().prox(steps, weight))
