@@ -36,6 +36,16 @@ def test_a_plan_of_format_1_still_gives_its_result():
         )
 
 
+@pytest.mark.parametrize("name", sorted(path.stem for path in (STORED / "plans_1").glob("*.json")))
+def test_every_kind_of_released_plan_smooths_as_it_did(name, tmp_path):
+    """The plans and their results were stored by the release that wrote format 1."""
+    plan = pf.Plan.load(STORED / "plans_1" / f"{name}.json")
+    plan.save(tmp_path / "again.json")
+    with np.load(STORED / "plans_1" / "results.npz") as stored:
+        for opened in (plan, pf.Plan.load(tmp_path / "again.json")):
+            np.testing.assert_allclose(opened.apply(stored[f"{name} input"]), stored[name], rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_plan_saved_again_by_an_editor_opens(encoding, tmp_path):
     (tmp_path / "plan.json").write_text((STORED / "plan_1.json").read_text(), encoding, newline="\r\n")
