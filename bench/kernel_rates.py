@@ -13,8 +13,9 @@ from threadpoolctl import threadpool_limits
 import pocs_fast as pf
 from bench.data import noisy, photograph
 from bench.harness import heading, race, report
-from pocs_fast import _kernels, _sliding, _vector
-from pocs_fast._tiling import whole
+from pocs_fast import _kernels, _sliding
+from pocs_fast._core import vectors
+from pocs_fast._core.tiling import whole
 from pocs_fast.denoising._estimation._blocks import measure
 from pocs_fast.denoising._neighbours import flat_ranks
 from pocs_fast.denoising._tv_steps import TVSteps
@@ -26,9 +27,9 @@ def streaming():
     y, out, batch = x[::-1].copy(), x.copy(), x[None, None]
     kernels = {  # (call, arrays read or written)
         "range and finiteness": (lambda: _kernels.reductions.value_range(x.ravel(), 1), 1),
-        "inner product": (lambda: _vector.inner(x, y), 2),
-        "a x + b y": (lambda: _vector.combine(2, x, 3, y, out=out), 3),
-        "soft threshold": (lambda: _vector.radial("excess", 9, x, out, 1), 2),
+        "inner product": (lambda: vectors.inner(x, y), 2),
+        "a x + b y": (lambda: vectors.combine(2, x, 3, y, out=out), 3),
+        "soft threshold": (lambda: vectors.radial("excess", 9, x, out, 1), 2),
         "TV value": (lambda: pf.TV()._value(x, 1), 1),
         "block spectra": (lambda: measure(batch, None, 1), 2),
         "neighbour ranks": (lambda: flat_ranks(batch, 2, 1), 3),

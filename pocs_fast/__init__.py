@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._build_info import build_info
-from ._info import ConvergenceWarning, Info
+from ._core.info import ConvergenceWarning, Info
 from ._version import __version__
 
 __all__ = [

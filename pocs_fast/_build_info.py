@@ -3,7 +3,7 @@
 from typing import Any
 
 from . import _kernels
-from ._kernels.threads import resolve
+from ._core.parallel import resolve
 from ._version import __version__
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from . import _kernels
+from ._core.types import Array
 from ._kernels.threads import share
-from ._types import Array
 
 #: How far a sample's influence spreads within a plane.
 REACH = 7

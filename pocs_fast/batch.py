@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._parallel import ordered_map, split_cores
+from ._core.parallel import ordered_map, split_cores
 from .denoising import Plan, denoise
 
 __all__ = ["denoise_batch"]

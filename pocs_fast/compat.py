@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._arrays import floating, native, numeric
-from ._control import Control
-from ._layout import check_channel_axis
-from ._types import Array, Shape
+from ._core import checks
+from ._core.arrays import floating, native, numeric
+from ._core.control import Control
+from ._core.layout import check_channel_axis
+from ._core.types import Array, Shape
 from .costs import TV, Cost
 from .costs._any_axes import AnyAxesSolver
 from .costs._names import as_cost
@@ -59,9 +59,9 @@ def denoise_tv_chambolle(
     array([0.2, 0.8])
     """
     data = floating("image", _as_float(numeric("image", image)))
-    weight, axis = _checks.non_negative("weight", weight), check_channel_axis(channel_axis, data.ndim)
-    tol = max(min(_checks.non_negative("eps", eps) / 10, 2e-5), 1e-9, 16 * float(np.finfo(data.dtype).eps))
-    max_iter = max(10 * _checks.count("max_num_iter", max_num_iter), 5000)
+    weight, axis = checks.non_negative("weight", weight), check_channel_axis(channel_axis, data.ndim)
+    tol = max(min(checks.non_negative("eps", eps) / 10, 2e-5), 1e-9, 16 * float(np.finfo(data.dtype).eps))
+    max_iter = max(10 * checks.count("max_num_iter", max_num_iter), 5000)
 
     def denoise(x: Array) -> Array:
         x, control = native(x), Control(tol, max_iter, None)

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from . import _extras
-from ._arrays import numeric, require_finite, storable, working_dtype
-from ._kernels.threads import resolve
-from ._tiling import Box, with_halo
-from ._types import Array, Shape
+from ._core import extras
+from ._core.arrays import numeric, require_finite, storable, working_dtype
+from ._core.parallel import resolve
+from ._core.tiling import Box, with_halo
+from ._core.types import Array, Shape
 from .costs import Cost
 from .denoising import Plan, _calibration, _sample
 from .denoising._options import Options
 
-_extras.require("dask")
+extras.require("dask")
 
 import dask  # noqa: E402
 import dask.array as da  # noqa: E402

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import floating
-from ._types import Array
-from ._vector import norm
+from ._core.arrays import floating
+from ._core.types import Array
+from ._core.vectors import norm
 from .costs import TV
 
 __all__ = ["nrmse", "ntv", "snr"]

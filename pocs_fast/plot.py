@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _extras
-from ._arrays import native, numeric
-from ._info import Info
-from ._layout import Layout
-from ._types import Array
+from ._core import extras
+from ._core.arrays import native, numeric
+from ._core.info import Info
+from ._core.layout import Layout
+from ._core.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ __all__ = ["compare", "convergence"]
 def _panels(
     count: int, width: float, height: float, figure: "Figure | None", stacked: bool = False
 ) -> tuple["Figure", Any]:
-    _extras.require("plot")
+    extras.require("plot")
     if figure is None:
         from matplotlib import pyplot
 

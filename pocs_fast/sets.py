@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _vector
-from ._arrays import floating, native, numeric
-from ._control import Control
-from ._info import warn
-from ._kernels.threads import resolve
+from ._core import checks, vectors
+from ._core.arrays import floating, native, numeric
+from ._core.control import Control
+from ._core.info import warn
+from ._core.parallel import resolve
+from ._core.types import Array
 from ._measurements import System, as_system
-from ._types import Array
 from .costs import Cost
 from .costs._names import as_cost
 from .costs._projection import Level
@@ -38,7 +38,7 @@ class _Set(ABC):
             A new array of x's shape.
         """
         team = resolve(threads)
-        return self._project(self._prepare(x, team), _checks.non_negative("tol", tol), team)
+        return self._project(self._prepare(x, team), checks.non_negative("tol", tol), team)
 
     __call__ = project
 
@@ -57,7 +57,7 @@ class _Set(ABC):
         """
         data = self._prepare(x, 1)
         excess, size = self._violation(data)
-        return excess <= (_checks.non_negative("tol", tol) + 8 * _vector.rounding(data)) * size
+        return excess <= (checks.non_negative("tol", tol) + 8 * vectors.rounding(data)) * size
 
     def _prepare(self, x: ArrayLike, threads: int) -> Array:
         return floating("x", x, allow_complex=True, threads=threads)
@@ -73,11 +73,11 @@ class _Set(ABC):
 class _Linear(_Set):
     def __init__(self, a: ArrayLike, b: float) -> None:
         given = floating("a", a, allow_complex=True)
-        self.a, self.b = given.astype(np.result_type(given, np.float64)), _checks.finite("b", b)
+        self.a, self.b = given.astype(np.result_type(given, np.float64)), checks.finite("b", b)
         peak = float(np.abs(self.a).max())
         if peak == 0:
             raise ValueError("a is all zero; it must be the normal of a hyperplane")
-        length = peak * _vector.norm(self.a / peak)
+        length = peak * vectors.norm(self.a / peak)
         self._normal, self._offset = native(self.a / length), self.b / length
 
     def _prepare(self, x: ArrayLike, threads: int) -> Array:
@@ -89,13 +89,13 @@ class _Linear(_Set):
     def _height(self, x: Array, threads: int) -> float:
         """The signed distance beyond the set."""
         wide = np.result_type(x, np.float64)
-        return _vector.inner(native(self._normal, wide), native(x, wide), threads) - self._offset
+        return vectors.inner(native(self._normal, wide), native(x, wide), threads) - self._offset
 
     def _project(self, x: Array, tol: float, threads: int) -> Array:
-        return _vector.combine(1, x, -self._height(x, threads), native(self._normal, x.dtype), threads)
+        return vectors.combine(1, x, -self._height(x, threads), native(self._normal, x.dtype), threads)
 
     def _violation(self, x: Array) -> tuple[float, float]:
-        return abs(self._height(x, 1)), _vector.norm(x) + abs(self._offset)
+        return abs(self._height(x, 1)), vectors.norm(x) + abs(self._offset)
 
 
 class Hyperplane(_Linear):
@@ -247,10 +247,10 @@ class Affine(_Set):
         constraint = self._system.constraint(native(self.y, flat.dtype), 0.0)
         found = constraint.project(flat)
         residual = constraint.residual(found)
-        if residual > 1e-5 * (_vector.norm(self.y) + self._system.gain * _vector.norm(flat)):
+        if residual > 1e-5 * (vectors.norm(self.y) + self._system.gain * vectors.norm(flat)):
             warn(f"found no x with A @ x == y: the residual is {residual:.3g}. Do the rows disagree?")
         return native(found.reshape(x.shape), x.dtype)
 
     def _violation(self, x: Array) -> tuple[float, float]:
         misfit = self._system.forward(x.reshape(-1)) - self.y
-        return _vector.norm(misfit), _vector.norm(self.y) + self._system.gain * _vector.norm(x)
+        return vectors.norm(misfit), vectors.norm(self.y) + self._system.gain * vectors.norm(x)

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _vector
-from ._arrays import floating, native
-from ._control import Control
-from ._info import warn
-from ._types import Array, Callback
+from ._core import checks, vectors
+from ._core.arrays import floating, native
+from ._core.control import Control
+from ._core.info import warn
+from ._core.types import Array, Callback
 from .costs import Cost
 from .costs._names import as_cost
 from .costs._solver import TOL, Estimate, refine
@@ -73,9 +73,9 @@ def pocs(
     array([0.7, 0.3, 0. ])
     """
     control = Control(tol, max_iter, threads, callback)
-    if not 0 < _checks.finite("relaxation", relaxation) < 2:
+    if not 0 < checks.finite("relaxation", relaxation) < 2:
         raise ValueError(f"relaxation must lie strictly between 0 and 2, not {relaxation}")
-    if _checks.flag("nearest", nearest) and relaxation != 1:
+    if checks.flag("nearest", nearest) and relaxation != 1:
         raise ValueError("relaxation must be 1 with nearest=True: relaxed steps miss the nearest point")
     projections = [_as_projection(one, control.threads) for one in sets] if isinstance(sets, Iterable) else []
     if not projections:
@@ -119,7 +119,7 @@ def _cycle(
     corrections: list[Any] = [0] * len(projections)
 
     def distance(a: Array, b: Array) -> float:
-        return math.sqrt(_vector.squared_distance(a, native(b, a.dtype), threads))
+        return math.sqrt(vectors.squared_distance(a, native(b, a.dtype), threads))
 
     while True:
         before, longest = x, 0.0
@@ -130,8 +130,8 @@ def _cycle(
             if nearest:
                 corrections[i] = source - target
             x = target if relaxation == 1 else np.asarray(x + relaxation * (target - x))
-        eps, travelled = _vector.rounding(x), distance(x, start)
-        blur = 2 * eps * (_vector.norm(x, threads) + travelled)
+        eps, travelled = vectors.rounding(x), distance(x, start)
+        blur = 2 * eps * (vectors.norm(x, threads) + travelled)
         if control.record(1, x.view, longest <= control.tol * travelled + blur, distance=longest):
             return x, longest, False
         if nearest:
@@ -191,17 +191,17 @@ def minimize(
     control, cost, level = (
         Control(tol, max_iter, threads, callback),
         as_cost(cost),
-        _checks.finite("level", level),
+        checks.finite("level", level),
     )
     x = start = cost._prepare("x0", x0, control.threads).copy()
     value = first = cost._value(x, control.threads)
     if value < level:
         raise ValueError(f"level={level:g} is above cost(x0)={value:g}; it must be at or below the minimum")
-    slope = _vector.norm(cost._subgradient(x, control.threads), control.threads)
+    slope = vectors.norm(cost._subgradient(x, control.threads), control.threads)
     # The first step reaches the level along the supporting hyperplane.
-    weight = ((value - level) / slope or _vector.norm(x) or 1.0) / slope if slope else 1.0
+    weight = ((value - level) / slope or vectors.norm(x) or 1.0) / slope if slope else 1.0
     solver, limit, idle = cost._solver(x, control.threads), 1e40 * weight, 0
-    accuracy = max(control.tol, 100 * _vector.rounding(x))
+    accuracy = max(control.tol, 100 * vectors.rounding(x))
     while True:
         wanted = accuracy * max(abs(value), 1e-3 * (first - value))
         asked = 0
@@ -215,7 +215,7 @@ def minimize(
         found = refine(solver, enough, 50 if solver.burst == 1 else 10_000)
         # No w has cost(w) + |w - x|² / (2 weight) lower than value - room.
         room = max(value - found.lower / weight, 0.0)
-        reach = math.sqrt(_vector.squared_distance(x, start, control.threads)) or _vector.norm(x)
+        reach = math.sqrt(vectors.squared_distance(x, start, control.threads)) or vectors.norm(x)
         excess = room + reach * math.sqrt(2 * room / weight) if slope else 0.0
         idle = 0 if found.value < value - wanted or solver.burst == 1 else idle + 1
         if found.value <= value:

@@ -10,7 +10,7 @@ import threadpoolctl
 
 import pocs_fast as pf
 from bench.data import noisy
-from pocs_fast import _parallel
+from pocs_fast._core import parallel
 from tests.support import camera, run_python
 
 FRAMES = [noisy(camera(step), 20, step) for step in (2, 8, 3, 9, 4, 10)]
@@ -80,14 +80,14 @@ def test_bad_options_are_refused_at_once(options):
     ("given", "split"), [((None, None), (8, 1)), ((3, None), (3, 2)), ((None, 4), (2, 4))]
 )
 def test_cores_are_not_oversubscribed(given, split, monkeypatch):
-    monkeypatch.setattr(_parallel, "budget", lambda: 8)
-    assert _parallel.split_cores(*given) == split
+    monkeypatch.setattr(parallel, "budget", lambda: 8)
+    assert parallel.split_cores(*given) == split
 
 
 @pytest.mark.skipif(not pf.build_info()["openmp"], reason="needs OpenMP")
 def test_threadpoolctl_limits_the_jobs():
     with threadpoolctl.threadpool_limits(1):
-        assert _parallel.split_cores(None, None) == (1, 1)
+        assert parallel.split_cores(None, None) == (1, 1)
 
 
 def test_inside_thread_pools_and_joblib():

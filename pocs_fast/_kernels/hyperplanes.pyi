@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from .._types import Array
+from .._core.types import Array
 
 def buffer_size(source_shape: Sequence[int], tile: Sequence[int], steps: int) -> int: ...
 def advance(

@@ -1,4 +1,4 @@
-from .._types import Array
+from .._core.types import Array
 
 def radial(name: str, t: float, x: Array, parts: int, out: Array | None, threads: int) -> float: ...
 def combine(

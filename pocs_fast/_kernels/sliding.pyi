@@ -1,4 +1,4 @@
-from .._types import Array
+from .._core.types import Array
 
 def filter_blocks(
     x: Array,

@@ -5,7 +5,6 @@ import math
 import os
 
 from .. import _kernels
-from .._checks import count
 
 # Below this many samples a thread, waking the workers costs more than they save.
 _GRAIN = 16384
@@ -15,11 +14,10 @@ _released = True
 _serial = False
 
 
-def resolve(threads: int | None) -> int:
-    """The thread count for a call: the caller's, or else OpenMP's limit within the usable cores."""
+def usable(threads: int) -> int:
+    """How many of `threads` can run in this build and process."""
     # Results do not depend on the count, and an absurd one would exhaust the system.
-    threads = budget() if threads is None else min(count("threads", threads), _MOST)
-    return 1 if _serial or not _kernels.runtime.has_openmp() else threads
+    return 1 if _serial or not _kernels.runtime.has_openmp() else min(threads, _MOST)
 
 
 def budget() -> int:

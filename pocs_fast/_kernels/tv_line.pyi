@@ -1,4 +1,4 @@
-from .._types import Array
+from .._core.types import Array
 
 def prox(
     x: Array, out: Array, weight: float, weights: Array | None, threads: int, rereads: int = ...

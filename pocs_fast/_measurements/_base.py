@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _vector
-from .._arrays import floating, native
-from .._types import Array, Shape
+from .._core import vectors
+from .._core.arrays import floating, native
+from .._core.types import Array, Shape
 
 
 class System(ABC):
@@ -67,4 +67,4 @@ class Constraint(ABC):
 
     def residual(self, x: Array) -> float:
         """``norm(A @ x - y)``."""
-        return _vector.norm(self.misfit(x))
+        return vectors.norm(self.misfit(x))

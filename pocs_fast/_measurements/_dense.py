@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _vector
-from .._arrays import floating, native
-from .._types import Array
+from .._core import vectors
+from .._core.arrays import floating, native
+from .._core.types import Array
 from ._base import Constraint, System
 
 # Factoring A @ A.H is quick but squares the condition number. It is used while its pivots or
@@ -35,7 +35,7 @@ class Dense(System):
         self.matrix = given.astype(np.result_type(given, np.float64), copy=copy)
         self.rows, self.columns = given.shape
         self.is_complex = given.dtype.kind == "c"
-        self.gain = _vector.norm(self.matrix) / math.sqrt(self.rows) or 1.0
+        self.gain = vectors.norm(self.matrix) / math.sqrt(self.rows) or 1.0
         self.precision = float(np.finfo(given.dtype).eps)
 
     def forward(self, x: Array) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _vector
-from .._arrays import native
-from .._types import Array
+from .._core import vectors
+from .._core.arrays import native
+from .._core.types import Array
 from ._base import Constraint, System
 
 # Updates of the slack allowed in an accurate projection, and LSQR iterations in a `step`.
@@ -40,10 +40,10 @@ class Krylov(Constraint):
 
     def step(self, x: Array) -> Array:
         self._improve(x, self._slack(), 0.05, _STEP_ITERATIONS)
-        return _vector.combine(1, x, -1, self._shift)
+        return vectors.combine(1, x, -1, self._shift)
 
     def project(self, x: Array) -> Array:
-        eps = _vector.rounding(x)
+        eps = vectors.rounding(x)
         for _ in range(_ROUNDS if self.radius else 1):
             self._improve(
                 x,
@@ -51,13 +51,13 @@ class Krylov(Constraint):
                 1e-3 if self.radius else eps,
                 4 * min(self.system.rows, self.system.columns) + 50,
             )
-            found = _vector.combine(1, x, -1, self._shift)
+            found = vectors.combine(1, x, -1, self._shift)
             if self.residual(found) <= self.radius * (1 + 1e-6):
                 break
         return found
 
     def _slack(self) -> float:
-        size, square = _vector.norm(self._multipliers), self.system.gain**2
+        size, square = vectors.norm(self._multipliers), self.system.gain**2
         return min(self.radius / size, 1e8 * square) if size else 1e-2 * square * bool(self.radius)
 
     def _improve(self, x: Array, slack: float, reduction: float, most: int) -> None:
@@ -66,8 +66,8 @@ class Krylov(Constraint):
 
         system, n, root = self.system, self.system.columns, math.sqrt(slack)
         error = self.misfit(x - self._shift) - slack * self._multipliers
-        size = _vector.norm(error)
-        if size <= _vector.rounding(x) * _vector.norm(self.y):
+        size = vectors.norm(error)
+        if size <= vectors.rounding(x) * vectors.norm(self.y):
             return
 
         def matvec(v: Array) -> Any:
@@ -78,7 +78,7 @@ class Krylov(Constraint):
 
         wide = LinearOperator((system.rows, n + system.rows), matvec, rmatvec=rmatvec, dtype=error.dtype)
         found = lsqr(
-            wide, error / size, atol=4 * _vector.rounding(x), btol=reduction, conlim=0, iter_lim=most
+            wide, error / size, atol=4 * vectors.rounding(x), btol=reduction, conlim=0, iter_lim=most
         )[0]
         self._shift += found[:n] * (size / system.gain)
         if slack:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _vector
-from .._arrays import native
-from .._operator import Operator
-from .._types import Array
+from .._core import vectors
+from .._core.arrays import native
+from .._core.operator import Operator
+from .._core.types import Array
 from ._base import Constraint
 from ._iterative import Iterative, Krylov
 
@@ -33,10 +33,10 @@ class MatrixFree(Iterative):
         back = op.adjoint(y)
         # An operator from real signals to complex measurements is only linear over the reals.
         op.check_adjoint(back.dtype, dtype)
-        self.gain = _vector.norm(back) / _vector.norm(y) or 1.0
+        self.gain = vectors.norm(back) / vectors.norm(y) or 1.0
         self._tight = float(
             np.linalg.norm(op.forward(back / self.gain) / self.gain - y)
-        ) <= 1e-6 * _vector.norm(y)
+        ) <= 1e-6 * vectors.norm(y)
 
     def forward(self, x: Array) -> Array:
         return self._operator.apply(x, split=not self.is_complex)
@@ -55,5 +55,5 @@ class _Tight(Constraint):
 
     def project(self, x: Array) -> Array:
         misfit, gain = self.misfit(x), self.system.gain
-        share = 1 - self.radius / max(_vector.norm(misfit), self.radius) if self.radius else 1
-        return _vector.combine(1, x, -share / gain, native(self.system.adjoint(misfit / gain), x.dtype))
+        share = 1 - self.radius / max(vectors.norm(misfit), self.radius) if self.radius else 1
+        return vectors.combine(1, x, -share / gain, native(self.system.adjoint(misfit / gain), x.dtype))

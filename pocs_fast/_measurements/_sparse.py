@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import _kernels
-from .._arrays import as_real, floating, native
-from .._types import Array
+from .._core.arrays import as_real, floating, native
+from .._core.types import Array
 from ._base import Constraint
 from ._iterative import Iterative, Krylov
 

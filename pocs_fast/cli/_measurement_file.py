@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks, sensing
-from .._arrays import floating
-from .._types import Array, Shape
+from .. import sensing
+from .._core import checks
+from .._core.arrays import floating
+from .._core.types import Array, Shape
 from ._formats import COLOURS, Picture
 from ._limits import check_size
 
@@ -67,7 +68,7 @@ def load(path: Path, limit: int) -> Measurements:
 
 def _load(archive: zipfile.ZipFile, limit: int) -> Measurements:
     version = _field(archive, "format", 64)[()]
-    if _checks.integer("its format", version) != FORMAT:
+    if checks.integer("its format", version) != FORMAT:
         raise ValueError(f"it has format {version} and this release reads format {FORMAT}; upgrade pocs-fast")
     names = _FIELDS + tuple(name for name in _OPTIONAL if f"{name}.npy" in archive.namelist())
     fields = {name: _field(archive, name, limit if name in ("y", "icc") else 256) for name in names}
@@ -92,10 +93,10 @@ def _blank(fields: dict[str, Array], dims: Shape, channels: int) -> Picture:
     photometric = str(fields.get("photometric", "minisblack"))
     if COLOURS.get(photometric) not in (1, channels):
         raise ValueError(f"photometric {photometric!r} does not suit {channels} channels")
-    bits = _checks.count("bits", fields["bits"][()]) if "bits" in fields else None
+    bits = checks.count("bits", fields["bits"][()]) if "bits" in fields else None
     if bits is not None and (dtype.kind != "u" or bits >= 8 * dtype.itemsize):
         raise ValueError(f"{bits} bits do not suit {dtype}")
-    orientation = _checks.count("orientation", fields["orientation"][()]) if "orientation" in fields else 1
+    orientation = checks.count("orientation", fields["orientation"][()]) if "orientation" in fields else 1
     if orientation > 8:
         raise ValueError(f"orientation must be from 1 to 8, not {orientation}")
     icc = fields["icc"].tobytes() if "icc" in fields else None

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _atomic, _checks, _extras, sensing
-from .._arrays import floating
-from .._types import Array
+from .. import sensing
+from .._core import atomic, checks, extras
+from .._core.arrays import floating
+from .._core.types import Array
 from . import _axes_option, _formats, _limits, _measurement_file
 from ._formats import Frame, Picture, naming
 
@@ -44,7 +45,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
 
 
 def _sense(args: argparse.Namespace) -> int:
-    _extras.require("cli")
+    extras.require("cli")
     with naming(args.output):
         _formats.check_output(args.output, args.overwrite)
         if args.output.suffix.lower() in _formats.SUFFIXES:
@@ -67,7 +68,7 @@ def _sense(args: argparse.Namespace) -> int:
         axes += "S" if is_colour else "C"
         photometric = photometric if is_colour or photometric == "miniswhite" else "minisblack"
     image = replace(picture, data=frame.data, axes=axes, photometric=photometric, extras=(), stored_axes=None)
-    with naming(args.output), _atomic.replacing(args.output) as temporary:
+    with naming(args.output), atomic.replacing(args.output) as temporary:
         _measurement_file.save(temporary, _measurement_file.Measurements(operator, y, image))
     return 0
 
@@ -96,9 +97,9 @@ def _channels(data: Array, channel_axis: int | None) -> Array:
 
 
 def _reconstruct(args: argparse.Namespace) -> int:
-    _extras.require("cli")
+    extras.require("cli")
     if args.threads is not None:
-        _checks.count("--threads", args.threads)
+        checks.count("--threads", args.threads)
     with naming(args.input):
         operator, y, blank = _measurement_file.load(args.input, args.max_size)
     with naming(args.output):
@@ -114,6 +115,6 @@ def _reconstruct(args: argparse.Namespace) -> int:
         return result
 
     picture = blank.map_frames(solve)
-    with naming(args.output), _atomic.replacing(args.output) as temporary:
+    with naming(args.output), atomic.replacing(args.output) as temporary:
         _formats.write(temporary, picture, args.output.suffix)
     return 0

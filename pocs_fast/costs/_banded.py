@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from ._solver import Estimate, Solver
 
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._arrays import check_out, deliver, floating, native, numeric, read_only
-from .._control import Control
-from .._info import Info
-from .._kernels.threads import resolve
-from .._types import Array, Callback
+from .._core import checks
+from .._core.arrays import check_out, deliver, floating, native, numeric, read_only
+from .._core.control import Control
+from .._core.info import Info
+from .._core.parallel import resolve
+from .._core.types import Array, Callback
 from ._bundle import BundleSolver
 from ._projection import Level, project
 from ._solver import MAX_ITER, TOL, DirectSolver, Solver, report, solve
@@ -127,7 +127,7 @@ class Cost:
             if quick is not None:
                 return quick
         control = Control(tol, max_iter, threads, callback)
-        weight = _checks.non_negative("weight", weight)
+        weight = checks.non_negative("weight", weight)
         data = self._prepare("x", x, control.threads)
         check_out(out, data.shape, data.dtype)
         solver = self._solver(data, control.threads)
@@ -222,7 +222,7 @@ class Cost:
         (array([1.5, 0. ]), 1.5)
         """
         control = Control(tol, max_iter, threads, callback)
-        height, alpha = _checks.finite("height", height), _checks.positive("alpha", alpha)
+        height, alpha = checks.finite("height", height), checks.positive("alpha", alpha)
         data = self._prepare("x", x, control.threads)
         w, value, info = self._project(data, Level(height / alpha, alpha**-2), control)
         result = w, max(alpha * value, height)
@@ -238,13 +238,13 @@ class Cost:
     def __mul__(self, factor: float) -> "Cost":
         if isinstance(factor, Cost):
             return NotImplemented
-        factor = _checks.non_negative("a cost's factor", factor)
+        factor = checks.non_negative("a cost's factor", factor)
         return _sum([(factor * weight, term) for weight, term in self._terms()])
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "Cost":
-        return self * (1 / _checks.positive("a cost's divisor", divisor))
+        return self * (1 / checks.positive("a cost's divisor", divisor))
 
     # What the rest of the package calls, on native arrays. These versions serve a user's cost.
 
@@ -253,7 +253,7 @@ class Cost:
         return floating(name, x, allow_complex=True, threads=threads)
 
     def _check_radius(self, radius: float) -> float:
-        return (_checks.non_negative if self._non_negative() else _checks.finite)("radius", radius)
+        return (checks.non_negative if self._non_negative() else checks.finite)("radius", radius)
 
     def _non_negative(self) -> bool:
         return False
@@ -266,7 +266,7 @@ class Cost:
         return None
 
     def _value(self, x: Array, threads: int) -> float:
-        return _checks.finite(f"the value of {type(self).__name__}", self(read_only(x)))
+        return checks.finite(f"the value of {type(self).__name__}", self(read_only(x)))
 
     def _subgradient(self, x: Array, threads: int) -> Array:
         return returned(f"{type(self).__name__}.subgradient", self.subgradient(read_only(x)), x)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import as_real
-from .._types import Array
+from .._core.arrays import as_real
+from .._core.types import Array
 from ._solver import Estimate, Solver
 
 # Hyperplanes kept, as a multiple of the dimension, and the samples they may hold in all.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import _vector
-from .._types import Array
+from .._core import vectors
+from .._core.types import Array
 from ._base import BuiltIn
 from ._solver import Solver
 
@@ -24,17 +24,17 @@ class Entropy(BuiltIn):
         return "Entropy()"
 
     def _value(self, x: Array, threads: int) -> float:
-        return _vector.radial("entropy", 0, x, None, threads)
+        return vectors.radial("entropy", 0, x, None, threads)
 
     def _subgradient(self, x: Array, threads: int) -> Array:
         found = np.empty_like(x)
-        _vector.radial("entropy slope", 0, x, found, threads)
+        vectors.radial("entropy slope", 0, x, found, threads)
         return found
 
     def _solver(self, like: Array, threads: int) -> Solver:
         def prox(x: Array, weight: float) -> Array:
             found = np.empty_like(x)
-            _vector.radial("entropy prox", weight, x, found, threads)
+            vectors.radial("entropy prox", weight, x, found, threads)
             return found
 
         return self._direct(prox, threads)

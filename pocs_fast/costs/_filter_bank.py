@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import aligned
-from .._dct import dct_basis
-from .._types import Array, Shape
+from .._core.arrays import aligned
+from .._core.dct import dct_basis
+from .._core.types import Array, Shape
 
 
 @functools.cache

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels, _vector
-from .._arrays import floating
-from .._checks import integer
-from .._control import Control
-from .._info import Info
+from .. import _kernels
+from .._core import vectors
+from .._core.arrays import floating
+from .._core.checks import integer
+from .._core.control import Control
+from .._core.info import Info
+from .._core.layout import Layout
+from .._core.types import Array
 from .._kernels.threads import share
-from .._layout import Layout
-from .._types import Array
 from ._banded import BandedSolver
 from ._base import BuiltIn
 from ._filter_bank import FilterBank, default_filters, squared_norm
@@ -110,7 +111,7 @@ class FilteredVariation(BuiltIn):
     def _project(self, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
         if not level.slope:  # unlike a difference, a filter's output is never exactly zero
             taps = sum(float(np.abs(kernel).sum()) for kernel in _Grid(self, x).filters)
-            rounding = _vector.rounding(x) * taps * _vector.radial("excess", 0, x, None, control.threads)
+            rounding = vectors.rounding(x) * taps * vectors.radial("excess", 0, x, None, control.threads)
             level = Level(max(level.base, rounding), 0.0)
         return super()._project(x, level, control)
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _vector
-from .._arrays import native
-from .._checks import choice
-from .._operator import Operator
-from .._types import Array
+from .._core import vectors
+from .._core.arrays import native
+from .._core.checks import choice
+from .._core.operator import Operator
+from .._core.types import Array
 from ._base import BuiltIn
 from ._projection import Level
 from ._solver import Solver
@@ -64,14 +64,14 @@ class L1(BuiltIn):
 
     def _map(self, rule: str, parameter: float, x: Array, threads: int) -> Array:
         found = np.empty_like(x)
-        _vector.radial(rule, parameter, self._transform(x, threads), found, threads)
+        vectors.radial(rule, parameter, self._transform(x, threads), found, threads)
         return self._transform(found, threads, inverse=True)
 
     def _fits_any_shape(self) -> bool:
         return self.transform is None
 
     def _value(self, x: Array, threads: int) -> float:
-        return _vector.radial("excess", 0, self._transform(x, threads), None, threads)
+        return vectors.radial("excess", 0, self._transform(x, threads), None, threads)
 
     def _subgradient(self, x: Array, threads: int) -> Array:
         return self._map("above", 0, x, threads)
@@ -84,10 +84,10 @@ class L1(BuiltIn):
         # method climbs to the root and ends when a step drops no more samples (Michelot, 1986).
         coefficients, weight, before = self._transform(x, threads), 0.0, math.inf
         for _ in range(_PASSES):
-            count = _vector.radial("above", weight, coefficients, None, threads)
+            count = vectors.radial("above", weight, coefficients, None, threads)
             if count >= before or count + level.slope == 0:
                 return weight
-            excess = _vector.radial("excess", weight, coefficients, None, threads)
+            excess = vectors.radial("excess", weight, coefficients, None, threads)
             weight, before = weight + (excess - level.at(weight)) / (count + level.slope), count
         return select_threshold(np.abs(coefficients).astype(np.float64).ravel(), level)
 
@@ -115,10 +115,10 @@ def _check_orthonormal(operator: Operator) -> bool:
         )
     x = operator.probe(operator.columns, np.float64, 0)
     image = operator.forward(x)
-    error = np.linalg.norm(operator.adjoint(image) - x) + abs(_vector.norm(image) - _vector.norm(x))
-    if error > 1e-4 * _vector.norm(x):
+    error = np.linalg.norm(operator.adjoint(image) - x) + abs(vectors.norm(image) - vectors.norm(x))
+    if error > 1e-4 * vectors.norm(x):
         raise ValueError(
             "transform must be orthonormal: matvec must keep the norm and rmatvec must undo it, "
-            f"but they are off by {error / _vector.norm(x):.2g}"
+            f"but they are off by {error / vectors.norm(x):.2g}"
         )
     return bool(image.dtype.kind == "c")

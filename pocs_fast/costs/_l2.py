@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .. import _vector
-from .._control import Control
-from .._info import Info
-from .._types import Array
+from .._core import vectors
+from .._core.control import Control
+from .._core.info import Info
+from .._core.types import Array
 from ._base import BuiltIn
 from ._projection import Level
 from ._solver import Solver
@@ -27,15 +27,15 @@ class L2(BuiltIn):
         return False
 
     def _value(self, x: Array, threads: int) -> float:
-        return _vector.norm(x, threads)
+        return vectors.norm(x, threads)
 
     def _subgradient(self, x: Array, threads: int) -> Array:
         size = self._value(x, threads)
-        return _vector.combine(1 / size, x, 0, x, threads) if size else np.zeros_like(x)
+        return vectors.combine(1 / size, x, 0, x, threads) if size else np.zeros_like(x)
 
     def _solver(self, like: Array, threads: int) -> Solver:
         def prox(x: Array, weight: float) -> Array:
-            return _vector.combine(1 - weight / max(self._value(x, threads), weight), x, 0, x, threads)
+            return vectors.combine(1 - weight / max(self._value(x, threads), weight), x, 0, x, threads)
 
         return self._direct(prox, threads)
 
@@ -44,8 +44,8 @@ class L2(BuiltIn):
         if level.slope or size <= 1e6 * level.base:
             return super()._project(x, level, control)
         # For a far point the prox's weight would agree with the norm in all but its last digits.
-        slack = 4 * _vector.rounding(x)
-        w = _vector.combine((1 - slack) * level.base / size, x, 0, x, control.threads)
+        slack = 4 * vectors.rounding(x)
+        w = vectors.combine((1 - slack) * level.base / size, x, 0, x, control.threads)
         return w, level.base, Info(1, True, gap=slack * size * size)
 
     def _weight_for(self, x: Array, level: Level, threads: int) -> float:

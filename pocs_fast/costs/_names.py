@@ -1,6 +1,6 @@
 """The names that stand for default costs."""
 
-from .._checks import choice
+from .._core.checks import choice
 from ._base import Cost
 from ._entropy import Entropy
 from ._filtered import FilteredVariation

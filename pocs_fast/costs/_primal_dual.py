@@ -5,10 +5,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .. import _kernels, _vector
-from .._arrays import aligned
+from .. import _kernels
+from .._core import vectors
+from .._core.arrays import aligned
+from .._core.types import Array
 from .._kernels.threads import share
-from .._types import Array
 from ._solver import Estimate, Solver
 
 # The primal step times the dual step times |K|². The iteration is stable below 4.
@@ -115,7 +116,7 @@ class PrimalDual(Solver):
 
     def estimate(self) -> Estimate:
         point = self.point()
-        distance = _vector.squared_distance(self._result, self._data, self.threads) / 2
+        distance = vectors.squared_distance(self._result, self._data, self.threads) / 2
         return Estimate(point, self.value(self._result), distance, self.dual(None))
 
     def unmoved(self, found: Estimate) -> Estimate:

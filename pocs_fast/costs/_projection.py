@@ -9,9 +9,9 @@ projection's objective at any weight, so the search stops on a duality gap too.
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from .. import _vector
-from .._control import Control
-from .._types import Array
+from .._core import vectors
+from .._core.control import Control
+from .._core.types import Array
 from ._solver import Estimate, Pace, certified_gap, require_in_range
 
 if TYPE_CHECKING:
@@ -39,12 +39,12 @@ class Projection(NamedTuple):
 
 def project(cost: "Cost", x: Array, value: float, level: Level, control: Control) -> Projection:
     """Project `x`, whose cost `value` is above the level's base."""
-    threads, eps = control.threads, _vector.rounding(x)
+    threads, eps = control.threads, vectors.rounding(x)
     direct = cost._weight_for(x, level, threads)
     weight = direct or _hyperplane_weight(cost, x, value, level, threads)
     judge, search = _Judge(cost, x, level, threads), _RootSearch(value)
     solver = cost._solver(x, threads)
-    blur = eps * _vector.norm(x, threads)  # no array of this precision is nearer to the answer
+    blur = eps * vectors.norm(x, threads)  # no array of this precision is nearer to the answer
     leniency, idle, record = 1.0, 0, math.inf
     require_in_range(blur * blur / eps**2)
     for _ in range(200):
@@ -91,7 +91,7 @@ def project(cost: "Cost", x: Array, value: float, level: Level, control: Control
 def _hyperplane_weight(cost: "Cost", x: Array, value: float, level: Level, threads: int) -> float:
     """The weight that projects onto the supporting hyperplane at `x`: a little short of the root."""
     slope = cost._subgradient(x, threads)
-    steepness = _vector.inner(slope, slope, threads) + level.slope
+    steepness = vectors.inner(slope, slope, threads) + level.slope
     if steepness == 0:
         raise ValueError(f"radius={level.base:g} is below the least cost, {value:g}; raise it")
     return (value - level.base) / steepness
@@ -125,13 +125,13 @@ class _Judge:
         radius, kept = self._level.base, (found.point, found.value, found.distance)
         if found.value <= self._floor or found.value == radius:
             return kept
-        share, margin = (radius - self._floor) / (found.value - self._floor), _vector.rounding(centre)
+        share, margin = (radius - self._floor) / (found.value - self._floor), vectors.rounding(centre)
         if share > 1.05:
             return kept
         while True:
             # Formed about the centre, so that rounding does not roughen a nearly flat point.
-            point = _vector.combine(share, found.point, -share, centre, self._threads)
-            point = _vector.combine(1, point, 1, centre, self._threads, out=point)
+            point = vectors.combine(share, found.point, -share, centre, self._threads)
+            point = vectors.combine(1, point, 1, centre, self._threads, out=point)
             value = self._cost._value(point, self._threads)
             if value <= radius or share == 0:
                 break
@@ -139,7 +139,7 @@ class _Judge:
                 return kept
             margin = max(4 * margin, 2 * (value - radius) / (value - self._floor))
             share *= max(1 - margin, 0)
-        distance = _vector.squared_distance(point, self._x, self._threads) / 2
+        distance = vectors.squared_distance(point, self._x, self._threads) / 2
         return kept if found.value <= radius and found.distance <= distance else (point, value, distance)
 
 

@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .. import _vector
-from .._control import Control
-from .._info import Info
-from .._types import Array
+from .._core import vectors
+from .._core.control import Control
+from .._core.info import Info
+from .._core.types import Array
 
 TOL = 1e-4
 MAX_ITER = 100_000
@@ -95,15 +95,15 @@ class DirectSolver(Solver):
         return self._point
 
     def estimate(self) -> Estimate:
-        w, eps = self._point, _vector.rounding(self.x)
-        value, distance = self._value(w), _vector.squared_distance(w, self.x, self.threads) / 2
+        w, eps = self._point, vectors.rounding(self.x)
+        value, distance = self._value(w), vectors.squared_distance(w, self.x, self.threads) / 2
         # The candidate is the answer but for rounding, by about eps * |w|, at a slope of |x - w|.
-        blur = 4 * eps * _vector.norm(w, self.threads)
+        blur = 4 * eps * vectors.norm(w, self.threads)
         slack = blur * (blur + math.sqrt(2 * distance))
         return Estimate(w, value, distance, distance + self.weight * value - slack)
 
     def slope(self) -> Array:
-        return _vector.combine(1, self.x, -1, self._point, self.threads)
+        return vectors.combine(1, self.x, -1, self._point, self.threads)
 
 
 def require_in_range(square: float) -> None:
@@ -115,7 +115,7 @@ def require_in_range(square: float) -> None:
 def certified_gap(objective: float, lower: float, like: Array) -> float:
     """``objective - lower``, with room for the rounding in both."""
     require_in_range(objective)
-    return max(objective - lower, 0.0) + 4 * _vector.rounding(like) * abs(objective)
+    return max(objective - lower, 0.0) + 4 * vectors.rounding(like) * abs(objective)
 
 
 class Pace:
@@ -156,7 +156,7 @@ def solve(
         gap, wanted = certified_gap(objective, found.lower, x), control.tol * abs(objective)
         pace.update(iterations, gap, wanted)
         # At a vanishing weight, the whole objective is the rounding of x.
-        negligible = 2 * gap > objective and math.sqrt(gap) <= _vector.rounding(x) * _vector.norm(x)
+        negligible = 2 * gap > objective and math.sqrt(gap) <= vectors.rounding(x) * vectors.norm(x)
         if negligible:
             found = min(solver.unmoved(found), found, key=lambda one: one.objective(weight))
             objective = found.objective(weight)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import choice, non_negative
+from .._core.checks import choice, non_negative
 from ._base import Cost
 from ._l1 import L1
 from ._names import NAMED

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _vector
-from .._arrays import floating, native
-from .._types import Array
+from .._core import vectors
+from .._core.arrays import floating, native
+from .._core.types import Array
 from ._base import BuiltIn
 from ._solver import Solver
 
@@ -47,15 +47,15 @@ class SquaredError(BuiltIn):
         return self.v.ndim == 0
 
     def _value(self, x: Array, threads: int) -> float:
-        return _vector.squared_distance(x, self._target(x), threads) / 2
+        return vectors.squared_distance(x, self._target(x), threads) / 2
 
     def _subgradient(self, x: Array, threads: int) -> Array:
-        return _vector.combine(1, x, -1, self._target(x), threads)
+        return vectors.combine(1, x, -1, self._target(x), threads)
 
     def _solver(self, like: Array, threads: int) -> Solver:
         v = self._target(like)
         return self._direct(
-            lambda x, weight: _vector.combine(1 / (1 + weight), x, weight / (1 + weight), v, threads), threads
+            lambda x, weight: vectors.combine(1 / (1 + weight), x, weight / (1 + weight), v, threads), threads
         )
 
     def _minimiser(self, x: Array) -> Array:

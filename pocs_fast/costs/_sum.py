@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _vector
-from .._types import Array
+from .._core import vectors
+from .._core.types import Array
 from ._base import BuiltIn, Cost
 from ._l1 import L1
 from ._l2 import L2
@@ -49,7 +49,7 @@ class Sum(BuiltIn):
     def _subgradient(self, x: Array, threads: int) -> Array:
         found = np.zeros_like(x)
         for factor, term in self._parts:
-            _vector.combine(1, found, factor, term._subgradient(x, threads), threads, out=found)
+            vectors.combine(1, found, factor, term._subgradient(x, threads), threads, out=found)
         return found
 
     def _has_prox(self) -> bool:
@@ -97,7 +97,7 @@ class _Folded(Solver):
         self._stiffness = 1 + weight * sum(factor for factor, _ in self._squares)
         centre = x / self._stiffness if self._squares else x
         for factor, square in self._squares:
-            centre = _vector.combine(
+            centre = vectors.combine(
                 1, centre, weight * factor / self._stiffness, square._target(x), self.threads
             )
         self._inner.start(centre, weight * self._factor / self._stiffness)
@@ -116,7 +116,7 @@ class _Folded(Solver):
         value = self._factor * found.value + sum(
             f * square._value(w, self.threads) for f, square in self._squares
         )
-        distance = _vector.squared_distance(w, self.x, self.threads) / 2
+        distance = vectors.squared_distance(w, self.x, self.threads) / 2
         return Estimate(w, value, distance, distance + self.weight * value - self._stiffness * gap)
 
     def slope(self) -> Array:
@@ -147,7 +147,7 @@ class _Splitting(Solver):
     def _sweep(self) -> None:
         threads, momentum = self.threads, self._streak / (self._streak + 3)
         pairs = zip(self._slopes, self._previous, strict=True)
-        slopes = [_vector.combine(1 + momentum, now, -momentum, before, threads) for now, before in pairs]
+        slopes = [vectors.combine(1 + momentum, now, -momentum, before, threads) for now, before in pairs]
         w = self.x - sum(slopes)
         gap = self._best.objective(self.weight) - self._best.lower
         candidates, feet = [], []
@@ -158,9 +158,9 @@ class _Splitting(Solver):
             w = solver.x - slopes[i]
             candidates.append(found.point)
             # The term's hyperplane passes through this point at this height.
-            feet.append((w, found.lower - _vector.inner(slopes[i], slopes[i], threads) / 2))
-        lower = _vector.squared_distance(w, self.x, threads) / 2 + sum(
-            height + _vector.inner(slope, w - foot, threads)
+            feet.append((w, found.lower - vectors.inner(slopes[i], slopes[i], threads) / 2))
+        lower = vectors.squared_distance(w, self.x, threads) / 2 + sum(
+            height + vectors.inner(slope, w - foot, threads)
             for slope, (foot, height) in zip(slopes, feet, strict=True)
         )
         self._streak = self._streak + 1 if lower >= self._best.lower else 0
@@ -171,7 +171,7 @@ class _Splitting(Solver):
 
     def _judge(self, w: Array) -> Estimate:
         value = sum(factor * term._value(w, self.threads) for factor, term in self._parts)
-        return Estimate(w, value, _vector.squared_distance(w, self.x, self.threads) / 2, -math.inf)
+        return Estimate(w, value, vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf)
 
     def point(self) -> Array:
         return self._best.point

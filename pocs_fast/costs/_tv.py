@@ -7,13 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _kernels, _vector
-from .._arrays import aligned, floating, native, numeric, require_finite, working_dtype
-from .._checks import flag, integer
-from .._kernels.threads import resolve, share
-from .._layout import Layout, check_spacing
-from .._tiling import blocks, extent
-from .._types import Array, Shape
+from .. import _kernels
+from .._core import vectors
+from .._core.arrays import aligned, floating, native, numeric, require_finite, working_dtype
+from .._core.checks import flag, integer
+from .._core.layout import Layout, check_spacing
+from .._core.parallel import resolve
+from .._core.tiling import blocks, extent
+from .._core.types import Array, Shape
+from .._kernels.threads import share
 from ._base import BuiltIn
 from ._primal_dual import PrimalDual, join_parts, split_parts
 from ._solver import Estimate, Solver
@@ -248,7 +250,7 @@ class _TVSolver(PrimalDual):
         if found.objective(self.weight) > 1.01 * found.lower and self._tau <= self.least_step:
             flat = constant_like(self.x, self._grid.layout)
             flattest = Estimate(
-                flat, 0.0, _vector.squared_distance(flat, self.x, self.threads) / 2, found.lower
+                flat, 0.0, vectors.squared_distance(flat, self.x, self.threads) / 2, found.lower
             )
             return min(found, flattest, key=lambda one: one.objective(self.weight))
         return found

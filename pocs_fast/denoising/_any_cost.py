@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _vector
-from .._arrays import native
-from .._control import Control
-from .._info import Info
-from .._layout import Layout
-from .._tiling import Box
-from .._types import Array
+from .._core import vectors
+from .._core.arrays import native
+from .._core.control import Control
+from .._core.info import Info
+from .._core.layout import Layout
+from .._core.tiling import Box
+from .._core.types import Array
 from ..costs import Cost
 from ..costs._solver import MAX_ITER, refine, solve
 from ._smoother import Amount, Probed, Search, Smoother
@@ -44,7 +44,7 @@ class SubgradientSteps(Stepper):
     def measure(self, w: Array, threads: int) -> tuple[float, float]:
         shaped = _for_cost(self._cost, self._layout, w)
         slope = self._cost._subgradient(shaped, threads)
-        return self._cost._value(shaped, threads), _vector.inner(slope, slope, threads)
+        return self._cost._value(shaped, threads), vectors.inner(slope, slope, threads)
 
     def run(
         self,
@@ -57,7 +57,7 @@ class SubgradientSteps(Stepper):
     ) -> None:
         w = _for_cost(self._cost, self._layout, source)
         for length in amount:
-            w = _vector.combine(1, w, -length, self._cost._subgradient(w, threads), threads)
+            w = vectors.combine(1, w, -length, self._cost._subgradient(w, threads), threads)
         target[...] = self._layout.planar(w)
 
 
@@ -77,9 +77,9 @@ class Prox(Smoother):
         cost, sigma, size = self._cost, sample.sigma, sample.data.size
         v = _for_cost(cost, self._layout, sample.data)
         probes = [native(self._layout.unplanar(probe)) for probe in sample.probes]
-        starts = [v, *(_vector.combine(1, v, NUDGE * sigma, probe) for probe in probes)]
+        starts = [v, *(vectors.combine(1, v, NUDGE * sigma, probe) for probe in probes)]
         solvers = [cost._solver(v, threads) for _ in starts]
-        slope = _vector.norm(cost._subgradient(v, threads), threads)
+        slope = vectors.norm(cost._subgradient(v, threads), threads)
         if slope == 0:
             return Search((), True, {"risk": [sigma**2], "distance": [0.0], "cost": [0.0]})
 
@@ -90,7 +90,7 @@ class Prox(Smoother):
                 found.append(refine(solver, lambda one: _SEARCH_TOL * abs(one.objective(weight)), 2000))
             w = found[0]
             response = np.mean(
-                [_vector.inner(z, one.point - w.point) for z, one in zip(probes, found[1:], strict=True)]
+                [vectors.inner(z, one.point - w.point) for z, one in zip(probes, found[1:], strict=True)]
             )
             freedom = max(float(response) / (NUDGE * sigma), 0.0)
             risk = 2 * w.distance / size + sigma**2 * (

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _vector
-from .._info import warn
-from .._tiling import whole
-from .._types import Array
+from .._core import vectors
+from .._core.info import warn
+from .._core.tiling import whole
+from .._core.types import Array
 from . import _colour, _estimation, _probes, _refining
 from ._method import Method
 from ._noise import Noise
@@ -76,7 +76,7 @@ def run(sample: Array, valid: Array | None, noise: Noise, settings: Settings) ->
     return Calibration(
         recipe,
         converged,
-        _history(found, _vector.norm(sample, threads) / math.sqrt(sample.size), noise.sigma),
+        _history(found, vectors.norm(sample, threads) / math.sqrt(sample.size), noise.sigma),
     )
 
 

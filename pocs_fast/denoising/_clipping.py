@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from ._noise import Noise
 
 

@@ -6,7 +6,7 @@ as with different fluorescent labels, are never mixed.
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from ._estimation._blocks import block_means
 
 # Channels are related if the gradients of their signals correlate this strongly.

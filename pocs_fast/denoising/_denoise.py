@@ -5,12 +5,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._arrays import check_out, deliver, working_dtype
-from .._info import Info
-from .._kernels.threads import resolve
-from .._layout import Layout
-from .._types import Array, Callback
+from .._core import checks
+from .._core.arrays import check_out, deliver, working_dtype
+from .._core.info import Info
+from .._core.layout import Layout
+from .._core.parallel import resolve
+from .._core.types import Array, Callback
 from ..costs import Cost
 from ..costs._solver import TOL
 from . import _masks, _sample
@@ -104,7 +104,7 @@ def denoise(
     data, own = _masks.unwrap(x)
     settings = options.settings(data.shape)
     check_out(out, data.shape, working_dtype(data.dtype))
-    _checks.function("callback", callback)
+    checks.function("callback", callback)
     planar, valid = _masks.complete(data, own, mask, settings.method.layout, settings.threads)
     recipe, converged, history = options.calibrate(planar, valid, settings)
     smoother = settings.method.smoother(settings.max_iter)

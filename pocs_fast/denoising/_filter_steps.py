@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _kernels
+from .._core.tiling import Box
+from .._core.types import Array, Shape
 from .._kernels.threads import share
-from .._tiling import Box
-from .._types import Array, Shape
 from ..costs._filter_bank import FilterBank, squared_norm
 from ._smoother import Amount
 from ._stepping import Stepper

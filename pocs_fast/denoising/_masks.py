@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import native, numeric, require_finite
-from .._layout import Layout
-from .._tiling import whole
-from .._types import Array
+from .._core.arrays import native, numeric, require_finite
+from .._core.layout import Layout
+from .._core.tiling import whole
+from .._core.types import Array
 from ._tv_steps import TVSteps
 
 # Diffusion steps at each level of the pyramid.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._layout import Layout, check_channel_axis, check_spacing
-from .._types import Shape
+from .._core import checks
+from .._core.layout import Layout, check_channel_axis, check_spacing
+from .._core.types import Shape
 from ..costs import TV, Cost, FilteredVariation
 from ..costs._names import as_cost
 from ._any_cost import Prox, SubgradientSteps
@@ -56,10 +56,10 @@ class Method:
         if isinstance(cost, TV | FilteredVariation) and _has_compiled_steps(cost):
             cost = copy.copy(cost)
             cost.channel_axis = None  # it treats the channels one by one anyway
-        if _checks.choice("method", name, ["auto", "hyperplanes", "exact"]) == "auto":
+        if checks.choice("method", name, ["auto", "hyperplanes", "exact"]) == "auto":
             steps = len(layout.active) > 1 if _has_compiled_steps(cost) else not cost._has_prox()
             name = "hyperplanes" if steps else "exact"
-        return cls(name, cost, layout, _checks.non_negative("tol", tol))
+        return cls(name, cost, layout, checks.non_negative("tol", tol))
 
     @property
     def joint(self) -> bool:

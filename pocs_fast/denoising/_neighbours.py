@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import _kernels
+from .._core.types import Array
 from .._kernels.threads import share
-from .._types import Array
 
 #: How far `local_mean` and `ranks` look along an axis.
 MEAN_REACH, RANK_REACH = 2, 4

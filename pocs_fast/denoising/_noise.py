@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from .. import _checks
-from .._types import Array
+from .._core import checks
+from .._core.types import Array
 
 # The variance never falls below this share of its overall value, whatever the model says.
 _FLOOR = 1e-3
@@ -64,14 +64,14 @@ class Noise:
 
     def __post_init__(self) -> None:
         sizes = ("sigma", "outliers", "outlier_size", "step")
-        checked: dict[str, object] = {name: _checks.non_negative(name, getattr(self, name)) for name in sizes}
-        checked |= {name: _checks.finite(name, getattr(self, name)) for name in ("gain", "level")}
+        checked: dict[str, object] = {name: checks.non_negative(name, getattr(self, name)) for name in sizes}
+        checked |= {name: checks.finite(name, getattr(self, name)) for name in ("gain", "level")}
         for name in ("correlation", "impulses", "clipped"):
             values = getattr(self, name)
             if not isinstance(values, tuple | list | np.ndarray):
                 raise TypeError(f"{name} must be a tuple of numbers, not {values!r}")
             checked[name] = tuple(
-                None if v is None and name == "clipped" else _checks.finite(name, v) for v in values
+                None if v is None and name == "clipped" else checks.finite(name, v) for v in values
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)

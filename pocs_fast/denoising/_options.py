@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._arrays import native
-from .._info import warn
-from .._kernels.threads import resolve
-from .._types import Array, Shape
+from .._core import checks
+from .._core.arrays import native
+from .._core.info import warn
+from .._core.parallel import resolve
+from .._core.types import Array, Shape
 from ..costs import Cost
 from ..costs._solver import TOL
 from . import _calibration, _estimation, _sample
@@ -48,8 +48,8 @@ class Options:
                 f"x has shape {shape} and is denoised as a volume; for colour pass channel_axis=-1",
                 UserWarning,
             )
-        max_iter = None if self.max_iter is None else _checks.count("max_iter", self.max_iter)
-        alpha, refine = _checks.positive("alpha", self.alpha), _checks.flag("refine", self.refine)
+        max_iter = None if self.max_iter is None else checks.count("max_iter", self.max_iter)
+        alpha, refine = checks.positive("alpha", self.alpha), checks.flag("refine", self.refine)
         return Settings(method, alpha, refine, max_iter, resolve(self.threads))
 
     def _stated(self) -> Noise | None:
@@ -59,7 +59,7 @@ class Options:
             sigmas: Any = self.sigma if np.ndim(self.sigma) == 1 else [self.sigma]
             return Noise.per_channel(map(Noise, sigmas))
         if isinstance(self.noise, str):
-            _checks.choice("noise", self.noise, ["white", "no-outliers"])
+            checks.choice("noise", self.noise, ["white", "no-outliers"])
         elif self.noise is not None and not isinstance(self.noise, Noise):
             raise TypeError(
                 f"noise must be a pf.Noise, 'white' or 'no-outliers', not {self.noise!r}; or pass sigma"

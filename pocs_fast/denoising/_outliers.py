@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from ._neighbours import MEAN_REACH, RANK_REACH, local_mean, ranks
 from ._noise import Noise
 

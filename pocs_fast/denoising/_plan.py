@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import check_out, deliver, is_native, native, working_dtype
-from .._kernels.threads import resolve
-from .._tiling import Block, blocks, whole
-from .._types import Array, Shape
+from .._core.arrays import check_out, deliver, is_native, native, working_dtype
+from .._core.parallel import resolve
+from .._core.tiling import Block, blocks, whole
+from .._core.types import Array, Shape
 from . import _masks
 from ._noise import Noise
 from ._recipe import Recipe

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._arrays import floating
-from .._atomic import replacing
-from .._layout import Layout, check_channel_axis
+from .._core import checks
+from .._core.arrays import floating
+from .._core.atomic import replacing
+from .._core.layout import Layout, check_channel_axis
 from ..costs import _specs
 from ._method import Method
 from ._noise import Noise
@@ -52,7 +52,7 @@ def load(path: Path) -> Recipe:
         fields = json.loads(path.read_bytes())
         if not isinstance(fields, dict) or fields.get("kind") != _KIND:
             raise ValueError(f'it has no "kind": "{_KIND}"')
-        if _checks.integer("format", fields["format"]) != FORMAT:
+        if checks.integer("format", fields["format"]) != FORMAT:
             raise ValueError(
                 f"it has format {fields['format']} and this release reads format {FORMAT}; upgrade pocs-fast"
             )
@@ -64,15 +64,15 @@ def load(path: Path) -> Recipe:
 
 
 def _recipe(fields: dict[str, Any]) -> Recipe:
-    ndim = _checks.integer("ndim", fields["ndim"])
+    ndim = checks.integer("ndim", fields["ndim"])
     channel_axis = check_channel_axis(fields["channel_axis"], ndim)
     space = tuple(axis for axis in range(min(ndim, 64)) if axis != channel_axis)
-    active = tuple(_checks.integer("axes", axis) for axis in fields["axes"])
+    active = tuple(checks.integer("axes", axis) for axis in fields["axes"])
     if not 0 <= ndim <= 64 or len(active) > 3 or active != tuple(axis for axis in space if axis in active):
         raise ValueError("ndim, channel_axis and axes do not agree")
     name, tol = (
-        _checks.choice("method", fields["method"], ["hyperplanes", "exact"]),
-        _checks.non_negative("tol", fields["tol"]),
+        checks.choice("method", fields["method"], ["hyperplanes", "exact"]),
+        checks.non_negative("tol", fields["tol"]),
     )
     method = Method(name, _specs.build(fields["cost"]), Layout(ndim, channel_axis, space, active), tol)
     noises = tuple(Noise(**entry, channels=()) for entry in fields["noise"])
@@ -96,4 +96,4 @@ def _recipe(fields: dict[str, Any]) -> Recipe:
 
 
 def _sizes(name: str, values: list[Any]) -> tuple[float, ...]:
-    return tuple(_checks.non_negative(name, value) for value in values)
+    return tuple(checks.non_negative(name, value) for value in values)

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from .. import _vector
-from .._types import Array
+from .._core import vectors
+from .._core.types import Array
 from . import _clipping, _masks, _neighbours
 from ._recipe import Prepared, Recipe
 
@@ -49,7 +49,7 @@ def draw(
 
 def normalised(probes: list[Array], threads: int) -> tuple[list[Array], float]:
     """Probes scaled to a mean square of 1, and their former root mean square."""
-    size = math.sqrt(sum(_vector.inner(probe, probe, threads) / probe.size for probe in probes) / len(probes))
+    size = math.sqrt(sum(vectors.inner(probe, probe, threads) / probe.size for probe in probes) / len(probes))
     return probes if size in (0, 1) else [probe / size for probe in probes], size
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _kernels
+from .._core.tiling import whole
+from .._core.types import Array, Shape
 from .._kernels.threads import share
-from .._tiling import whole
-from .._types import Array, Shape
 from . import _clipping, _colour, _neighbours, _outliers, _refining
 from ._method import Method
 from ._noise import Noise

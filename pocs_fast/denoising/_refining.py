@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _sliding, _vector
-from .._dct import dct_variances
-from .._types import Array
+from .. import _sliding
+from .._core import vectors
+from .._core.dct import dct_variances
+from .._core.types import Array
 from ._neighbours import convolve
 
 #: How far the influence of the data, and of the smoothed result, spreads within a plane.
@@ -36,7 +37,7 @@ def corrections(x: Array, smooth: Array, grain: Grain, axes: int, threads: int) 
     levels = None if grain.widths is None else grain.widths**2
     spectrum = _spectrum(grain, axes, coarse=False)
     hard = _sliding.shrink(x, _THRESHOLD * grain.sigma, threads, spectrum=spectrum, levels=levels)
-    pilot = _vector.combine(0.5, hard, 0.5, smooth, threads)
+    pilot = vectors.combine(0.5, hard, 0.5, smooth, threads)
     fine = _sliding.shrink(x, grain.sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)
 
     # Blocks twice as wide: every second sample of a blurred copy, for each way of starting.
@@ -57,10 +58,10 @@ def shares(
     """How much of each correction to add; `twin_smooth` comes from x nudged by the probe."""
     parts = corrections(x, smooth, grain, axes, threads)
     twins = corrections(x + NUDGE * grain.sigma * probe, twin_smooth, grain, axes, threads)
-    gram = np.array([[_vector.inner(a, b, threads) for a in parts] for b in parts])
+    gram = np.array([[vectors.inner(a, b, threads) for a in parts] for b in parts])
     gains = [
-        _vector.inner(part, x - smooth, threads)
-        - grain.sigma * _vector.inner(probe, twin - part, threads) / NUDGE
+        vectors.inner(part, x - smooth, threads)
+        - grain.sigma * vectors.inner(probe, twin - part, threads) / NUDGE
         for part, twin in zip(parts, twins, strict=True)
     ]
     if not gram.diagonal().all():

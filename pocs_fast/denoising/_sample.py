@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays import working_dtype
-from .._tiling import Box, whole
-from .._types import Array, Shape
+from .._core.arrays import working_dtype
+from .._core.tiling import Box, whole
+from .._core.types import Array, Shape
 
 # The risk is flat near its minimum: this many samples place the stop within about 0.02 dB.
 _FEWEST, _MOST = 1 << 17, 1 << 19

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from .._tiling import Box
-from .._types import Array, Shape
+from .._core.tiling import Box
+from .._core.types import Array, Shape
 
 #: How much one component is smoothed: the step lengths, or the one weight of a prox.
 Amount: TypeAlias = tuple[float, ...]

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .. import _vector
-from .._arrays import native
-from .._tiling import whole
-from .._types import Array
+from .._core import vectors
+from .._core.arrays import native
+from .._core.tiling import whole
+from .._core.types import Array
 from ._smoother import Amount, Probed, Search, Smoother
 
 #: The twin run starts this many probes away.
@@ -50,7 +50,7 @@ class Stepper(Smoother):
     def trial(self, sample: Probed, threads: int) -> Trial:
         """Step the sample and a perturbed twin side by side."""
         v, probe, sigma = sample.data, sample.probes[0], sample.sigma
-        w, twin = v.copy(), _vector.combine(1, v, NUDGE * sigma, probe)
+        w, twin = v.copy(), vectors.combine(1, v, NUDGE * sigma, probe)
         # A filter fits fewer ways near a patch's edge, which would favour too many steps.
         margins = [
             2 * reach if n > 16 * reach else 0 for reach, n in zip(self.halo((1,)), v.shape[1:], strict=True)
@@ -59,8 +59,8 @@ class Stepper(Smoother):
         counted, scale = native(probe[core]), v.size / v[core].size
         while True:
             cost, slope = self.measure(w, threads)
-            response = _vector.inner(counted, twin[core] - w[core], threads) / sigma
-            distance = (_vector.norm(w[core] - v[core], threads) / sigma) ** 2
+            response = vectors.inner(counted, twin[core] - w[core], threads) / sigma
+            distance = (vectors.norm(w[core] - v[core], threads) / sigma) ** 2
             length = yield Measures(scale * distance, scale * response, cost / sigma, slope)
             for state in (w, twin):
                 self.run(state, whole(v.shape[1:]), state, (length * sigma,), threads)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import _kernels, _vector
-from .._arrays import aligned
+from .. import _kernels
+from .._core import vectors
+from .._core.arrays import aligned
+from .._core.tiling import Box, corner, extent, fit, with_halo
+from .._core.types import Array, Shape
 from .._kernels.threads import share
-from .._tiling import Box, corner, extent, fit, with_halo
-from .._types import Array, Shape
 from ._smoother import Amount, Probed
 from ._stepping import NUDGE, Measures, Stepper, Trial
 
@@ -60,7 +61,7 @@ class TVSteps(Stepper):
         found = np.empty((len(patches), 3))
         # The squared norm of a subgradient, averaged over the signs of the differences.
         slope = 2 * patches.size * float((self._axes**2 * (1 - 1 / np.array(sides))).sum())
-        twin = _vector.combine(1, patches, NUDGE, probe, threads)
+        twin = vectors.combine(1, patches, NUDGE, probe, threads)
         kernel.trial_start(patches, probe, twin, sample.widths, scales, state, found, threads)
         for done in itertools.count():
             distance, response, cost = found.sum(axis=0).tolist()

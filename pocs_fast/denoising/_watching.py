@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import native, read_only
-from .._tiling import whole
-from .._types import Array, Callback, Shape
+from .._core.arrays import native, read_only
+from .._core.tiling import whole
+from .._core.types import Array, Callback, Shape
 from ._any_cost import Prox
 from ._recipe import Recipe
 from ._smoother import Smoother

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._arrays import as_real
-from .._types import Array
+from .._core.arrays import as_real
+from .._core.types import Array
 
 _MEMORY = 10
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._dct import dct_basis
-from .._tiling import Box
-from .._types import Array, Shape
+from .._core.dct import dct_basis
+from .._core.tiling import Box
+from .._core.types import Array, Shape
 
 LARGEST_BLOCK = 1 << 14
 

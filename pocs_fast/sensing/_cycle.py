@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from .. import _vector
-from .._arrays import native
+from .._core import vectors
+from .._core.arrays import native
+from .._core.types import Array
 from .._measurements import Constraint
-from .._types import Array
 from ..costs import Cost
 from ..costs._primal_dual import PrimalDual
 from ..sets import Box
@@ -42,8 +42,8 @@ class Cycle:
         self._solvers = [(factor, term._solver(start, threads)) for factor, term in terms or [(1.0, cost)]]
         self._opening = _OPENING if any(isinstance(solver, PrimalDual) for _, solver in self._solvers) else 0
         self.x = self.smooth = start
-        self.change = _vector.norm(start, threads)
-        self._steepness = _vector.norm(cost._subgradient(start, threads), threads) ** 2 or 1.0
+        self.change = vectors.norm(start, threads)
+        self._steepness = vectors.norm(cost._subgradient(start, threads), threads) ** 2 or 1.0
         self._weight = 2 * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
         self._copies = [start.copy() for _ in range(len(self._solvers) + (box is not None))]
         self._anderson = Anderson()
@@ -66,25 +66,25 @@ class Cycle:
         nearest = self._nearest()
         self.smooth = nearest[0]
         pushes = [
-            _vector.combine(1, copy, -1, z, threads, out=copy)
+            vectors.combine(1, copy, -1, z, threads, out=copy)
             for copy, z in zip(self._copies, nearest, strict=True)
         ]
         self._count += 1
         ratio = self._retune(pushes)
         self._weight *= ratio
-        reflected = _vector.combine(share, nearest[0], -share * ratio, pushes[0], threads)
+        reflected = vectors.combine(share, nearest[0], -share * ratio, pushes[0], threads)
         for z, push in zip(nearest[1:], pushes[1:], strict=True):
-            reflected += _vector.combine(share, z, -share * ratio, push, threads)
+            reflected += vectors.combine(share, z, -share * ratio, push, threads)
         self.x = self._constraint.step(reflected.reshape(-1)).reshape(reflected.shape)
         for z, push in zip(nearest, pushes, strict=True):  # each push becomes the next copy
-            _vector.combine(ratio, push, 1 - _RELAXATION, z, threads, out=push)
-            _vector.combine(1, push, _RELAXATION, self.x, threads, out=push)
+            vectors.combine(ratio, push, 1 - _RELAXATION, z, threads, out=push)
+            vectors.combine(1, push, _RELAXATION, self.x, threads, out=push)
         if late and ratio == 1:
             self._anderson.after(self._copies)
         elif late:
             self._anderson = Anderson()
         pairs = [(self.smooth, before), *((z, self.x) for z in nearest)]
-        self.change = math.sqrt(max(_vector.squared_distance(a, b, threads) for a, b in pairs))
+        self.change = math.sqrt(max(vectors.squared_distance(a, b, threads) for a, b in pairs))
 
     def _nearest(self) -> list[Array]:
         found = []
@@ -102,9 +102,9 @@ class Cycle:
         if self._count < self._review:
             return 1.0
         # The cycle is quickest when the signal and the pushes move alike. Reviews grow rarer.
-        moved = _vector.squared_distance(self.smooth, self._mark[0])
+        moved = vectors.squared_distance(self.smooth, self._mark[0])
         turned = float(
-            np.mean([_vector.squared_distance(*pair) for pair in zip(pushes, self._mark[1], strict=True)])
+            np.mean([vectors.squared_distance(*pair) for pair in zip(pushes, self._mark[1], strict=True)])
         )
         first = self._count == max(self._opening, 1)
         ratio = (

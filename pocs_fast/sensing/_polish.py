@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._arrays import native
+from .._core.arrays import native
+from .._core.types import Array
 from .._measurements._dense import Dense, times
-from .._types import Array
 
 
 def sparse_solution(system: Dense, y: Array, guess: Array) -> Array | None:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks, _vector
-from .._arrays import native
-from .._control import Control
-from .._layout import Layout
+from .._core import checks, vectors
+from .._core.arrays import native
+from .._core.control import Control
+from .._core.layout import Layout
+from .._core.types import Array, Callback, Shape
 from .._measurements import Constraint, System, as_system
 from .._measurements._dense import Dense
-from .._types import Array, Callback, Shape
 from ..costs import L1, Cost
 from ..costs._names import as_cost
 from ..sets import Affine, Box
@@ -89,7 +89,7 @@ def reconstruct(
     >>> pf.snr(steps, pf.reconstruct(A, A @ steps)) > 80
     True
     """
-    cost, sigma, refine = as_cost(cost), _checks.non_negative("sigma", sigma), _checks.flag("refine", refine)
+    cost, sigma, refine = as_cost(cost), checks.non_negative("sigma", sigma), checks.flag("refine", refine)
     system = A._system if isinstance(A, Affine) else as_system(A)
     values, shape = system.measurements(y), _signal_shape(system, shape, x0)
     default = min(max(2.7e-8 * system.columns, 1e-7), _LOOSEST)
@@ -131,7 +131,7 @@ def _signal_shape(system: System, shape: Shape | None, x0: ArrayLike | None) -> 
         return system.signal_shape or (
             given if given and math.prod(given) == system.columns else (system.columns,)
         )
-    shape = _checks.shape("shape", shape)
+    shape = checks.shape("shape", shape)
     if math.prod(shape) != system.columns:
         raise ValueError(f"shape={shape} has {math.prod(shape)} samples but A has {system.columns} columns")
     return shape
@@ -161,10 +161,10 @@ def _first_guess(constraint: Constraint, like: Array) -> Array:
     if constraint.system.guess is not None and like.dtype.kind == "f":
         return constraint.system.guess(constraint.y).reshape(like.shape)
     image = native(constraint.system.forward(np.ones(like.size, like.dtype)), like.dtype)
-    size = _vector.norm(image)
+    size = vectors.norm(image)
     if size <= 1e-3 * constraint.system.gain * math.sqrt(len(image)):
         return like
-    return np.full_like(like, _vector.inner(image, constraint.y) / size / size)
+    return np.full_like(like, vectors.inner(image, constraint.y) / size / size)
 
 
 class _Run:
@@ -173,10 +173,10 @@ class _Run:
     def __init__(self, constraint: Constraint, box: Box | None, control: Control, easing: bool) -> None:
         self._constraint, self._box, self._control = constraint, box, control
         self._easing = easing
-        self._eps, self.change = _vector.rounding(constraint.y), math.inf
+        self._eps, self.change = vectors.rounding(constraint.y), math.inf
         self.allowed = constraint.radius + max(
             _FIT if easing else min(control.tol, _FIT), 100 * self._eps
-        ) * _vector.norm(constraint.y)
+        ) * vectors.norm(constraint.y)
 
     def bounded(self, x: Array) -> Array:
         return x if self._box is None else self._box._project(x.real, 0, 1)
@@ -192,7 +192,7 @@ class _Run:
         while True:
             cycle.step()
             x, count = cycle.x, control.iterations + 1
-            size = _vector.inner(x, x, threads)
+            size = vectors.inner(x, x, threads)
             spread = math.sqrt(max(size - abs(complex(x.mean())) ** 2 * x.size, 0))
             floor = 10 * self._eps * math.sqrt(size)
             self.change = max(cycle.change - floor, 0) / (spread or math.sqrt(size) or 1)
@@ -224,7 +224,7 @@ class _Run:
     def refine(self, x: Array, layout: Layout, threads: int) -> Array:
         control, converged = self._control, self._control.converged
         for found in _refine.cycles(self._constraint, self._box, x, layout, threads):
-            change = math.sqrt(_vector.squared_distance(found, x, threads)) / _vector.norm(found, threads)
+            change = math.sqrt(vectors.squared_distance(found, x, threads)) / vectors.norm(found, threads)
             x = found
             control.record(1, lambda x=x: self.bounded(x), converged, change=change)  # type: ignore[misc]
             if control.cancelled:

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import _sliding, _vector
-from .._arrays import native
-from .._layout import Layout
+from .. import _sliding
+from .._core import vectors
+from .._core.arrays import native
+from .._core.layout import Layout
+from .._core.types import Array
 from .._measurements import Constraint
-from .._types import Array
 from ..sets import Box
 
 CYCLES = 30
@@ -27,7 +28,7 @@ def cycles(
     if np.count_nonzero(steps > 0.1 * roughness) <= constraint.system.rows / 3:
         return
     for index, factor in enumerate(np.geomspace(_FIRST, _LAST, CYCLES).tolist()):
-        ahead = layout.planar(_vector.combine(1 + _MOMENTUM, x, -_MOMENTUM, before, threads))
+        ahead = layout.planar(vectors.combine(1 + _MOMENTUM, x, -_MOMENTUM, before, threads))
         planes = ahead.reshape(-1, *ahead.shape[2:])
         shrunk = [
             _sliding.shrink(part, factor * roughness, threads, stride=2, phase=index % 2)

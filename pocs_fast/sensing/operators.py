@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks
-from .._arrays import native, numeric
-from .._info import warn
-from .._kernels.threads import resolve
-from .._tiling import Box
-from .._types import Array, Shape
+from .._core import checks
+from .._core.arrays import native, numeric
+from .._core.info import warn
+from .._core.parallel import resolve
+from .._core.tiling import Box
+from .._core.types import Array, Shape
 from ._blocks import LARGEST_BLOCK, gaussian_rows, regions, row_count, smooth_fit
 
 __all__ = ["BlockSensing", "FourierSensing"]
@@ -52,9 +52,9 @@ class BlockSensing(LinearOperator):
     _orthonormal_rows = True
 
     def __init__(self, shape: Shape, block: int = 32, rate: float = 0.3, seed: int = 0) -> None:
-        self.dims = _checks.shape("shape", shape)
-        self.block, self.rate = _checks.count("block", block), _checks.positive("rate", rate)
-        self.seed = _checks.integer("seed", seed)
+        self.dims = checks.shape("shape", shape)
+        self.block, self.rate = checks.count("block", block), checks.positive("rate", rate)
+        self.seed = checks.integer("seed", seed)
         if self.rate > 1:
             raise ValueError(f"rate is the measurements per sample and must be at most 1, not {rate}")
         if self.seed < 0 or len(self.dims) > 3:
@@ -146,7 +146,7 @@ class FourierSensing(LinearOperator):
 
     def __init__(self, mask: ArrayLike, *, centred: bool = True) -> None:
         given = numeric("mask", mask)
-        self.mask, self.centred, self.dims = given.astype(bool), _checks.flag("centred", centred), given.shape
+        self.mask, self.centred, self.dims = given.astype(bool), checks.flag("centred", centred), given.shape
         if given.ndim == 0 or not self.mask.any() or (self.mask != given).any():
             raise ValueError("mask must be an array of True and False, or 1 and 0, with at least one True")
         positions = np.arange(given.size).reshape(given.shape)

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import pocs_fast as pf
-from pocs_fast import _parallel
+from pocs_fast._core import parallel
 from pocs_fast.cli import _denoise, _formats, main
 from tests.cli.support import noisy, put, report, tree
 from tests.support import needs_data
@@ -192,7 +192,7 @@ def test_a_single_file_gets_all_cores(denoise, monkeypatch):
         seen.append(smoothing.threads)
         return real(job, smoothing)
 
-    monkeypatch.setattr(_parallel, "budget", lambda: 4)
+    monkeypatch.setattr(parallel, "budget", lambda: 4)
     monkeypatch.setattr(_denoise._file, "process", process)
     for name in ("a", "b"):
         put(f"in/{name}.png")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pocs_fast._tiling import whole
+from pocs_fast._core.tiling import whole
 from pocs_fast.denoising import _tv_steps
 from pocs_fast.denoising._smoother import Probed
 from pocs_fast.denoising._tv_steps import TVSteps

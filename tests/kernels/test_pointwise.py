@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pocs_fast import _vector
+from pocs_fast._core import vectors
 from tests.support import close
 
 LENGTHS = [*range(1, 41), 513, 40000]
@@ -19,7 +19,7 @@ def test_rules_match_numpy(build, dtype, rule, unit, rng):
     for n in LENGTHS:
         x = (rng.standard_normal(n) ** 3).astype(dtype) * unit
         sizes, out = np.abs(x.astype(complex)), np.empty_like(x)
-        assert _vector.radial(rule, 0.5, x, out, 2) == pytest.approx(TWINS[rule](sizes).sum(), abs=1e-9)
+        assert vectors.radial(rule, 0.5, x, out, 2) == pytest.approx(TWINS[rule](sizes).sum(), abs=1e-9)
         close(out, x / sizes * TWINS[rule](sizes), 1 + sizes.max())
 
 
@@ -27,13 +27,13 @@ def test_rules_match_numpy(build, dtype, rule, unit, rng):
 def test_the_entropy_prox_solves_its_equation(build, weight):
     x = np.logspace(-12, 12, 40)
     w = np.empty_like(x)
-    _vector.radial("entropy prox", weight, x, w, 1)
+    vectors.radial("entropy prox", weight, x, w, 1)
     np.testing.assert_allclose(w + weight * np.log1p(np.e * w), x, rtol=1e-13)
 
 
 def test_arithmetic_matches_numpy(build, dtype, rng):
     for n in LENGTHS:
         a, b = rng.standard_normal((2, n)).astype(dtype)
-        assert _vector.inner(a, b, 2) == pytest.approx(a.astype(float) @ b, abs=1e-9)
-        assert _vector.squared_distance(a, b, 2) == pytest.approx(((a.astype(float) - b) ** 2).sum())
-        close(_vector.combine(2, a, -0.3, b, 2), 2 * a - 0.3 * b)
+        assert vectors.inner(a, b, 2) == pytest.approx(a.astype(float) @ b, abs=1e-9)
+        assert vectors.squared_distance(a, b, 2) == pytest.approx(((a.astype(float) - b) ** 2).sum())
+        close(vectors.combine(2, a, -0.3, b, 2), 2 * a - 0.3 * b)

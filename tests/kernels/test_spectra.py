@@ -4,7 +4,7 @@ import numpy as np
 from scipy.fft import dctn
 
 from pocs_fast import _kernels
-from pocs_fast._dct import dct_basis
+from pocs_fast._core.dct import dct_basis
 
 
 def test_band_energies_match_scipy(build, dtype, rng):

@@ -11,8 +11,8 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ... import _atomic, _extras
-from ..._parallel import ordered_map, split_cores
+from ..._core import atomic, extras
+from ..._core.parallel import ordered_map, split_cores
 from .._formats import check_output, naming
 from .._messages import cause
 from . import _file, _first_frame, _options, _zarr
@@ -65,7 +65,7 @@ def _prepare(args: argparse.Namespace, jobs: Jobs) -> Census:
     named = {"--report": args.report, "--plot": args.plot, "--save-plan": args.save_plan, "--plan": args.plan}
     census = jobs.check({option: path for option, path in named.items() if path})
     if census.stores:
-        _extras.require("dask")
+        extras.require("dask")
     elif args.scheduler:
         raise ValueError("--scheduler is for Zarr stores, and no input is one")
     if args.plot:
@@ -89,7 +89,7 @@ def _attempt(job: Job, smoothing: Smoothing) -> Outcome:
                 raise OSError("the folder cannot be listed")
             if job.finished() and not smoothing.overwrite:
                 outcome.status = "skipped"
-                _atomic.clear(job.output, _atomic.tag_of(job.output))
+                atomic.clear(job.output, atomic.tag_of(job.output))
             else:
                 plan = (_zarr if job.kind == "store" else _file).process(job, smoothing)
                 outcome.noise, outcome.sigma, outcome.steps = (

@@ -1,7 +1,7 @@
 """The work on one picture file."""
 
-from ... import _atomic
-from ..._types import Array
+from ..._core import atomic
+from ..._core.types import Array
 from ...denoising import Plan
 from .. import _formats
 from .._formats import Frame, naming
@@ -31,6 +31,6 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
         _formats.check_output(job.output, smoothing.overwrite)
     picture = picture.map_frames(smooth)
     smoothing.checkpoint()
-    with naming(job.output), _atomic.replacing(job.output, _atomic.tag_of(job.output)) as temporary:
+    with naming(job.output), atomic.replacing(job.output, atomic.tag_of(job.output)) as temporary:
         _formats.write(temporary, picture, job.output.suffix)
     return first[0]

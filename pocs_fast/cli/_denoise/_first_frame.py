@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ... import _atomic
+from ..._core import atomic
 from ...denoising import Plan
 from .._formats import Frame, check_output, naming
 from .._messages import cause, say
@@ -92,7 +92,7 @@ def _from_first(option: str, jobs: Iterable[Job], function: Callable[[Job], T]) 
 @contextlib.contextmanager
 def _writing(path: Path, overwrite: bool) -> Iterator[Path]:
     """As `replacing`, but without `overwrite` a file that exists must already have the new contents."""
-    with naming(path), _atomic.replacing(path, _atomic.tag_of(path)) as temporary:
+    with naming(path), atomic.replacing(path, atomic.tag_of(path)) as temporary:
         yield temporary
         if os.path.lexists(path) and not (path.is_file() and filecmp.cmp(path, temporary, shallow=False)):
             check_output(path, overwrite)

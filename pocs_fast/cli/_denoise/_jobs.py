@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ..._atomic import PARTIAL
+from ..._core.atomic import PARTIAL
 from .._formats import SUFFIXES, check_output, naming
 
 Kind = Literal["file", "store", "stray", "unreadable"]

@@ -4,7 +4,7 @@ import argparse
 import math
 from pathlib import Path
 
-from ... import _extras
+from ..._core import extras
 from .. import _axes_option, _limits
 
 _FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", "keep_outliers", "save_plan")
@@ -43,11 +43,11 @@ def check(args: argparse.Namespace) -> None:
         raise ValueError(f"--plan fixes the smoothing, so it cannot go with {', '.join(fixed)}")
     if args.sigma is not None and args.keep_outliers:
         raise ValueError("--sigma states that the noise has no outliers; leave out --keep-outliers")
-    _extras.require("cli")
+    extras.require("cli")
     if args.plot:
-        _extras.require("plot")
+        extras.require("plot")
     if args.scheduler:
-        _extras.require("cluster")
+        extras.require("cluster")
 
 
 def _count(text: str) -> int:

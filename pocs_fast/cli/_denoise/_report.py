@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
-from ..._info import ConvergenceWarning
+from ..._core.info import ConvergenceWarning
 from .._formats import naming
 from .._messages import line, say
 from ._jobs import Census

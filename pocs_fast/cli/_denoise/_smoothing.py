@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ...denoising import Plan, calibrate, denoise
 from .._formats import Frame
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import _atomic
+from ..._core import atomic
 from ...denoising import Plan
 from .._formats import Frame, check_output, naming
 from . import _stores
@@ -59,7 +59,7 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
             check_output(output, smoothing.overwrite)
     if any(volume.reduced for volume in volumes) and (smoothing.plan or "sigma" in smoothing.options):
         warnings.warn("the lower pyramid levels have other noise, and are calibrated anew", stacklevel=2)
-    with _atomic.replacing(output, _atomic.tag_of(output)) as temporary:
+    with atomic.replacing(output, atomic.tag_of(output)) as temporary:
         _stores.copy_all_but_samples(job.input, temporary, volumes)
         for volume in volumes:
             target = zarr.open_array(temporary / volume.path, mode="r+")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._arrays import storable
-from ..._types import Array
+from ..._core.arrays import storable
+from ..._core.types import Array
 
 SPACE, CHANNELS = "ZYX", "CS"
 

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
 
-from ..._types import Array
+from ..._core.types import Array
 from . import _microscopy
 from ._guard import Refusal, check_claim, checked, logged
 from ._picture import COLOURS, Extra, Picture, TiffStyle, resolution

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _kernels
+from ..._core.types import Array
 from ..._kernels.threads import share
-from ..._types import Array
 from .._neighbours import flat_ranks
 from .._noise import Noise
 from .._outliers import repair

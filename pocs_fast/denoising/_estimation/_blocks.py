@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _kernels
-from ..._dct import dct_basis, dct_variances
+from ..._core.dct import dct_basis, dct_variances
+from ..._core.types import Array, Shape
 from ..._kernels.threads import share
-from ..._types import Array, Shape
 
 
 class Blocks(NamedTuple):

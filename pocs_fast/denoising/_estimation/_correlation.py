@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from .._noise import Noise
 from . import _variance
 from ._blocks import Blocks, block_means, high_share, measure

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from .._noise import Noise
 
 # Samples are judged against the mean spread of neighbours over a run of this length. For Gaussian

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from .._clipping import variance_share
 from .._noise import Noise
 from ._blocks import Blocks

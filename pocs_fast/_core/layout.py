@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._checks import integer, positive
-from ._types import Array, Shape
+from .checks import integer, positive
+from .types import Array, Shape
 
 
 class Layout(NamedTuple):

@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, TypeVar
 
-from . import _checks
-from ._kernels.threads import budget
+from .._kernels.threads import budget, usable
+from . import checks
 
 if TYPE_CHECKING:
     from concurrent.futures import Future
@@ -14,10 +14,15 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def resolve(threads: int | None) -> int:
+    """The thread count for a call: the caller's, or else OpenMP's limit within the usable cores."""
+    return usable(budget() if threads is None else checks.count("threads", threads))
+
+
 def split_cores(jobs: int | None, threads: int | None) -> tuple[int, int]:
     """(jobs, threads for each); whichever is not given takes up the cores that are left."""
-    threads = None if threads is None else _checks.count("threads", threads)
-    jobs = max(budget() // (threads or 1), 1) if jobs is None else _checks.count("jobs", jobs)
+    threads = None if threads is None else checks.count("threads", threads)
+    jobs = max(budget() // (threads or 1), 1) if jobs is None else checks.count("jobs", jobs)
     return jobs, threads or max(budget() // jobs, 1)
 
 

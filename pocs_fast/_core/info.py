@@ -44,7 +44,7 @@ class Info:
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Issue a warning that points at the first caller outside this package."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from ._arrays import read_only
-from ._types import Array
+from .arrays import read_only
+from .types import Array
 
 
 @functools.cache

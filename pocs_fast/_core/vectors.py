@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from . import _kernels
-from ._arrays import as_real
-from ._kernels.threads import share
-from ._types import Array
+from .. import _kernels
+from .._kernels.threads import share
+from .arrays import as_real
+from .types import Array
 
 
 def inner(a: Array, b: Array, threads: int = 1) -> float:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from . import _checks
-from ._arrays import read_only
-from ._info import Info, warn
-from ._kernels.threads import resolve
-from ._types import Array, Callback
+from . import checks
+from .arrays import read_only
+from .info import Info, warn
+from .parallel import resolve
+from .types import Array, Callback
 
 
 class Control:
@@ -16,10 +16,10 @@ class Control:
     def __init__(
         self, tol: float, max_iter: int, threads: int | None, callback: Callback | None = None
     ) -> None:
-        self.tol = _checks.non_negative("tol", tol)
-        self.max_iter = _checks.count("max_iter", max_iter)
+        self.tol = checks.non_negative("tol", tol)
+        self.max_iter = checks.count("max_iter", max_iter)
         self.threads = resolve(threads)
-        _checks.function("callback", callback)
+        checks.function("callback", callback)
         self.callback = callback
         self.iterations = 0
         self.converged = False

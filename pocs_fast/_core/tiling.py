@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-from ._types import Shape
+from .types import Shape
 
 Box: TypeAlias = tuple[slice, ...]
 

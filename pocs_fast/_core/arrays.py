@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _kernels
-from ._kernels.threads import share
-from ._types import Array, Shape
+from .. import _kernels
+from .._kernels.threads import share
+from .types import Array, Shape
 
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _vector
-from ._arrays import floating, native
-from ._types import Array
+from . import vectors
+from .arrays import floating, native
+from .types import Array
 
 
 class Operator:
@@ -65,7 +65,7 @@ class Operator:
             ax, ay = self.forward(x), self.adjoint(y)
             left, right = np.sum(ax.conj() * y).real, np.sum(x.conj() * ay).real
             # Each side is typically as large as one of these norms; single precision is allowed for.
-            if abs(left - right) > 1e-3 * (_vector.norm(ax) + _vector.norm(ay)):
+            if abs(left - right) > 1e-3 * (vectors.norm(ax) + vectors.norm(ay)):
                 raise ValueError(
                     f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec: <A x, y> = {left:.6g} "
                     f"but <x, A.H y> = {right:.6g}. It must apply the conjugate transpose, not the inverse"

@@ -1,0 +1,1 @@
+"""The shared ground: arrays and axes, checks, run control, tiles and vectors."""
