@@ -2,20 +2,49 @@
 
 import inspect
 from collections.abc import Iterable, Iterator, Sized
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._core.info import Info
 from ._core.parallel import ordered_map, split_cores
+from ._core.types import Array
 from .denoising import Plan, denoise
 
 __all__ = ["denoise_batch"]
 
 
+@overload
+def denoise_batch(
+    arrays: Iterable[ArrayLike],
+    *,
+    jobs: int | None = ...,
+    plan: Plan | None = ...,
+    full_output: Literal[False] = ...,
+    **options: Any,
+) -> Iterator[Array]: ...
+@overload
+def denoise_batch(
+    arrays: Iterable[ArrayLike],
+    *,
+    jobs: int | None = ...,
+    plan: Plan | None = ...,
+    full_output: Literal[True],
+    **options: Any,
+) -> Iterator[tuple[Array, Info]]: ...
+@overload
+def denoise_batch(
+    arrays: Iterable[ArrayLike],
+    *,
+    jobs: int | None = ...,
+    plan: Plan | None = ...,
+    full_output: bool,
+    **options: Any,
+) -> Iterator[Array | tuple[Array, Info]]: ...
 def denoise_batch(
     arrays: Iterable[ArrayLike], *, jobs: int | None = None, plan: Plan | None = None, **options: Any
-) -> Iterator[Any]:
+) -> Iterator[Array | tuple[Array, Info]]:
     """Denoise arrays side by side, lazily and in order.
 
     At most ``2 * jobs`` arrays are held at a time, so `arrays` may be an endless generator. Each

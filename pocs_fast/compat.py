@@ -1,7 +1,7 @@
 """Stand-ins and adapters for other libraries."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,10 @@ from ._core.control import Control
 from ._core.layout import check_channel_axis
 from ._core.types import Array, Shape
 from .costs import TV, Cost
-from .costs._any_axes import AnyAxesSolver
-from .costs._names import as_cost
-from .costs._solver import TOL, solve
+from .costs._interface import TOL, AnyAxesSolver, as_cost, as_functional, solve
+
+if TYPE_CHECKING:
+    from pyproximal import ProxOperator
 
 __all__ = ["denoise_tv_chambolle", "proximal"]
 
@@ -62,11 +63,12 @@ def denoise_tv_chambolle(
     weight, axis = checks.non_negative("weight", weight), check_channel_axis(channel_axis, data.ndim)
     tol = max(min(checks.non_negative("eps", eps) / 10, 2e-5), 1e-9, 16 * float(np.finfo(data.dtype).eps))
     max_iter = max(10 * checks.count("max_num_iter", max_num_iter), 5000)
+    tv = as_functional(TV(isotropic=True))
 
     def denoise(x: Array) -> Array:
         x, control = native(x), Control(tol, max_iter, None)
         many_axes = sum(n > 1 for n in x.shape) > 3
-        solver = AnyAxesSolver(x) if many_axes else TV(isotropic=True)._solver(x, control.threads)
+        solver = AnyAxesSolver(x) if many_axes else tv.solver(x, control.threads)
         return solve(solver, x, weight, control, passable=TOL)[0] if weight else x.copy()
 
     if axis is None:
@@ -84,7 +86,7 @@ def _as_float(image: Array) -> Array:
     return np.maximum(image / float(limits.max), -1.0)
 
 
-def proximal(cost: Cost | str, shape: Shape | None = None, **options: Any) -> Any:
+def proximal(cost: Cost | str, shape: Shape | None = None, **options: Any) -> "ProxOperator":
     """Wrap a cost as a PyProximal operator on flat vectors.
 
     Parameters
@@ -118,7 +120,7 @@ def proximal(cost: Cost | str, shape: Shape | None = None, **options: Any) -> An
         def __call__(self, x: Array) -> float:
             return wrapped(shaped(x))
 
-        def prox(self, x: Array, tau: ArrayLike) -> Any:
+        def prox(self, x: Array, tau: ArrayLike) -> Array:
             # Some solvers hand over their step as an array of one number.
             step: Any = np.reshape(tau, ()) if np.size(tau) == 1 else tau
             return np.reshape(wrapped.prox(shaped(x), step, **options), np.shape(x))

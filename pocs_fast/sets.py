@@ -1,6 +1,5 @@
 """Convex sets. Each has `project` and `contains`, and can be called as its own projection."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -8,16 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core import checks, vectors
-from ._core.arrays import floating, native, numeric
+from ._core.arrays import floating, native
 from ._core.control import Control
 from ._core.info import warn
 from ._core.parallel import resolve
 from ._core.types import Array
-from ._measurements import System, as_system
+from ._measurements import Bounds, System, as_system
 from .costs import Cost
-from .costs._names import as_cost
-from .costs._projection import Level
-from .costs._solver import MAX_ITER, TOL
+from .costs._interface import MAX_ITER, TOL, Level, as_cost, as_functional, project
 
 __all__ = ["Affine", "Ball", "Box", "Halfspace", "Hyperplane"]
 
@@ -148,30 +145,15 @@ class Box(_Set):
     """
 
     def __init__(self, low: ArrayLike | None, high: ArrayLike | None) -> None:
-        self.low = numeric("low", -math.inf if low is None else low).astype(np.float64)
-        self.high = numeric("high", math.inf if high is None else high).astype(np.float64)
-        try:
-            ordered = (self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)
-        except ValueError:
-            raise ValueError(
-                f"low has shape {self.low.shape} and high {self.high.shape}; they must broadcast"
-            ) from None
-        if not ordered.all():
-            raise ValueError("the bounds are empty or NaN: low must be at most high everywhere")
-        self._shape = ordered.shape
+        self.low, self.high = Bounds.of(low, high)
 
     def _prepare(self, x: ArrayLike, threads: int) -> Array:
         data = floating("x", x, threads=threads)
-        sides = zip(self._shape[::-1], data.shape[::-1], strict=False)
-        if len(self._shape) > data.ndim or any(side not in (1, n) for side, n in sides):
-            raise ValueError(
-                f"bounds of shape {self._shape} do not broadcast to the data's shape {data.shape}"
-            )
+        Bounds(self.low, self.high).check_shape(data.shape)
         return data
 
     def _project(self, x: Array, tol: float, threads: int) -> Array:
-        with np.errstate(over="ignore"):
-            return np.asarray(np.clip(x, self.low.astype(x.dtype), self.high.astype(x.dtype)))
+        return Bounds(self.low, self.high).clip(x)
 
     def _violation(self, x: Array) -> tuple[float, float]:
         return float(np.abs(self._project(x, 0, 1) - x).max()), float(np.abs(x).max())
@@ -193,16 +175,17 @@ class Ball(_Set):
 
     def __init__(self, cost: Cost | str, radius: float) -> None:
         self.cost = as_cost(cost)
-        self.radius = self.cost._check_radius(radius)
+        self.radius = as_functional(self.cost).check_radius(radius)
 
     def _prepare(self, x: ArrayLike, threads: int) -> Array:
-        return self.cost._prepare("x", x, threads)
+        return as_functional(self.cost).prepare("x", x, threads)
 
     def _project(self, x: Array, tol: float, threads: int) -> Array:
-        return self.cost._project(x, Level(self.radius, 0.0), Control(tol, MAX_ITER, threads))[0]
+        control = Control(tol, MAX_ITER, threads)
+        return project(as_functional(self.cost), x, Level(self.radius, 0.0), control)[0]
 
     def _violation(self, x: Array) -> tuple[float, float]:
-        return self.cost._value(x, resolve(None)) - self.radius, abs(self.radius)
+        return as_functional(self.cost).value(x, resolve(None)) - self.radius, abs(self.radius)
 
 
 class Affine(_Set):
@@ -227,7 +210,7 @@ class Affine(_Set):
     """
 
     def __init__(self, A: Any, y: ArrayLike) -> None:
-        self._system: System = A._system if isinstance(A, Affine) else as_system(A, copy=True)
+        self._system: System = system_of(A, copy=True)
         self.y: Array = self._system.measurements(y).copy()
 
     def with_measurements(self, y: ArrayLike) -> "Affine":
@@ -254,3 +237,8 @@ class Affine(_Set):
     def _violation(self, x: Array) -> tuple[float, float]:
         misfit = self._system.forward(x.reshape(-1)) - self.y
         return vectors.norm(misfit), vectors.norm(self.y) + self._system.gain * vectors.norm(x)
+
+
+def system_of(A: Any, *, copy: bool = False) -> System:
+    """`as_system`, but an `Affine` set lends its own system, with whatever it has factored."""
+    return A._system if isinstance(A, Affine) else as_system(A, copy=copy)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from ._core import checks, vectors
 from ._core.arrays import floating, native
 from ._core.control import Control
-from ._core.info import warn
-from ._core.types import Array, Callback
+from ._core.info import Info, warn
+from ._core.types import Array, Callback, Running
 from .costs import Cost
-from .costs._names import as_cost
-from .costs._solver import TOL, Estimate, refine
+from .costs._interface import TOL, Estimate, as_cost, as_functional, refine
 from .sets import _Set
 
 __all__ = ["minimize", "pocs"]
@@ -26,6 +25,39 @@ _Projection: TypeAlias = Callable[[Array, float], Array]
 _CIRCLING = 1e-6
 
 
+@overload
+def pocs(
+    sets: Iterable[Any],
+    x0: ArrayLike,
+    *,
+    nearest: bool = ...,
+    relaxation: float = ...,
+    tol: float = ...,
+    full_output: Literal[False] = ...,
+    **run: Unpack[Running],
+) -> Array: ...
+@overload
+def pocs(
+    sets: Iterable[Any],
+    x0: ArrayLike,
+    *,
+    nearest: bool = ...,
+    relaxation: float = ...,
+    tol: float = ...,
+    full_output: Literal[True],
+    **run: Unpack[Running],
+) -> tuple[Array, Info]: ...
+@overload
+def pocs(
+    sets: Iterable[Any],
+    x0: ArrayLike,
+    *,
+    nearest: bool = ...,
+    relaxation: float = ...,
+    tol: float = ...,
+    full_output: bool,
+    **run: Unpack[Running],
+) -> Array | tuple[Array, Info]: ...
 def pocs(
     sets: Iterable[Any],
     x0: ArrayLike,
@@ -37,7 +69,7 @@ def pocs(
     threads: int | None = None,
     callback: Callback | None = None,
     full_output: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """Find a point in the intersection of convex sets, by projecting onto each in turn.
 
     If the sets do not meet, a `ConvergenceWarning` says so and gives their distance.
@@ -143,6 +175,36 @@ def _cycle(
             may_be_apart = False
 
 
+@overload
+def minimize(
+    cost: Cost | str,
+    x0: ArrayLike,
+    *,
+    level: float = ...,
+    tol: float = ...,
+    full_output: Literal[False] = ...,
+    **run: Unpack[Running],
+) -> Array: ...
+@overload
+def minimize(
+    cost: Cost | str,
+    x0: ArrayLike,
+    *,
+    level: float = ...,
+    tol: float = ...,
+    full_output: Literal[True],
+    **run: Unpack[Running],
+) -> tuple[Array, Info]: ...
+@overload
+def minimize(
+    cost: Cost | str,
+    x0: ArrayLike,
+    *,
+    level: float = ...,
+    tol: float = ...,
+    full_output: bool,
+    **run: Unpack[Running],
+) -> Array | tuple[Array, Info]: ...
 def minimize(
     cost: Cost | str,
     x0: ArrayLike,
@@ -153,7 +215,7 @@ def minimize(
     threads: int | None = None,
     callback: Callback | None = None,
     full_output: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """Minimise a convex cost by alternating between its epigraph and a level below it.
 
     Each cycle drops the point to the level and projects it onto the epigraph of ``alpha * cost``,
@@ -188,19 +250,16 @@ def minimize(
     >>> pf.minimize(lasso, np.zeros(3)).round(6)
     array([2. , 0. , 0.5])
     """
-    control, cost, level = (
-        Control(tol, max_iter, threads, callback),
-        as_cost(cost),
-        checks.finite("level", level),
-    )
-    x = start = cost._prepare("x0", x0, control.threads).copy()
-    value = first = cost._value(x, control.threads)
+    control = Control(tol, max_iter, threads, callback)
+    functional, level = as_functional(as_cost(cost)), checks.finite("level", level)
+    x = start = functional.prepare("x0", x0, control.threads).copy()
+    value = first = functional.value(x, control.threads)
     if value < level:
         raise ValueError(f"level={level:g} is above cost(x0)={value:g}; it must be at or below the minimum")
-    slope = vectors.norm(cost._subgradient(x, control.threads), control.threads)
+    slope = vectors.norm(functional.subgradient(x, control.threads), control.threads)
     # The first step reaches the level along the supporting hyperplane.
     weight = ((value - level) / slope or vectors.norm(x) or 1.0) / slope if slope else 1.0
-    solver, limit, idle = cost._solver(x, control.threads), 1e40 * weight, 0
+    solver, limit, idle = functional.solver(x, control.threads), 1e40 * weight, 0
     accuracy = max(control.tol, 100 * vectors.rounding(x))
     while True:
         wanted = accuracy * max(abs(value), 1e-3 * (first - value))
@@ -220,7 +279,7 @@ def minimize(
         idle = 0 if found.value < value - wanted or solver.burst == 1 else idle + 1
         if found.value <= value:
             x, value = found.point.copy(), found.value
-        if cost._non_negative() and not solver.exact and value <= accuracy * first:
+        if functional.non_negative and not solver.exact and value <= accuracy * first:
             excess = 0.0
         if control.record(1, x.view, excess <= wanted, objective=value) or weight > limit or idle > 20:
             break

@@ -1,10 +1,18 @@
 """Type aliases shared by the package."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Shape: TypeAlias = tuple[int, ...]
 Callback: TypeAlias = Callable[[int, Array], object]
+
+
+class Running(TypedDict, total=False):
+    """The keywords that every iterative call shares, besides `tol`, for its overloads."""
+
+    max_iter: int
+    threads: int | None
+    callback: Callback | None

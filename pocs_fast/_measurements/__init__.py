@@ -1,13 +1,14 @@
-"""Projections onto ``{x: norm(A @ x - y) <= radius}``, one way for each kind of A."""
+"""Projections onto ``{x: norm(A @ x - y) <= radius}``, one way for each kind of A, and onto bounds."""
 
 from typing import Any
 
 from ._base import Constraint, System
+from ._bounds import Bounds
 from ._dense import Dense
 from ._matrix_free import MatrixFree
 from ._sparse import Sparse
 
-__all__ = ["Constraint", "System", "as_system"]
+__all__ = ["Bounds", "Constraint", "System", "as_system"]
 
 
 def as_system(matrix: Any, *, copy: bool = False) -> System:

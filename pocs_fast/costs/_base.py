@@ -1,9 +1,8 @@
-"""The base class of all costs."""
+"""The base class of all costs, and their sums."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, overload
+from collections.abc import Sequence
+from typing import Literal, Unpack, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
@@ -11,13 +10,11 @@ from .._core.arrays import check_out, deliver, floating, native, numeric, read_o
 from .._core.control import Control
 from .._core.info import Info
 from .._core.parallel import resolve
-from .._core.types import Array, Callback
-from ._bundle import BundleSolver
-from ._projection import Level, project
-from ._solver import MAX_ITER, TOL, DirectSolver, Solver, report, solve
-
-if TYPE_CHECKING:
-    from ._sum import Sum
+from .._core.types import Array, Callback, Running
+from ._functional import Functional, Level
+from ._projection import project
+from ._solver import MAX_ITER, TOL, Solver, solve
+from ._splitting import WeightedSum
 
 
 class Cost:
@@ -58,10 +55,8 @@ class Cost:
         *,
         out: Array | None = ...,
         tol: float = ...,
-        max_iter: int = ...,
-        threads: int | None = ...,
-        callback: Callback | None = ...,
         full_output: Literal[False] = ...,
+        **run: Unpack[Running],
     ) -> Array: ...
     @overload
     def prox(
@@ -71,11 +66,20 @@ class Cost:
         *,
         out: Array | None = ...,
         tol: float = ...,
-        max_iter: int = ...,
-        threads: int | None = ...,
-        callback: Callback | None = ...,
         full_output: Literal[True],
+        **run: Unpack[Running],
     ) -> tuple[Array, Info]: ...
+    @overload
+    def prox(
+        self,
+        x: ArrayLike,
+        weight: float,
+        *,
+        out: Array | None = ...,
+        tol: float = ...,
+        full_output: bool,
+        **run: Unpack[Running],
+    ) -> Array | tuple[Array, Info]: ...
     def prox(
         self,
         x: ArrayLike,
@@ -128,9 +132,10 @@ class Cost:
                 return quick
         control = Control(tol, max_iter, threads, callback)
         weight = checks.non_negative("weight", weight)
-        data = self._prepare("x", x, control.threads)
+        functional = self._functional()
+        data = functional.prepare("x", x, control.threads)
         check_out(out, data.shape, data.dtype)
-        solver = self._solver(data, control.threads)
+        solver = functional.solver(data, control.threads)
         if weight == 0:
             result, info = data.copy(), Info(0, True, gap=0.0)
         elif solver.exact and not full_output and callback is None:
@@ -141,6 +146,39 @@ class Cost:
             result, info = solve(solver, data, weight, control)
         return (deliver(result, out), info) if full_output else deliver(result, out)
 
+    @overload
+    def project_ball(
+        self,
+        x: ArrayLike,
+        radius: float,
+        *,
+        out: Array | None = ...,
+        tol: float = ...,
+        full_output: Literal[False] = ...,
+        **run: Unpack[Running],
+    ) -> Array: ...
+    @overload
+    def project_ball(
+        self,
+        x: ArrayLike,
+        radius: float,
+        *,
+        out: Array | None = ...,
+        tol: float = ...,
+        full_output: Literal[True],
+        **run: Unpack[Running],
+    ) -> tuple[Array, Info]: ...
+    @overload
+    def project_ball(
+        self,
+        x: ArrayLike,
+        radius: float,
+        *,
+        out: Array | None = ...,
+        tol: float = ...,
+        full_output: bool,
+        **run: Unpack[Running],
+    ) -> Array | tuple[Array, Info]: ...
     def project_ball(
         self,
         x: ArrayLike,
@@ -152,7 +190,7 @@ class Cost:
         threads: int | None = None,
         callback: Callback | None = None,
         full_output: bool = False,
-    ) -> Any:
+    ) -> Array | tuple[Array, Info]:
         """Find the w nearest to `x` with ``cost(w) <= radius``.
 
         Parameters
@@ -176,12 +214,46 @@ class Cost:
         array([0.25, 0.75])
         """
         control = Control(tol, max_iter, threads, callback)
-        level = Level(self._check_radius(radius), 0.0)
-        data = self._prepare("x", x, control.threads)
+        functional = self._functional()
+        level = Level(functional.check_radius(radius), 0.0)
+        data = functional.prepare("x", x, control.threads)
         check_out(out, data.shape, data.dtype)
-        result, _, info = self._project(data, level, control)
+        result, _, info = project(functional, data, level, control)
         return (deliver(result, out), info) if full_output else deliver(result, out)
 
+    @overload
+    def project_epigraph(
+        self,
+        x: ArrayLike,
+        height: float = ...,
+        *,
+        alpha: float = ...,
+        tol: float = ...,
+        full_output: Literal[False] = ...,
+        **run: Unpack[Running],
+    ) -> tuple[Array, float]: ...
+    @overload
+    def project_epigraph(
+        self,
+        x: ArrayLike,
+        height: float = ...,
+        *,
+        alpha: float = ...,
+        tol: float = ...,
+        full_output: Literal[True],
+        **run: Unpack[Running],
+    ) -> tuple[tuple[Array, float], Info]: ...
+    @overload
+    def project_epigraph(
+        self,
+        x: ArrayLike,
+        height: float = ...,
+        *,
+        alpha: float = ...,
+        tol: float = ...,
+        full_output: bool,
+        **run: Unpack[Running],
+    ) -> tuple[Array, float] | tuple[tuple[Array, float], Info]: ...
     def project_epigraph(
         self,
         x: ArrayLike,
@@ -193,7 +265,7 @@ class Cost:
         threads: int | None = None,
         callback: Callback | None = None,
         full_output: bool = False,
-    ) -> Any:
+    ) -> tuple[Array, float] | tuple[tuple[Array, float], Info]:
         """Find the (w, t) nearest to (x, height) with ``t >= alpha * cost(w)``.
 
         This is the exact projection. With ``alpha=1`` it flattens a photograph; `denoise` finds the
@@ -223,14 +295,15 @@ class Cost:
         """
         control = Control(tol, max_iter, threads, callback)
         height, alpha = checks.finite("height", height), checks.positive("alpha", alpha)
-        data = self._prepare("x", x, control.threads)
-        w, value, info = self._project(data, Level(height / alpha, alpha**-2), control)
+        functional = self._functional()
+        data = functional.prepare("x", x, control.threads)
+        w, value, info = project(functional, data, Level(height / alpha, alpha**-2), control)
         result = w, max(alpha * value, height)
         return (result, info) if full_output else result
 
     def __add__(self, other: "Cost | Literal[0]") -> "Cost":
         if isinstance(other, Cost):
-            return _sum(self._terms() + other._terms())
+            return Sum(terms(self) + terms(other))
         return self if isinstance(other, int) and other == 0 else NotImplemented  # 0 starts sum()
 
     __radd__ = __add__
@@ -239,111 +312,88 @@ class Cost:
         if isinstance(factor, Cost):
             return NotImplemented
         factor = checks.non_negative("a cost's factor", factor)
-        return _sum([(factor * weight, term) for weight, term in self._terms()])
+        return Sum([(factor * weight, term) for weight, term in terms(self)])
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "Cost":
         return self * (1 / checks.positive("a cost's divisor", divisor))
 
-    # What the rest of the package calls, on native arrays. These versions serve a user's cost.
-
-    def _prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
-        """`x` checked and native."""
-        return floating(name, x, allow_complex=True, threads=threads)
-
-    def _check_radius(self, radius: float) -> float:
-        return (checks.non_negative if self._non_negative() else checks.finite)("radius", radius)
-
-    def _non_negative(self) -> bool:
-        return False
-
-    def _fits_any_shape(self) -> bool:
-        """Whether the cost means the same on a patch of an array as on the whole."""
-        return False
-
-    def _channel_axis(self) -> int | None:
-        return None
-
-    def _value(self, x: Array, threads: int) -> float:
-        return checks.finite(f"the value of {type(self).__name__}", self(read_only(x)))
-
-    def _subgradient(self, x: Array, threads: int) -> Array:
-        return returned(f"{type(self).__name__}.subgradient", self.subgradient(read_only(x)), x)
+    def _functional(self) -> Functional:
+        """The cost's mathematics, for its attributes as they are now."""
+        return _Custom(self)
 
     def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
         """The prox of unchecked arguments so small that checking would cost most; None to decline."""
         return None
 
-    def _has_prox(self) -> bool:
-        return type(self).prox is not Cost.prox
-
-    def _solver(self, like: Array, threads: int) -> Solver:
-        if not self._has_prox():
-            return self._bundle(threads)
-        name = f"{type(self).__name__}.prox"
-        return self._direct(lambda x, weight: returned(name, self.prox(read_only(x), weight), x), threads)
-
-    def _direct(self, prox: Callable[[Array, float], Array], threads: int) -> Solver:
-        return DirectSolver(prox, lambda w: self._value(w, threads), threads)
-
-    def _bundle(self, threads: int) -> Solver:
-        return BundleSolver(lambda w: (self._value(w, threads), self._subgradient(w, threads)), threads)
-
-    def _minimiser(self, x: Array) -> Array | None:
-        """A point of least cost, near `x` if there are many; None if none is known."""
-        return None
-
-    def _weight_for(self, x: Array, level: Level, threads: int) -> float | None:
-        """The weight whose prox of `x` is on the level, if there is a direct way to it."""
-        return None
-
-    def _terms(self) -> "list[tuple[float, Cost]]":
-        return [(1.0, self)]
-
-    def _project(self, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
-        value = self._value(x, control.threads)
-        if value <= level.base:
-            return x.copy(), value, Info(0, True, gap=0.0)
-        found = project(self, x, value, level, control)
-        return found.point, found.value, report(control, found.gap, found.objective)
-
 
 class BuiltIn(Cost):
-    """A non-negative cost of this package, which implements the private methods."""
+    """A cost of this package. It defines `_functional`, and the public methods follow from that."""
 
     def __call__(self, x: ArrayLike, *, threads: int | None = None) -> float:
         """The cost of `x`."""
-        team = resolve(threads)
-        return self._value(self._prepare("x", x, team), team)
+        functional, team = self._functional(), resolve(threads)
+        return functional.value(functional.prepare("x", x, team), team)
 
     def subgradient(self, x: ArrayLike, *, threads: int | None = None) -> Array:
         """A subgradient at `x`, of its shape."""
-        team = resolve(threads)
-        return self._subgradient(self._prepare("x", x, team), team)
-
-    def _non_negative(self) -> bool:
-        return True
-
-    def _fits_any_shape(self) -> bool:
-        return True
-
-    def _has_prox(self) -> bool:
-        return True
-
-    def _minimiser(self, x: Array) -> Array | None:
-        return np.zeros_like(x)
+        functional, team = self._functional(), resolve(threads)
+        return functional.subgradient(functional.prepare("x", x, team), team)
 
 
-def returned(name: str, result: ArrayLike, like: Array) -> Array:
+class Sum(BuiltIn):
+    """A weighted sum of costs, made by ``+`` and ``*``."""
+
+    def __init__(self, parts: Sequence[tuple[float, Cost]]) -> None:
+        self.parts = [(factor, term) for factor, term in parts if factor > 0]
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{factor:g} * {term!r}" for factor, term in self.parts) or "0 * L1()"
+
+    def _functional(self) -> Functional:
+        return WeightedSum([(factor, as_functional(term)) for factor, term in self.parts])
+
+
+def as_functional(cost: Cost) -> Functional:
+    """The mathematics of any cost, built in or a user's. Ask again after changing the cost's attributes."""
+    return cost._functional()
+
+
+def terms(cost: Cost) -> list[tuple[float, Cost]]:
+    """(factor, cost) for each term of a sum; any other cost is its own one term."""
+    return list(cost.parts) if isinstance(cost, Sum) else [(1.0, cost)]
+
+
+class _Custom(Functional):
+    """A user's cost, called through its public methods with their results checked."""
+
+    non_negative = False
+    fits_any_shape = False
+
+    def __init__(self, cost: Cost) -> None:
+        self._cost, self._name = cost, type(cost).__name__
+        self.has_prox = type(cost).prox is not Cost.prox
+
+    def value(self, x: Array, threads: int) -> float:
+        return checks.finite(f"the value of {self._name}", self._cost(read_only(x)))
+
+    def subgradient(self, x: Array, threads: int) -> Array:
+        return _returned(f"{self._name}.subgradient", self._cost.subgradient(read_only(x)), x)
+
+    def solver(self, like: Array, threads: int) -> Solver:
+        def prox(x: Array, weight: float) -> Array:
+            return _returned(f"{self._name}.prox", self._cost.prox(read_only(x), weight), x)
+
+        return self.direct_solver(prox, threads) if self.has_prox else super().solver(like, threads)
+
+    def minimiser(self, x: Array) -> None:
+        return None
+
+
+def _returned(name: str, result: ArrayLike, like: Array) -> Array:
     """What a user's function returned, checked, as a fresh native array like its argument."""
     array = numeric(f"the result of {name}", result, allow_complex=like.dtype.kind == "c")
     if array.shape != like.shape:
         raise ValueError(f"{name} returned shape {array.shape} for an argument of shape {like.shape}")
     return floating(f"the result of {name}", native(array, like.dtype), allow_complex=True).copy()
-
-
-def _sum(terms: list[tuple[float, Cost]]) -> "Sum":
-    from ._sum import Sum  # a Sum is itself a Cost
-
-    return Sum(terms)

@@ -5,6 +5,7 @@ import numpy as np
 from .._core import vectors
 from .._core.types import Array
 from ._base import BuiltIn
+from ._functional import Functional
 from ._solver import Solver
 
 
@@ -23,18 +24,23 @@ class Entropy(BuiltIn):
     def __repr__(self) -> str:
         return "Entropy()"
 
-    def _value(self, x: Array, threads: int) -> float:
+    def _functional(self) -> Functional:
+        return _Entropy()
+
+
+class _Entropy(Functional):
+    def value(self, x: Array, threads: int) -> float:
         return vectors.radial("entropy", 0, x, None, threads)
 
-    def _subgradient(self, x: Array, threads: int) -> Array:
+    def subgradient(self, x: Array, threads: int) -> Array:
         found = np.empty_like(x)
         vectors.radial("entropy slope", 0, x, found, threads)
         return found
 
-    def _solver(self, like: Array, threads: int) -> Solver:
+    def solver(self, like: Array, threads: int) -> Solver:
         def prox(x: Array, weight: float) -> Array:
             found = np.empty_like(x)
             vectors.radial("entropy prox", weight, x, found, threads)
             return found
 
-        return self._direct(prox, threads)
+        return self.direct_solver(prox, threads)

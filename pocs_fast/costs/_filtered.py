@@ -9,16 +9,14 @@ from .. import _kernels
 from .._core import vectors
 from .._core.arrays import floating
 from .._core.checks import integer
-from .._core.control import Control
-from .._core.info import Info
 from .._core.layout import Layout
 from .._core.types import Array
 from .._kernels.threads import share
 from ._banded import BandedSolver
 from ._base import BuiltIn
 from ._filter_bank import FilterBank, default_filters, squared_norm
+from ._functional import Functional, Level
 from ._primal_dual import PrimalDual, join_parts, split_parts
-from ._projection import Level
 from ._solver import Solver
 from ._tv import constant_like
 
@@ -58,62 +56,66 @@ class FilteredVariation(BuiltIn):
         options = {"filters": filters, "channel_axis": self.channel_axis}
         return f"FilteredVariation({', '.join(f'{k}={v}' for k, v in options.items() if v is not None)})"
 
-    def _planar_filters(self, layout: Layout) -> list[Array]:
-        """The filters as (planes, rows, columns)."""
-        axes = max(len(layout.active), 1)
-        found = []
-        for kernel in self.filters or default_filters(axes):
-            if kernel.ndim == 1:
-                found += [
-                    kernel.reshape([-1 if a == axis else 1 for a in range(3)]) for axis in range(3 - axes, 3)
-                ]
-            elif kernel.ndim == axes:
-                found.append(kernel[(None,) * (3 - axes)])
-            elif kernel.ndim == len(layout.space):
-                kept = [
-                    n for n, axis in zip(kernel.shape, layout.space, strict=True) if axis in layout.active
-                ]
-                if np.prod(kept) == kernel.size:  # otherwise it does not fit
-                    found.append(kernel.reshape([1] * (3 - axes) + kept))
-            else:
-                raise ValueError(
-                    f"filters have {kernel.ndim} axes but x has {len(layout.space)} spatial axes"
-                )
-        return found or [np.zeros((1, 1, 1))]
+    def _functional(self) -> Functional:
+        return _FilteredVariation(self)
 
-    def _channel_axis(self) -> int | None:
-        return self.channel_axis
 
-    def _value(self, x: Array, threads: int) -> float:
-        grid = _Grid(self, x)
+class _FilteredVariation(Functional):
+    def __init__(self, cost: FilteredVariation) -> None:
+        self._cost = cost
+        self.channel_axis = cost.channel_axis
+
+    def value(self, x: Array, threads: int) -> float:
+        grid = _Grid(self._cost, x)
         return _kernels.filters.value(grid.pack(x), grid.bank.arrays, None, share(threads, 4 * x.size))
 
-    def _subgradient(self, x: Array, threads: int) -> Array:
-        grid, team = _Grid(self, x), share(threads, 4 * x.size)
+    def subgradient(self, x: Array, threads: int) -> Array:
+        grid, team = _Grid(self._cost, x), share(threads, 4 * x.size)
         packed = grid.pack(x)
         dual, found = grid.bank.zero_dual(packed), np.empty_like(packed)
         _kernels.filters.value(packed, grid.bank.arrays, dual, team)
         _kernels.filters.adjoint(packed, grid.bank.arrays, dual, 1, 0, found, team)
         return grid.unpack(found)
 
-    def _solver(self, like: Array, threads: int) -> Solver:
-        grid = _Grid(self, like)
+    def solver(self, like: Array, threads: int) -> Solver:
+        grid = _Grid(self._cost, like)
         taps = [h.ravel() for h in grid.filters if h.any() and h.size <= like.size]
         signal = len(grid.layout.active) == 1 and like.size == like.shape[grid.layout.active[0]]
         if signal and like.size > _SHORT and like.dtype.kind == "f" and taps and max(map(len, taps)) <= _BAND:
-            return BandedSolver(taps, grid.shift_invariant, lambda w: self._value(w, threads), threads)
+            return BandedSolver(taps, grid.shift_invariant, lambda w: self.value(w, threads), threads)
         return _FilterSolver(grid, like, threads)
 
-    def _minimiser(self, x: Array) -> Array:
-        grid = _Grid(self, x)
+    def minimiser(self, x: Array) -> Array:
+        grid = _Grid(self._cost, x)
         return constant_like(x, grid.layout) if grid.shift_invariant else np.zeros_like(x)
 
-    def _project(self, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
-        if not level.slope:  # unlike a difference, a filter's output is never exactly zero
-            taps = sum(float(np.abs(kernel).sum()) for kernel in _Grid(self, x).filters)
-            rounding = vectors.rounding(x) * taps * vectors.radial("excess", 0, x, None, control.threads)
-            level = Level(max(level.base, rounding), 0.0)
-        return super()._project(x, level, control)
+    def attainable(self, x: Array, level: Level, threads: int) -> Level:
+        if level.slope:
+            return level
+        # Unlike a difference, a filter's output is never exactly zero.
+        taps = sum(float(np.abs(kernel).sum()) for kernel in _Grid(self._cost, x).filters)
+        rounding = vectors.rounding(x) * taps * vectors.radial("excess", 0, x, None, threads)
+        return Level(max(level.base, rounding), 0.0)
+
+
+def planar_filters(cost: FilteredVariation, layout: Layout) -> list[Array]:
+    """The cost's filters for arrays of this layout, each as (planes, rows, columns)."""
+    axes = max(len(layout.active), 1)
+    found = []
+    for kernel in cost.filters or default_filters(axes):
+        if kernel.ndim == 1:
+            found += [
+                kernel.reshape([-1 if a == axis else 1 for a in range(3)]) for axis in range(3 - axes, 3)
+            ]
+        elif kernel.ndim == axes:
+            found.append(kernel[(None,) * (3 - axes)])
+        elif kernel.ndim == len(layout.space):
+            kept = [n for n, axis in zip(kernel.shape, layout.space, strict=True) if axis in layout.active]
+            if np.prod(kept) == kernel.size:  # otherwise it does not fit
+                found.append(kernel.reshape([1] * (3 - axes) + kept))
+        else:
+            raise ValueError(f"filters have {kernel.ndim} axes but x has {len(layout.space)} spatial axes")
+    return found or [np.zeros((1, 1, 1))]
 
 
 def _check_filters(filters: Sequence[ArrayLike]) -> tuple[Array, ...]:
@@ -127,7 +129,7 @@ class _Grid:
 
     def __init__(self, cost: FilteredVariation, like: Array) -> None:
         self.shape, self.layout = like.shape, Layout.of(like.shape, cost.channel_axis)
-        self.filters = cost._planar_filters(self.layout)
+        self.filters = planar_filters(cost, self.layout)
         self.bank = FilterBank(self.filters, self.layout.planar(like).shape[1:])
 
     @property

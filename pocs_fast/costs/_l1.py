@@ -12,7 +12,7 @@ from .._core.checks import choice
 from .._core.operator import Operator
 from .._core.types import Array
 from ._base import BuiltIn
-from ._projection import Level
+from ._functional import Functional, Level
 from ._solver import Solver
 
 # Newton's method nearly always ends within this many passes; selection takes over if it has not.
@@ -46,14 +46,27 @@ class L1(BuiltIn):
     def __repr__(self) -> str:
         return "L1()" if self.transform is None else f"L1({self.transform!r})"
 
-    def _prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
-        data = super()._prepare(name, x, threads)
+    def _functional(self) -> Functional:
+        return _L1(self.transform is None, self._operator, self._complex)
+
+
+class _L1(Functional):
+    """The transform is the identity, else the operator if there is one, else the DCT."""
+
+    split_order = 1
+
+    def __init__(self, identity: bool, operator: Operator | None, is_complex: bool) -> None:
+        self._identity, self._operator, self._complex = identity, operator, is_complex
+        self.fits_any_shape = identity
+
+    def prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
+        data = super().prepare(name, x, threads)
         if self._operator is not None and data.size != self._operator.columns:
             raise ValueError(f"{name} has {data.size} samples but transform takes {self._operator.columns}")
         return data.astype(np.result_type(data, np.complex64), copy=False) if self._complex else data
 
     def _transform(self, x: Array, threads: int, inverse: bool = False) -> Array:
-        if self.transform is None:
+        if self._identity:
             return x
         if self._operator is None:
             from scipy import fft
@@ -67,19 +80,16 @@ class L1(BuiltIn):
         vectors.radial(rule, parameter, self._transform(x, threads), found, threads)
         return self._transform(found, threads, inverse=True)
 
-    def _fits_any_shape(self) -> bool:
-        return self.transform is None
-
-    def _value(self, x: Array, threads: int) -> float:
+    def value(self, x: Array, threads: int) -> float:
         return vectors.radial("excess", 0, self._transform(x, threads), None, threads)
 
-    def _subgradient(self, x: Array, threads: int) -> Array:
+    def subgradient(self, x: Array, threads: int) -> Array:
         return self._map("above", 0, x, threads)
 
-    def _solver(self, like: Array, threads: int) -> Solver:
-        return self._direct(lambda x, weight: self._map("excess", weight, x, threads), threads)
+    def solver(self, like: Array, threads: int) -> Solver:
+        return self.direct_solver(lambda x, weight: self._map("excess", weight, x, threads), threads)
 
-    def _weight_for(self, x: Array, level: Level, threads: int) -> float:
+    def weight_for(self, x: Array, level: Level, threads: int) -> float:
         # The cost after thresholding is convex and piecewise linear in the threshold, so Newton's
         # method climbs to the root and ends when a step drops no more samples (Michelot, 1986).
         coefficients, weight, before = self._transform(x, threads), 0.0, math.inf

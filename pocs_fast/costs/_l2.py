@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._core import vectors
-from .._core.control import Control
 from .._core.info import Info
 from .._core.types import Array
 from ._base import BuiltIn
-from ._projection import Level
-from ._solver import Solver
+from ._functional import Functional, Level
+from ._solver import ROUNDINGS, Solver
+
+# Beyond this many radii, the prox's weight would agree with the norm in all but its last digits.
+_FAR = 1e6
 
 
 class L2(BuiltIn):
@@ -23,32 +25,37 @@ class L2(BuiltIn):
     def __repr__(self) -> str:
         return "L2()"
 
-    def _fits_any_shape(self) -> bool:
-        return False
+    def _functional(self) -> Functional:
+        return _L2()
 
-    def _value(self, x: Array, threads: int) -> float:
+
+class _L2(Functional):
+    fits_any_shape = False
+    split_order = 2
+
+    def value(self, x: Array, threads: int) -> float:
         return vectors.norm(x, threads)
 
-    def _subgradient(self, x: Array, threads: int) -> Array:
-        size = self._value(x, threads)
+    def subgradient(self, x: Array, threads: int) -> Array:
+        size = self.value(x, threads)
         return vectors.combine(1 / size, x, 0, x, threads) if size else np.zeros_like(x)
 
-    def _solver(self, like: Array, threads: int) -> Solver:
+    def solver(self, like: Array, threads: int) -> Solver:
         def prox(x: Array, weight: float) -> Array:
-            return vectors.combine(1 - weight / max(self._value(x, threads), weight), x, 0, x, threads)
+            return vectors.combine(1 - weight / max(self.value(x, threads), weight), x, 0, x, threads)
 
-        return self._direct(prox, threads)
+        return self.direct_solver(prox, threads)
 
-    def _project(self, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
-        size = self._value(x, control.threads)
-        if level.slope or size <= 1e6 * level.base:
-            return super()._project(x, level, control)
-        # For a far point the prox's weight would agree with the norm in all but its last digits.
-        slack = 4 * vectors.rounding(x)
-        w = vectors.combine((1 - slack) * level.base / size, x, 0, x, control.threads)
-        return w, level.base, Info(1, True, gap=slack * size * size)
+    def closed_projection(
+        self, x: Array, value: float, level: Level, threads: int
+    ) -> tuple[Array, float, Info] | None:
+        if level.slope or value <= _FAR * level.base:
+            return None
+        slack = ROUNDINGS * vectors.rounding(x)
+        w = vectors.combine((1 - slack) * level.base / value, x, 0, x, threads)
+        return w, level.base, Info(1, True, gap=slack * value * value)
 
-    def _weight_for(self, x: Array, level: Level, threads: int) -> float:
-        size = self._value(x, threads)
+    def weight_for(self, x: Array, level: Level, threads: int) -> float:
+        size = self.value(x, threads)
         weight = (size - level.base) / (1 + level.slope)
         return weight if weight <= size else -level.base / level.slope

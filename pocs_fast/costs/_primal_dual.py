@@ -27,6 +27,8 @@ class PrimalDual(Solver):
     The state is real and in the kernels' layout. Subclasses give K and convert the layouts.
     """
 
+    tracks_blindly = True
+
     #: A bound on the squared operator norm of K, and the factor on K that the kernels leave out.
     squared_norm: float
     gain = 1.0

@@ -7,25 +7,14 @@ projection's objective at any weight, so the search stops on a duality gap too.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from .._core import vectors
 from .._core.control import Control
+from .._core.info import Info
 from .._core.types import Array
-from ._solver import Estimate, Pace, certified_gap, require_in_range
-
-if TYPE_CHECKING:
-    from ._base import Cost
-
-
-class Level(NamedTuple):
-    """The cost that the prox must reach, as a function of its weight."""
-
-    base: float
-    slope: float
-
-    def at(self, weight: float) -> float:
-        return self.base + self.slope * weight
+from ._functional import Functional, Level
+from ._solver import Estimate, Pace, certified_gap, report, require_in_range
 
 
 class Projection(NamedTuple):
@@ -37,13 +26,26 @@ class Projection(NamedTuple):
     gap: float
 
 
-def project(cost: "Cost", x: Array, value: float, level: Level, control: Control) -> Projection:
+def project(cost: Functional, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
+    """The projection of a native `x` as a new array, its cost, and the run's report."""
+    level = cost.attainable(x, level, control.threads)
+    value = cost.value(x, control.threads)
+    if value <= level.base:
+        return x.copy(), value, Info(0, True, gap=0.0)
+    closed = cost.closed_projection(x, value, level, control.threads)
+    if closed is not None:
+        return closed
+    found = _search(cost, x, value, level, control)
+    return found.point, found.value, report(control, found.gap, found.objective)
+
+
+def _search(cost: Functional, x: Array, value: float, level: Level, control: Control) -> Projection:
     """Project `x`, whose cost `value` is above the level's base."""
     threads, eps = control.threads, vectors.rounding(x)
-    direct = cost._weight_for(x, level, threads)
+    direct = cost.weight_for(x, level, threads)
     weight = direct or _hyperplane_weight(cost, x, value, level, threads)
     judge, search = _Judge(cost, x, level, threads), _RootSearch(value)
-    solver = cost._solver(x, threads)
+    solver = cost.solver(x, threads)
     blur = eps * vectors.norm(x, threads)  # no array of this precision is nearer to the answer
     leniency, idle, record = 1.0, 0, math.inf
     require_in_range(blur * blur / eps**2)
@@ -88,9 +90,9 @@ def project(cost: "Cost", x: Array, value: float, level: Level, control: Control
     return best
 
 
-def _hyperplane_weight(cost: "Cost", x: Array, value: float, level: Level, threads: int) -> float:
+def _hyperplane_weight(cost: Functional, x: Array, value: float, level: Level, threads: int) -> float:
     """The weight that projects onto the supporting hyperplane at `x`: a little short of the root."""
-    slope = cost._subgradient(x, threads)
+    slope = cost.subgradient(x, threads)
     steepness = vectors.inner(slope, slope, threads) + level.slope
     if steepness == 0:
         raise ValueError(f"radius={level.base:g} is below the least cost, {value:g}; raise it")
@@ -100,10 +102,10 @@ def _hyperplane_weight(cost: "Cost", x: Array, value: float, level: Level, threa
 class _Judge:
     """Turns an estimate of the prox into a feasible candidate for the projection, with its gap."""
 
-    def __init__(self, cost: "Cost", x: Array, level: Level, threads: int) -> None:
+    def __init__(self, cost: Functional, x: Array, level: Level, threads: int) -> None:
         self._cost, self._x, self._level, self._threads = cost, x, level, threads
-        self._centre = None if level.slope else cost._minimiser(x)
-        self._floor = math.inf if self._centre is None else cost._value(self._centre, threads)
+        self._centre = None if level.slope else cost.minimiser(x)
+        self._floor = math.inf if self._centre is None else cost.value(self._centre, threads)
         self.can_mend = self._floor <= level.base
         self._lower = 0.0
 
@@ -132,7 +134,7 @@ class _Judge:
             # Formed about the centre, so that rounding does not roughen a nearly flat point.
             point = vectors.combine(share, found.point, -share, centre, self._threads)
             point = vectors.combine(1, point, 1, centre, self._threads, out=point)
-            value = self._cost._value(point, self._threads)
+            value = self._cost.value(point, self._threads)
             if value <= radius or share == 0:
                 break
             if found.value <= radius:

@@ -12,6 +12,8 @@ from .._core.types import Array
 
 TOL = 1e-4
 MAX_ITER = 100_000
+#: The rounding errors allowed for in a result of a few arithmetic operations.
+ROUNDINGS = 4
 
 
 class Estimate(NamedTuple):
@@ -38,6 +40,8 @@ class Solver(ABC):
     exact = False
     #: The fewest iterations worth running between two certificates.
     burst = 1
+    #: Whether `track` takes a fixed few steps, whatever error it is asked for.
+    tracks_blindly = False
 
     x: Array
     weight: float

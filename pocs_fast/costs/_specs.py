@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import choice, non_negative
-from ._base import Cost
+from ._base import Cost, Sum
 from ._l1 import L1
 from ._names import NAMED
 from ._squared_error import SquaredError
-from ._sum import Sum
 
 _KINDS: dict[str, type[Cost]] = {**NAMED, "squared error": SquaredError}
 
@@ -17,9 +16,9 @@ _KINDS: dict[str, type[Cost]] = {**NAMED, "squared error": SquaredError}
 def describe(cost: Cost) -> dict[str, Any]:
     """The cost's name and its constructor's arguments."""
     if isinstance(cost, Sum):
-        return {"name": "sum", "terms": [[factor, describe(term)] for factor, term in cost._terms()]}
+        return {"name": "sum", "terms": [[factor, describe(term)] for factor, term in cost.parts]}
     names = [name for name, kind in _KINDS.items() if type(cost) is kind]
-    if not names or (isinstance(cost, L1) and cost._operator is not None):
+    if not names or (isinstance(cost, L1) and not isinstance(cost.transform, str | None)):
         raise TypeError(
             f"a plan with your own cost or operator ({cost!r}) cannot be saved as JSON; pickle it instead"
         )

@@ -7,6 +7,7 @@ from .._core import vectors
 from .._core.arrays import floating, native
 from .._core.types import Array
 from ._base import BuiltIn
+from ._functional import Functional, Quadratic
 from ._solver import Solver
 
 
@@ -30,8 +31,17 @@ class SquaredError(BuiltIn):
     def __repr__(self) -> str:
         return f"SquaredError(<shape {self.v.shape}>)"
 
-    def _prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
-        data = super()._prepare(name, x, threads)
+    def _functional(self) -> Functional:
+        return _SquaredError(self.v)
+
+
+class _SquaredError(Quadratic):
+    def __init__(self, v: Array) -> None:
+        self.v = v
+        self.fits_any_shape = v.ndim == 0
+
+    def prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
+        data = super().prepare(name, x, threads)
         if self.v.ndim and data.shape != self.v.shape:
             raise ValueError(
                 f"{name} has shape {data.shape}; it must have SquaredError's shape {self.v.shape}"
@@ -40,23 +50,20 @@ class SquaredError(BuiltIn):
             data.astype(np.result_type(data, np.complex64), copy=False) if self.v.dtype.kind == "c" else data
         )
 
-    def _target(self, like: Array) -> Array:
+    def target(self, like: Array) -> Array:
         return native(np.broadcast_to(self.v, like.shape), like.dtype)
 
-    def _fits_any_shape(self) -> bool:
-        return self.v.ndim == 0
+    def value(self, x: Array, threads: int) -> float:
+        return vectors.squared_distance(x, self.target(x), threads) / 2
 
-    def _value(self, x: Array, threads: int) -> float:
-        return vectors.squared_distance(x, self._target(x), threads) / 2
+    def subgradient(self, x: Array, threads: int) -> Array:
+        return vectors.combine(1, x, -1, self.target(x), threads)
 
-    def _subgradient(self, x: Array, threads: int) -> Array:
-        return vectors.combine(1, x, -1, self._target(x), threads)
-
-    def _solver(self, like: Array, threads: int) -> Solver:
-        v = self._target(like)
-        return self._direct(
+    def solver(self, like: Array, threads: int) -> Solver:
+        v = self.target(like)
+        return self.direct_solver(
             lambda x, weight: vectors.combine(1 / (1 + weight), x, weight / (1 + weight), v, threads), threads
         )
 
-    def _minimiser(self, x: Array) -> Array:
-        return self._target(x)
+    def minimiser(self, x: Array) -> Array:
+        return self.target(x)

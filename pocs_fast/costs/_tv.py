@@ -17,6 +17,7 @@ from .._core.tiling import blocks, extent
 from .._core.types import Array, Shape
 from .._kernels.threads import share
 from ._base import BuiltIn
+from ._functional import Functional
 from ._primal_dual import PrimalDual, join_parts, split_parts
 from ._solver import Estimate, Solver
 
@@ -79,32 +80,7 @@ class TV(BuiltIn):
         """The total variation of `x`."""
         data, team = numeric("x", x, allow_complex=True), resolve(threads)
         require_finite("x", data, team)
-        return self._value(data, team)
-
-    def _fits_any_shape(self) -> bool:
-        return self.weights is None
-
-    def _channel_axis(self) -> int | None:
-        return self.channel_axis
-
-    def _value(self, x: Array, threads: int) -> float:
-        grid = _Grid(self, x)
-        planar, found = grid.layout.planar(x), 0.0
-        for block in blocks(planar.shape[1:], (1, 1, 1), _BLOCK):
-            reach = [slice(t.start, s.stop) for t, s in zip(block.target, block.source, strict=True)]
-            weights = None if grid.weights is None else native(grid.weights[:, :, *reach])
-            found += grid.value(
-                grid.split(native(planar[:, *reach])), weights, extent(block.target), None, threads
-            )
-        return found
-
-    def _subgradient(self, x: Array, threads: int) -> Array:
-        grid = _Grid(self, x)
-        packed = grid.pack(x)
-        dual, found = np.empty((len(grid.scales), *packed.shape), packed.dtype), np.empty_like(packed)
-        grid.value(packed, grid.weights, packed.shape[1:], dual, threads)
-        _kernels.variation.adjoint(dual, grid.weights, grid.scales, 1, None, 0, found, share(threads, x.size))
-        return grid.unpack(found)
+        return self._functional().value(data, team)
 
     def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
         if self.weights or self.spacing or self.channel_axis is not None or type(x) is not np.ndarray:
@@ -116,13 +92,42 @@ class TV(BuiltIn):
         out = np.empty_like(x)
         return out if _kernels.tv_line.short_prox(x, out, weight, x.itemsize == 4) else None
 
-    def _solver(self, like: Array, threads: int) -> Solver:
-        grid = _Grid(self, like)
+    def _functional(self) -> Functional:
+        return _TV(self)
+
+
+class _TV(Functional):
+    def __init__(self, cost: TV) -> None:
+        self._cost = cost
+        self.fits_any_shape = cost.weights is None
+        self.channel_axis = cost.channel_axis
+
+    def value(self, x: Array, threads: int) -> float:
+        grid = _Grid(self._cost, x)
+        planar, found = grid.layout.planar(x), 0.0
+        for block in blocks(planar.shape[1:], (1, 1, 1), _BLOCK):
+            reach = [slice(t.start, s.stop) for t, s in zip(block.target, block.source, strict=True)]
+            weights = None if grid.weights is None else native(grid.weights[:, :, *reach])
+            found += grid.value(
+                grid.split(native(planar[:, *reach])), weights, extent(block.target), None, threads
+            )
+        return found
+
+    def subgradient(self, x: Array, threads: int) -> Array:
+        grid = _Grid(self._cost, x)
+        packed = grid.pack(x)
+        dual, found = np.empty((len(grid.scales), *packed.shape), packed.dtype), np.empty_like(packed)
+        grid.value(packed, grid.weights, packed.shape[1:], dual, threads)
+        _kernels.variation.adjoint(dual, grid.weights, grid.scales, 1, None, 0, found, share(threads, x.size))
+        return grid.unpack(found)
+
+    def solver(self, like: Array, threads: int) -> Solver:
+        grid = _Grid(self._cost, like)
         if len(grid.scales) == 1 and grid.coupled == 1:
-            return self._direct(functools.partial(grid.line_prox, threads=threads), threads)
+            return self.direct_solver(functools.partial(grid.line_prox, threads=threads), threads)
         return _TVSolver(grid, like, threads)
 
-    def _minimiser(self, x: Array) -> Array:
+    def minimiser(self, x: Array) -> Array:
         return constant_like(x, Layout.of(x.shape, self.channel_axis))
 
 

@@ -13,10 +13,9 @@ import numpy as np
 from .._core import vectors
 from .._core.arrays import native
 from .._core.types import Array
-from .._measurements import Constraint
+from .._measurements import Bounds, Constraint
 from ..costs import Cost
-from ..costs._primal_dual import PrimalDual
-from ..sets import Box
+from ..costs._interface import as_functional, terms
 from ._anderson import Anderson
 
 _RELAXATION = 1.5
@@ -35,17 +34,20 @@ class Cycle:
     """The state of the iteration; `x` fits the measurements and `smooth` has a low cost."""
 
     def __init__(
-        self, constraint: Constraint, cost: Cost, box: Box | None, start: Array, threads: int
+        self, constraint: Constraint, cost: Cost, bounds: Bounds | None, start: Array, threads: int
     ) -> None:
-        self._constraint, self._cost, self._box, self._threads = constraint, cost, box, threads
-        terms = cost._terms() if cost._has_prox() else [(1.0, cost)]
-        self._solvers = [(factor, term._solver(start, threads)) for factor, term in terms or [(1.0, cost)]]
-        self._opening = _OPENING if any(isinstance(solver, PrimalDual) for _, solver in self._solvers) else 0
+        self._constraint, self._bounds, self._threads = constraint, bounds, threads
+        self._cost = as_functional(cost)
+        parts = terms(cost) if self._cost.has_prox else []
+        self._solvers = [
+            (factor, as_functional(term).solver(start, threads)) for factor, term in parts or [(1.0, cost)]
+        ]
+        self._opening = _OPENING if any(solver.tracks_blindly for _, solver in self._solvers) else 0
         self.x = self.smooth = start
         self.change = vectors.norm(start, threads)
-        self._steepness = vectors.norm(cost._subgradient(start, threads), threads) ** 2 or 1.0
+        self._steepness = vectors.norm(self._cost.subgradient(start, threads), threads) ** 2 or 1.0
         self._weight = 2 * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
-        self._copies = [start.copy() for _ in range(len(self._solvers) + (box is not None))]
+        self._copies = [start.copy() for _ in range(len(self._solvers) + (bounds is not None))]
         self._anderson = Anderson()
         self._count, self._review, self._mark = (
             0,
@@ -55,7 +57,7 @@ class Cycle:
 
     def _length(self, x: Array) -> float:
         """The weight that projects x onto a supporting hyperplane."""
-        return abs(self._cost._value(x, self._threads)) / self._steepness
+        return abs(self._cost.value(x, self._threads)) / self._steepness
 
     def step(self) -> None:
         """Run one cycle, and set `change` to the larger of the move and the disagreement."""
@@ -91,8 +93,8 @@ class Cycle:
         for (factor, solver), copy in zip(self._solvers, self._copies, strict=False):
             solver.start(copy, factor * self._weight)
             found.append(solver.track(0.1 * self.change).copy())
-        if self._box is not None:
-            found.append(native(self._box._project(self._copies[-1].real, 0, 1), self.x.dtype))
+        if self._bounds is not None:
+            found.append(native(self._bounds.clip(self._copies[-1].real), self.x.dtype))
         return found
 
     def _retune(self, pushes: list[Array]) -> float:

@@ -1,23 +1,26 @@
 """The public reconstruction call."""
 
 import math
-from typing import Any
+from typing import Any, Literal, TypeAlias, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, vectors
-from .._core.arrays import native
+from .._core.arrays import floating, native
 from .._core.control import Control
+from .._core.info import Info
 from .._core.layout import Layout
-from .._core.types import Array, Callback, Shape
-from .._measurements import Constraint, System, as_system
+from .._core.types import Array, Callback, Running, Shape
+from .._measurements import Bounds, Constraint, System
 from .._measurements._dense import Dense
 from ..costs import L1, Cost
-from ..costs._names import as_cost
-from ..sets import Affine, Box
+from ..costs._interface import as_cost, as_functional, terms
+from ..sets import system_of
 from . import _polish, _refine
 from ._cycle import Cycle
+
+_Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 
 # The residual may exceed its bound by this share of norm(y), or by a given `tol` of it if that is less.
 _FIT = 1e-4
@@ -26,6 +29,51 @@ _FIT = 1e-4
 _LOOSEST, _PATIENCE = 7e-3, 500
 
 
+@overload
+def reconstruct(
+    A: Any,
+    y: ArrayLike,
+    cost: Cost | str = ...,
+    *,
+    shape: Shape | None = ...,
+    sigma: float = ...,
+    bounds: _Limits | None = ...,
+    refine: bool = ...,
+    x0: ArrayLike | None = ...,
+    tol: float | None = ...,
+    full_output: Literal[False] = ...,
+    **run: Unpack[Running],
+) -> Array: ...
+@overload
+def reconstruct(
+    A: Any,
+    y: ArrayLike,
+    cost: Cost | str = ...,
+    *,
+    shape: Shape | None = ...,
+    sigma: float = ...,
+    bounds: _Limits | None = ...,
+    refine: bool = ...,
+    x0: ArrayLike | None = ...,
+    tol: float | None = ...,
+    full_output: Literal[True],
+    **run: Unpack[Running],
+) -> tuple[Array, Info]: ...
+@overload
+def reconstruct(
+    A: Any,
+    y: ArrayLike,
+    cost: Cost | str = ...,
+    *,
+    shape: Shape | None = ...,
+    sigma: float = ...,
+    bounds: _Limits | None = ...,
+    refine: bool = ...,
+    x0: ArrayLike | None = ...,
+    tol: float | None = ...,
+    full_output: bool,
+    **run: Unpack[Running],
+) -> Array | tuple[Array, Info]: ...
 def reconstruct(
     A: Any,
     y: ArrayLike,
@@ -33,7 +81,7 @@ def reconstruct(
     *,
     shape: Shape | None = None,
     sigma: float = 0.0,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    bounds: _Limits | None = None,
     refine: bool = False,
     x0: ArrayLike | None = None,
     tol: float | None = None,
@@ -41,7 +89,7 @@ def reconstruct(
     threads: int | None = None,
     callback: Callback | None = None,
     full_output: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """Find the signal of least cost that fits the measurements ``y = A @ x.ravel()``.
 
     It minimises ``cost(x)`` subject to ``norm(A @ x.ravel() - y) <= sigma * sqrt(len(y))``. There is
@@ -90,16 +138,16 @@ def reconstruct(
     True
     """
     cost, sigma, refine = as_cost(cost), checks.non_negative("sigma", sigma), checks.flag("refine", refine)
-    system = A._system if isinstance(A, Affine) else as_system(A)
+    system, functional = system_of(A), as_functional(cost)
     values, shape = system.measurements(y), _signal_shape(system, shape, x0)
     default = min(max(2.7e-8 * system.columns, 1e-7), _LOOSEST)
     control = Control(default if tol is None else tol, max_iter, threads, callback)
-    start = cost._prepare("the signal", np.zeros(shape, values.dtype), 1)
-    box, layout = _box(bounds, start), Layout.of(shape, cost._channel_axis()) if refine else None
+    start = functional.prepare("the signal", np.zeros(shape, values.dtype), 1)
+    box, layout = _box(bounds, start), Layout.of(shape, functional.channel_axis) if refine else None
     if layout is not None and len(layout.active) < 2:
         raise ValueError(f"refine=True is for images and volumes, not shape {shape}; is shape given?")
     constraint = system.constraint(native(values, start.dtype), sigma * math.sqrt(system.rows))
-    start = _first_guess(constraint, start) if x0 is None else _given_start(x0, start, cost)
+    start = _first_guess(constraint, start) if x0 is None else _given_start(x0, start)
 
     run = _Run(constraint, box, control, easing=tol is None)
     # OpenBLAS's and OpenMP's idle threads spin on each other's cores; the cycle is quicker with one team.
@@ -137,18 +185,18 @@ def _signal_shape(system: System, shape: Shape | None, x0: ArrayLike | None) -> 
     return shape
 
 
-def _box(bounds: Any, like: Array) -> Box | None:
+def _box(bounds: Any, like: Array) -> Bounds | None:
     if bounds is None:
         return None
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError("bounds must be a pair (low, high), with None for no bound")
-    box = Box(*bounds)
-    box._prepare(like.real, 1)
+    box = Bounds.of(*bounds)
+    box.check_shape(like.shape)
     return box
 
 
-def _given_start(x0: ArrayLike, like: Array, cost: Cost) -> Array:
-    start = Cost._prepare(cost, "x0", x0, 1)
+def _given_start(x0: ArrayLike, like: Array) -> Array:
+    start = floating("x0", x0, allow_complex=True)
     if start.shape not in (like.shape, (like.size,)):
         raise ValueError(f"x0 has shape {start.shape}; it must have the signal's shape {like.shape}")
     if start.dtype.kind == "c" and like.dtype.kind != "c":
@@ -170,7 +218,7 @@ def _first_guess(constraint: Constraint, like: Array) -> Array:
 class _Run:
     """Runs the cycles, and decides when they are done."""
 
-    def __init__(self, constraint: Constraint, box: Box | None, control: Control, easing: bool) -> None:
+    def __init__(self, constraint: Constraint, box: Bounds | None, control: Control, easing: bool) -> None:
         self._constraint, self._box, self._control = constraint, box, control
         self._easing = easing
         self._eps, self.change = vectors.rounding(constraint.y), math.inf
@@ -179,7 +227,7 @@ class _Run:
         ) * vectors.norm(constraint.y)
 
     def bounded(self, x: Array) -> Array:
-        return x if self._box is None else self._box._project(x.real, 0, 1)
+        return x if self._box is None else self._box.clip(x.real)
 
     def residual(self, x: Array) -> float:
         return self._constraint.residual(native(x, self._constraint.y.dtype).reshape(-1))
@@ -216,8 +264,8 @@ class _Run:
                 return x
 
     def _can_polish(self, cost: Cost) -> bool:
-        system, terms = self._constraint.system, cost._terms()
-        plain = len(terms) == 1 and type(terms[0][1]) is L1 and terms[0][1].transform is None
+        system, parts = self._constraint.system, [term for _, term in terms(cost)]
+        plain = len(parts) == 1 and type(parts[0]) is L1 and parts[0].transform is None
         exact = self._box is None and self._constraint.radius == 0 and bool(self._constraint.y.any())
         return plain and exact and isinstance(system, Dense) and 3 <= system.rows < system.columns
 

@@ -1,4 +1,4 @@
-"""Sums and multiples of costs."""
+"""The mathematics of sums and multiples of costs, whose prox is split among the terms."""
 
 import math
 from collections.abc import Sequence
@@ -8,86 +8,68 @@ from numpy.typing import ArrayLike
 
 from .._core import vectors
 from .._core.types import Array
-from ._base import BuiltIn, Cost
-from ._l1 import L1
-from ._l2 import L2
-from ._projection import Level
+from ._functional import Functional, Level, Quadratic
 from ._solver import Estimate, Solver, refine
-from ._squared_error import SquaredError
 
 
-class Sum(BuiltIn):
-    """A weighted sum of costs, made by ``+`` and ``*``."""
+class WeightedSum(Functional):
+    """Terms with positive factors."""
 
-    def __init__(self, terms: Sequence[tuple[float, Cost]]) -> None:
-        self._parts = [(factor, term) for factor, term in terms if factor > 0]
+    def __init__(self, parts: Sequence[tuple[float, Functional]]) -> None:
+        self._parts = parts
+        self.non_negative = all(term.non_negative for _, term in parts)
+        self.has_prox = all(term.has_prox for _, term in parts)
+        self.fits_any_shape = all(term.fits_any_shape for _, term in parts)
+        axes = [term.channel_axis for _, term in parts if term.channel_axis is not None]
+        self.channel_axis = axes[0] if axes else None
 
-    def __repr__(self) -> str:
-        return " + ".join(f"{factor:g} * {term!r}" for factor, term in self._parts) or "0 * L1()"
-
-    def _terms(self) -> list[tuple[float, Cost]]:
-        return list(self._parts)
-
-    def _prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
-        data = super()._prepare(name, x, threads)
+    def prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
+        data = super().prepare(name, x, threads)
         for _, term in self._parts:
-            data = term._prepare(name, data, threads)
+            data = term.prepare(name, data, threads)
         return data
 
-    def _non_negative(self) -> bool:
-        return all(term._non_negative() for _, term in self._parts)
+    def value(self, x: Array, threads: int) -> float:
+        return math.fsum(factor * term.value(x, threads) for factor, term in self._parts)
 
-    def _fits_any_shape(self) -> bool:
-        return all(term._fits_any_shape() for _, term in self._parts)
-
-    def _channel_axis(self) -> int | None:
-        return next((axis for _, term in self._parts if (axis := term._channel_axis()) is not None), None)
-
-    def _value(self, x: Array, threads: int) -> float:
-        return math.fsum(factor * term._value(x, threads) for factor, term in self._parts)
-
-    def _subgradient(self, x: Array, threads: int) -> Array:
+    def subgradient(self, x: Array, threads: int) -> Array:
         found = np.zeros_like(x)
         for factor, term in self._parts:
-            vectors.combine(1, found, factor, term._subgradient(x, threads), threads, out=found)
+            vectors.combine(1, found, factor, term.subgradient(x, threads), threads, out=found)
         return found
 
-    def _has_prox(self) -> bool:
-        return all(term._has_prox() for _, term in self._parts)
-
-    def _minimiser(self, x: Array) -> Array | None:
+    def minimiser(self, x: Array) -> Array | None:
         # The best of the terms' own is a true minimiser whenever they share one, and else a low point.
-        points = [point for _, term in self._parts if (point := term._minimiser(x)) is not None]
-        return min(points, key=lambda point: self._value(point, 1), default=None)
+        points = [point for _, term in self._parts if (point := term.minimiser(x)) is not None]
+        return min(points, key=lambda point: self.value(point, 1), default=None)
 
-    def _weight_for(self, x: Array, level: Level, threads: int) -> float | None:
+    def weight_for(self, x: Array, level: Level, threads: int) -> float | None:
         if len(self._parts) != 1:
             return None
         factor, term = self._parts[0]
-        weight = term._weight_for(x, Level(level.base / factor, level.slope / factor**2), threads)
+        weight = term.weight_for(x, Level(level.base / factor, level.slope / factor**2), threads)
         return None if weight is None else weight / factor
 
-    def _solver(self, like: Array, threads: int) -> Solver:
+    def solver(self, like: Array, threads: int) -> Solver:
         if not self._parts:
-            return self._direct(lambda x, weight: x.copy(), threads)
+            return self.direct_solver(lambda x, weight: x.copy(), threads)
         if len(self._parts) == 1:
             factor, term = self._parts[0]
-            return _Folded(term._solver(like, threads), factor, [])
-        squares = [(factor, term) for factor, term in self._parts if isinstance(term, SquaredError)]
-        rest = [(factor, term) for factor, term in self._parts if not isinstance(term, SquaredError)]
+            return _Folded(term.solver(like, threads), factor, [])
+        squares = [(factor, term) for factor, term in self._parts if isinstance(term, Quadratic)]
+        rest = [(factor, term) for factor, term in self._parts if not isinstance(term, Quadratic)]
         if squares:
-            return _Folded(Sum(rest)._solver(like, threads), 1.0, squares)
-        if not self._has_prox():
-            return self._bundle(threads)
-        # Shrinking after another prox often gives the sum's prox at once: TV + L1, any norm + L2.
-        rest.sort(key=lambda part: 2 if isinstance(part[1], L2) else isinstance(part[1], L1))
+            return _Folded(WeightedSum(rest).solver(like, threads), 1.0, squares)
+        if not self.has_prox:
+            return super().solver(like, threads)
+        rest.sort(key=lambda part: part[1].split_order)
         return _Splitting(rest, like, threads)
 
 
 class _Folded(Solver):
     """``factor * cost`` plus squared errors: the cost's own prox, at a shifted point and weight."""
 
-    def __init__(self, inner: Solver, factor: float, squares: list[tuple[float, SquaredError]]) -> None:
+    def __init__(self, inner: Solver, factor: float, squares: list[tuple[float, Quadratic]]) -> None:
         super().__init__(inner.threads)
         self._inner, self._factor, self._squares = inner, factor, squares
         self.exact, self.burst = inner.exact, inner.burst
@@ -98,7 +80,7 @@ class _Folded(Solver):
         centre = x / self._stiffness if self._squares else x
         for factor, square in self._squares:
             centre = vectors.combine(
-                1, centre, weight * factor / self._stiffness, square._target(x), self.threads
+                1, centre, weight * factor / self._stiffness, square.target(x), self.threads
             )
         self._inner.start(centre, weight * self._factor / self._stiffness)
 
@@ -114,7 +96,7 @@ class _Folded(Solver):
             return found._replace(value=self._factor * found.value)
         w, gap = found.point, found.objective(self._inner.weight) - found.lower
         value = self._factor * found.value + sum(
-            f * square._value(w, self.threads) for f, square in self._squares
+            f * square.value(w, self.threads) for f, square in self._squares
         )
         distance = vectors.squared_distance(w, self.x, self.threads) / 2
         return Estimate(w, value, distance, distance + self.weight * value - self._stiffness * gap)
@@ -127,10 +109,10 @@ class _Folded(Solver):
 class _Splitting(Solver):
     """Dykstra's splitting with momentum: ascent on the dual, one term's hyperplane at a time."""
 
-    def __init__(self, parts: list[tuple[float, Cost]], like: Array, threads: int) -> None:
+    def __init__(self, parts: list[tuple[float, Functional]], like: Array, threads: int) -> None:
         super().__init__(threads)
         self._parts = parts
-        self._solvers = [term._solver(like, threads) for _, term in parts]
+        self._solvers = [term.solver(like, threads) for _, term in parts]
         self._slopes = [np.zeros_like(like) for _ in parts]
         self.weight = 1.0
 
@@ -170,7 +152,7 @@ class _Splitting(Solver):
         self._best = best._replace(point=best.point.copy(), lower=lower)
 
     def _judge(self, w: Array) -> Estimate:
-        value = sum(factor * term._value(w, self.threads) for factor, term in self._parts)
+        value = sum(factor * term.value(w, self.threads) for factor, term in self._parts)
         return Estimate(w, value, vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf)
 
     def point(self) -> Array:

@@ -1,0 +1,44 @@
+"""Bounds on each sample: the mathematics of `Box`, which the reconstruction shares."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.arrays import numeric
+from .._core.types import Array, Shape
+
+
+class Bounds(NamedTuple):
+    """The real signals with ``low <= x <= high``."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, low: ArrayLike | None, high: ArrayLike | None) -> "Bounds":
+        """A user's bounds, checked and copied. None is no bound."""
+        low = numeric("low", -math.inf if low is None else low).astype(np.float64)
+        high = numeric("high", math.inf if high is None else high).astype(np.float64)
+        try:
+            ordered = (low <= high) & (low < math.inf) & (high > -math.inf)
+        except ValueError:
+            raise ValueError(
+                f"low has shape {low.shape} and high {high.shape}; they must broadcast"
+            ) from None
+        if not ordered.all():
+            raise ValueError("the bounds are empty or NaN: low must be at most high everywhere")
+        return cls(low, high)
+
+    def check_shape(self, shape: Shape) -> None:
+        """Raise unless the bounds broadcast to this shape."""
+        own = np.broadcast(self.low, self.high).shape
+        sides = zip(own[::-1], shape[::-1], strict=False)
+        if len(own) > len(shape) or any(side not in (1, n) for side, n in sides):
+            raise ValueError(f"bounds of shape {own} do not broadcast to the data's shape {shape}")
+
+    def clip(self, x: Array) -> Array:
+        """The projection of a real `x`, as a new array of its dtype."""
+        with np.errstate(over="ignore"):
+            return np.asarray(np.clip(x, self.low.astype(x.dtype), self.high.astype(x.dtype)))

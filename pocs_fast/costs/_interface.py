@@ -1,0 +1,36 @@
+"""All that the rest of the package uses of the costs, beyond their public names.
+
+``as_functional(cost)`` gives a cost's `Functional`: its checks, value, subgradient and prox solver.
+`solve` and `refine` run a solver, and `project` projects onto a ball or an epigraph.
+"""
+
+from ._any_axes import AnyAxesSolver
+from ._base import as_functional, terms
+from ._filter_bank import FilterBank, squared_norm
+from ._filtered import planar_filters
+from ._functional import Functional, Level
+from ._names import as_cost
+from ._projection import project
+from ._solver import MAX_ITER, TOL, Estimate, Solver, refine, solve
+from ._specs import build, describe
+
+__all__ = [
+    "MAX_ITER",
+    "TOL",
+    "AnyAxesSolver",
+    "Estimate",
+    "FilterBank",
+    "Functional",
+    "Level",
+    "Solver",
+    "as_cost",
+    "as_functional",
+    "build",
+    "describe",
+    "planar_filters",
+    "project",
+    "refine",
+    "solve",
+    "squared_norm",
+    "terms",
+]
