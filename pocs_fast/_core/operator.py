@@ -1,5 +1,7 @@
 """Use anything with `shape`, `matvec` and `rmatvec` as a linear operator, and check that it is one."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,30 +10,65 @@ from . import vectors
 from .arrays import floating, native
 from .types import Array
 
+# Keeps the probes apart from a matrix that a user drew with a small seed. It is 2³² over the golden ratio.
+_PROBE_STREAM = 0x9E3779B9
+# How far the two sides of the adjoint's identity may differ, relative to their size. It allows for an
+# operator that works in single precision.
+_ADJOINT_ERROR = 1e-3
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What a built-in operator offers beyond `matvec` and `rmatvec`."""
+
+    #: The two products of flat vectors. They leave their argument as it is, and their results go unchecked.
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    #: Whether ``A @ A.H`` is the identity, so that a projection is two products.
+    orthonormal_rows: bool = False
+    #: Whether the products run on BLAS's threads, which would spin against the kernels' own.
+    uses_blas: bool = True
+    #: A quick smooth estimate of the flat signal from real measurements, to start from.
+    guess: Callable[[Array], Array] | None = None
+
+
+class Structured:
+    """The mark of a built-in operator. Its one method is private, as users subclass the operators."""
+
+    def _structure(self) -> Structure:
+        raise NotImplementedError
+
+
+def structure_of(operator: object) -> Structure | None:
+    """The structure of a built-in operator; None for any other."""
+    return operator._structure() if isinstance(operator, Structured) else None
+
 
 class Operator:
-    """A user's operator, applied to flat native arrays with its results checked."""
+    """An operator, applied to flat native arrays. Without a `structure`, its results are checked."""
 
-    def __init__(self, name: str, operator: Any) -> None:
+    def __init__(self, name: str, operator: Any, structure: Structure | None = None) -> None:
         missing = [word for word in ("shape", "matvec", "rmatvec") if not hasattr(operator, word)]
         if missing:
             raise TypeError(
                 f"{name} must be an operator with shape, matvec and rmatvec; "
                 f"a {type(operator).__name__} has no {missing[0]}"
             )
-        self.name, self.operator = name, operator
-        #: One of this package's own, which needs neither its arguments copied nor its results checked.
-        self.trusted = False
+        self.name, self.operator, self._structure = name, operator, structure
         self.rows, self.columns = map(int, operator.shape)
         if self.rows < 1 or self.columns < 1:
             raise ValueError(f"{name} is empty (shape {tuple(operator.shape)})")
 
     def forward(self, x: Array) -> Array:
         """``A @ x``."""
+        if self._structure is not None:
+            return native(self._structure.forward(x))
         return self._call("matvec", x, self.rows)
 
     def adjoint(self, y: Array) -> Array:
         """``A.H @ y``."""
+        if self._structure is not None:
+            return native(self._structure.adjoint(y))
         return self._call("rmatvec", y, self.columns)
 
     def apply(self, x: Array, *, split: bool, adjoint: bool = False) -> Array:
@@ -40,8 +77,6 @@ class Operator:
         return product(x.real) + 1j * product(x.imag) if split and x.dtype.kind == "c" else product(x)
 
     def _call(self, method: str, vector: Array, length: int) -> Array:
-        if self.trusted:
-            return native(getattr(self.operator, "_" + method)(vector))
         try:
             found = getattr(self.operator, method)(vector.flatten())
         except NotImplementedError:
@@ -55,7 +90,7 @@ class Operator:
 
     def probe(self, length: int, dtype: Any, seed: int) -> Array:
         """A fixed random vector."""
-        draws = np.random.default_rng([0x9E3779B9, seed]).standard_normal((2, length))
+        draws = np.random.default_rng([_PROBE_STREAM, seed]).standard_normal((2, length))
         return native(draws[0] + 1j * draws[1] if np.dtype(dtype).kind == "c" else draws[0], np.dtype(dtype))
 
     def check_adjoint(self, x_dtype: Any, y_dtype: Any) -> None:
@@ -64,8 +99,8 @@ class Operator:
             x, y = self.probe(self.columns, x_dtype, seed), self.probe(self.rows, y_dtype, seed + 1)
             ax, ay = self.forward(x), self.adjoint(y)
             left, right = np.sum(ax.conj() * y).real, np.sum(x.conj() * ay).real
-            # Each side is typically as large as one of these norms; single precision is allowed for.
-            if abs(left - right) > 1e-3 * (vectors.norm(ax) + vectors.norm(ay)):
+            # Each side is typically as large as one of these norms.
+            if abs(left - right) > _ADJOINT_ERROR * (vectors.norm(ax) + vectors.norm(ay)):
                 raise ValueError(
                     f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec: <A x, y> = {left:.6g} "
                     f"but <x, A.H y> = {right:.6g}. It must apply the conjugate transpose, not the inverse"

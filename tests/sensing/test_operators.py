@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pocs_fast as pf
-from pocs_fast.sensing._blocks import gaussian_rows
+from pocs_fast.sensing._block_sensing import gaussian_rows
 
 MASK = np.random.default_rng(0).random((6, 7)) < 0.5
 MASK[0, 0] = MASK[3, 3] = True
