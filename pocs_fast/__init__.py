@@ -41,6 +41,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from . import io as io
     from .batch import denoise_batch
     from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
     from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
@@ -56,6 +57,7 @@ else:
         "costs": "L1 L2 TV Cost Entropy FilteredVariation SquaredError",
         "dask": "",
         "denoising": "Noise Plan calibrate denoise estimate_noise",
+        "io": "",
         "metrics": "nrmse ntv snr",
         "plot": "",
         "sensing": "BlockSensing FourierSensing reconstruct",

@@ -3,8 +3,10 @@
 import argparse
 import re
 
-DEFAULT = "4G"
+from ..io._guard import DEFAULT_LIMIT
+
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+DEFAULT = f"{DEFAULT_LIMIT // _UNITS['G']}G"
 
 
 def add_option(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +25,3 @@ def _parse(text: str) -> int:
     if match is None:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 8G")
     return int(float(match[1]) * _UNITS[match[2]])
-
-
-def check_size(what: str, size: int, limit: int) -> None:
-    """Raise if `size` bytes are over the limit."""
-    if size > limit:
-        raise ValueError(f"{what} would take {size:,} bytes, over the limit of {limit:,}; see --max-size")

@@ -12,8 +12,10 @@ from .. import sensing
 from .._core import atomic, checks, extras
 from .._core.arrays import floating
 from .._core.types import Array
-from . import _axes_option, _formats, _limits, _measurement_file
-from ._formats import Frame, Picture, naming
+from ..io import _formats, _measurement_file
+from ..io._picture import COLOURS, Frame, Picture
+from . import _axes_option, _limits
+from ._paths import check_output, naming
 
 
 def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -47,7 +49,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
 def _sense(args: argparse.Namespace) -> int:
     extras.require("cli")
     with naming(args.output):
-        _formats.check_output(args.output, args.overwrite)
+        check_output(args.output, args.overwrite)
         if args.output.suffix.lower() in _formats.SUFFIXES:
             raise ValueError("measurements are not a picture; name the output .npz")
     if not 0 <= args.seed < 2**63:
@@ -64,7 +66,7 @@ def _sense(args: argparse.Namespace) -> int:
     axes = "".join(axis for axis in picture.axes if axis in "ZYX")
     photometric = picture.photometric
     if len(y) > 1:
-        is_colour = len(y) == _formats.COLOURS[photometric]
+        is_colour = len(y) == COLOURS[photometric]
         axes += "S" if is_colour else "C"
         photometric = photometric if is_colour or photometric == "miniswhite" else "minisblack"
     image = replace(picture, data=frame.data, axes=axes, photometric=photometric, extras=(), stored_axes=None)
@@ -103,7 +105,7 @@ def _reconstruct(args: argparse.Namespace) -> int:
     with naming(args.input):
         operator, y, blank = _measurement_file.load(args.input, args.max_size)
     with naming(args.output):
-        _formats.check_output(args.output, args.overwrite)
+        check_output(args.output, args.overwrite)
         _formats.check_writable(blank, args.output.suffix)
 
     def solve(frame: Frame) -> Array:

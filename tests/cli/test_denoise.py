@@ -14,7 +14,8 @@ from PIL import Image
 
 import pocs_fast as pf
 from pocs_fast._core import parallel
-from pocs_fast.cli import _denoise, _formats, main
+from pocs_fast.cli import _denoise, main
+from pocs_fast.io import _formats
 from tests.cli.support import noisy, put, report, tree
 from tests.support import needs_data
 

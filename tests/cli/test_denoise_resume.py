@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pocs_fast as pf
-from pocs_fast.cli import _formats
 from pocs_fast.cli._denoise._jobs import Jobs
+from pocs_fast.io import _formats
 from tests.cli.support import noisy, put, tree
 
 NAMES = ["a.npy", "b.npy", "c.npy"]
@@ -22,7 +22,8 @@ NAMES = ["a.npy", "b.npy", "c.npy"]
 # The command, but it hangs halfway through writing its second file.
 HANGING = """
 import signal, sys, time
-from pocs_fast.cli import _formats, main
+from pocs_fast.cli import main
+from pocs_fast.io import _formats
 
 def write(path, picture, suffix, real=_formats.write):
     if len(picture.data) != 21:

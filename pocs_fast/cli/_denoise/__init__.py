@@ -13,8 +13,8 @@ from dataclasses import replace
 
 from ..._core import atomic, extras
 from ..._core.parallel import ordered_map, split_cores
-from .._formats import check_output, naming
 from .._messages import cause
+from .._paths import check_output, naming
 from . import _file, _first_frame, _options, _zarr
 from ._jobs import Census, Job, Jobs
 from ._report import Outcome, collecting, reporting, routing_warnings

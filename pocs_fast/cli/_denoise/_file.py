@@ -3,8 +3,9 @@
 from ..._core import atomic
 from ..._core.types import Array
 from ...denoising import Plan
-from .. import _formats
-from .._formats import Frame, naming
+from ...io import _formats
+from ...io._picture import Frame
+from .._paths import check_output, naming
 from ._jobs import Job
 from ._smoothing import Smoothing
 
@@ -28,7 +29,7 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
     with naming(job.output):
         _formats.check_writable(picture, job.output.suffix)
         job.output.parent.mkdir(parents=True, exist_ok=True)
-        _formats.check_output(job.output, smoothing.overwrite)
+        check_output(job.output, smoothing.overwrite)
     picture = picture.map_frames(smooth)
     smoothing.checkpoint()
     with naming(job.output), atomic.replacing(job.output, atomic.tag_of(job.output)) as temporary:

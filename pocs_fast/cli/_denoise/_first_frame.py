@@ -12,8 +12,9 @@ import numpy as np
 
 from ..._core import atomic
 from ...denoising import Plan
-from .._formats import Frame, check_output, naming
+from ...io._picture import Frame
 from .._messages import cause, say
+from .._paths import check_output, naming
 from . import _file, _zarr
 from ._jobs import Job
 from ._report import collecting

@@ -11,7 +11,9 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ..._core.atomic import PARTIAL
-from .._formats import SUFFIXES, check_output, naming
+from ...io._formats import SUFFIXES
+from ...io._zarr import is_store
+from .._paths import check_output, naming
 
 Kind = Literal["file", "store", "stray", "unreadable"]
 
@@ -39,11 +41,6 @@ class Census:
     ignored: int = 0
     #: The files that will not be skipped.
     pending: int = 0
-
-
-def is_store(path: Path) -> bool:
-    """Whether this is a Zarr array or group."""
-    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def _real(path: Path) -> Path:

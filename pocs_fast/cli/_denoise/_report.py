@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from ..._core.info import ConvergenceWarning
-from .._formats import naming
 from .._messages import line, say
+from .._paths import naming
 from ._jobs import Census
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

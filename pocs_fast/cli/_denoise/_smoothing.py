@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.types import Array
 from ...denoising import Plan, calibrate, denoise
-from .._formats import Frame
+from ...io._picture import Frame
 
 
 class Stopped(BaseException):

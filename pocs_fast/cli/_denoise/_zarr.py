@@ -11,12 +11,13 @@ import numpy as np
 
 from ..._core import atomic
 from ...denoising import Plan
-from .._formats import Frame, check_output, naming
-from . import _stores
-from ._jobs import Job, is_store
+from ...io._picture import Frame
+from ...io._zarr import Index, Volume, copy_all_but_samples, is_store, volumes
+from .._paths import check_output, naming
+from ._jobs import Job
 from ._smoothing import Smoothing
-from ._stores import Index, Volume
 
+# Long enough for a busy scheduler to answer, and short enough that a wrong address fails soon.
 _CONNECT_SECONDS = 10.0
 
 # The sides of what is plotted of a store: rows and columns, and planes.
@@ -49,7 +50,7 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
 
     from ...dask import store
 
-    volumes, first = _stores.volumes(job.input, smoothing.axes, smoothing.max_size), None
+    found, first = volumes(job.input, smoothing.axes, smoothing.max_size), None
     output = Path(os.path.abspath(job.output))
     with naming(job.output):
         output.parent.mkdir(parents=True, exist_ok=True)
@@ -57,11 +58,11 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
             if output.is_dir():
                 raise ValueError("it is a folder that is not a Zarr store; remove it")
             check_output(output, smoothing.overwrite)
-    if any(volume.reduced for volume in volumes) and (smoothing.plan or "sigma" in smoothing.options):
+    if any(volume.reduced for volume in found) and (smoothing.plan or "sigma" in smoothing.options):
         warnings.warn("the lower pyramid levels have other noise, and are calibrated anew", stacklevel=2)
     with atomic.replacing(output, atomic.tag_of(output)) as temporary:
-        _stores.copy_all_but_samples(job.input, temporary, volumes)
-        for volume in volumes:
+        copy_all_but_samples(job.input, temporary, [volume.path for volume in found])
+        for volume in found:
             target = zarr.open_array(temporary / volume.path, mode="r+")
             # One time point after another, since several may share a chunk.
             for index in volume.indices():
@@ -77,13 +78,13 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
 
 def first_plan(job: Job, smoothing: Smoothing) -> Plan:
     """The plan for a store's first time point."""
-    volume = _stores.volumes(job.input, smoothing.axes, smoothing.max_size)[0]
+    volume = volumes(job.input, smoothing.axes, smoothing.max_size)[0]
     return _calibrate(volume, next(volume.indices()), smoothing)
 
 
 def preview(job: Job, smoothing: Smoothing) -> Frame:
     """The middle of a store's first time point."""
-    volume = _stores.volumes(job.input, smoothing.axes, smoothing.max_size)[0]
+    volume = volumes(job.input, smoothing.axes, smoothing.max_size)[0]
     space = [i for i, axis in enumerate(volume.axes) if axis in "ZYX"]
     index = list(next(volume.indices()))
     for i in space:

@@ -13,6 +13,9 @@ from ._guard import Refusal, check_claim
 from ._picture import Extra, Picture, resolution
 
 _SIGNATURE, _HEADER = 8, 33  # where the signature and the IHDR chunk end
+_EMPTY_CHUNK = 12  # a length, a type and a checksum, of four bytes each
+_LARGEST_NUMBER = 2**31 - 1  # that the specification allows in four bytes
+_UNITS_A_METRE = {2: 1 / 0.0254, 3: 100}  # by TIFF's codes for the inch and the centimetre
 
 # Chunks that stay true when the pixels change and a palette is expanded.
 _COPIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
@@ -54,7 +57,7 @@ def _chunks(file: BinaryIO) -> list[tuple[bytes, bytes]]:
     file.seek(_SIGNATURE)
     stream, found, kind = PngImagePlugin.ChunkStream(file), [], b""
     while kind != b"IEND":
-        if end - file.tell() < 12:
+        if end - file.tell() < _EMPTY_CHUNK:
             raise Refusal("the file is truncated")
         kind, start, length = stream.read()
         if start + length + 4 > end:
@@ -84,12 +87,12 @@ def write(file: BinaryIO, picture: Picture) -> None:
     chunks = list(picture.png_chunks)
     if picture.icc:
         chunks.insert(0, (b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
-    if exif := _flat.exif(picture, 2**31 - 1):
+    if exif := _flat.exif(picture, _LARGEST_NUMBER):
         chunks.append((b"eXIf", exif.removeprefix(_flat.EXIF_PREFIX)))
     if picture.resolution:
         *counts, unit = picture.resolution
-        x, y = (round(count * {2: 1 / 0.0254, 3: 100}.get(unit, 1)) for count in counts)
-        if min(x, y) > 0 and max(x, y) < 2**31:
+        x, y = (round(count * _UNITS_A_METRE.get(unit, 1)) for count in counts)
+        if min(x, y) > 0 and max(x, y) <= _LARGEST_NUMBER:
             chunks.append((b"pHYs", struct.pack(">IIB", x, y, unit != 1)))
     file.write(encoded[:_HEADER])
     for kind, body in chunks:

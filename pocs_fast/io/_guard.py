@@ -7,11 +7,20 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import BinaryIO, cast
 
-from .._limits import check_size
+#: The bytes that a file may claim unless the user allows more: within a laptop's memory.
+DEFAULT_LIMIT = 4 << 30
+#: The characters of a library's complaint that are passed on, so that it stays about one line.
+LONGEST_CAUSE = 200
 
 
 class Refusal(ValueError):
     """A cause that is already in plain words, which `guarded` passes on as it is."""
+
+
+def check_size(what: str, size: int, limit: int) -> None:
+    """Raise if `size` bytes are over the limit."""
+    if size > limit:
+        raise ValueError(f"{what} would take {size:,} bytes, over the limit of {limit:,}; see --max-size")
 
 
 def check_claim(size: int, limit: int) -> None:
@@ -51,7 +60,7 @@ def guarded(what: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno is not None:
             raise
         cause = "not enough memory" if isinstance(error, MemoryError) else " ".join(str(error).split())
-        raise ValueError(f"{what}: {cause[:200] or type(error).__name__}") from error
+        raise ValueError(f"{what}: {cause[:LONGEST_CAUSE] or type(error).__name__}") from error
     finally:
         _records.reset(token)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import storable
-from ..._core.types import Array
+from .._core.arrays import storable
+from .._core.types import Array
 
 SPACE, CHANNELS = "ZYX", "CS"
 
@@ -38,7 +38,7 @@ class Frame:
 class TiffStyle:
     """What only a TIFF file can keep of a TIFF file. `tags` are packed in `byteorder`."""
 
-    compression: int = 8
+    compression: int = 8  # Deflate
     predictor: bool = False
     tile: tuple[int, int] | None = None
     byteorder: str = "<"
@@ -88,8 +88,7 @@ class Picture:
 
     def frames(self) -> Iterator[Frame]:
         """The units to denoise, in the file's order, as read-only arrays without alpha or extra samples."""
-        space = [axis for axis in self.axes if axis in SPACE]
-        spacing = self._spacing(space)
+        space, spacing = [axis for axis in self.axes if axis in SPACE], self.spacing
         for view in self._views(self.data):
             data = view.reshape(*view.shape[: len(space)], -1)
             data = data[..., 0] if data.shape[-1] == 1 else data
@@ -115,8 +114,26 @@ class Picture:
         for index in np.ndindex(data.shape[: ranks.count(0)]):
             yield data[index]
 
-    def _spacing(self, space: list[str]) -> tuple[float, ...] | None:
-        voxel = self.voxel
+    def metadata(self) -> dict[str, Any]:
+        """The entries that the file has, under the names that the manual gives."""
+        entries = {
+            "photometric": self.photometric,
+            "extras": tuple(extra.name.lower() for extra in self.extras),
+            "bits": self.bits,
+            "orientation": self.orientation,
+            "resolution": self.resolution,
+            "icc": self.icc,
+            "exif": self.exif,
+            "description": self.tiff.description,
+            "png_chunks": self.png_chunks,
+            "tiff_tags": self.tiff.tags,
+        }
+        return {name: value for name, value in entries.items() if value}
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """The step along each spatial axis, if all are known."""
+        space, voxel = [axis for axis in self.axes if axis in SPACE], self.voxel
         if not voxel and self.resolution and self.resolution[0] != self.resolution[1]:
             # A print resolution says nothing of the scene but the shape of a pixel.
             voxel = {"X": 1.0, "Y": self.resolution[0] / self.resolution[1]}

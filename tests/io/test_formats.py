@@ -15,7 +15,8 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, JpegImagePlugin, PngImagePlugin
 
 from bench.data import folder
-from pocs_fast.cli._formats import SUFFIXES, Extra, Picture, check_writable, read, write
+from pocs_fast.io._formats import SUFFIXES, check_writable, read, write
+from pocs_fast.io._picture import Extra, Picture
 from tests.support import needs_data, run_python
 
 LIMIT = 1 << 26
@@ -406,7 +407,7 @@ def test_a_truncated_file_never_passes_for_a_smaller_one(tmp_path, caplog, kind)
 
 def test_the_libraries_stay_quiet(tif):
     tifffile.imwrite(tif, noise((5, 6)), extratags=[(274, "H", 1, 99, False)])
-    run = run_python(f"from pocs_fast.cli._formats import read; print(read({str(tif)!r}, 99).orientation)")
+    run = run_python(f"from pocs_fast.io._formats import read; print(read({str(tif)!r}, 99).orientation)")
     assert (run.stdout, run.stderr) == ("1\n", "")
 
 
@@ -414,7 +415,8 @@ def test_the_libraries_stay_quiet(tif):
 def test_a_write_that_is_cut_short_raises(tmp_path):
     run = run_python(f"""
         import os, resource, numpy as np
-        from pocs_fast.cli._formats import Picture, TiffStyle, write
+        from pocs_fast.io._formats import write
+        from pocs_fast.io._picture import Picture, TiffStyle
         path, hard = {str(tmp_path / "a")!r}, resource.getrlimit(resource.RLIMIT_FSIZE)[1]
         picture = Picture(np.arange(900).astype("u1").reshape(30, 30), "YX", tiff=TiffStyle(compression=1))
         for suffix in (".png", ".jpg", ".tif", ".npy"):

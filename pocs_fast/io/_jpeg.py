@@ -11,8 +11,11 @@ from . import _flat
 from ._guard import check_claim
 from ._picture import Picture, resolution
 
+# The highest quality that Pillow recommends, so that encoding again adds little noise.
 _QUALITY = 95
+# The longest side that libjpeg takes, and what a 64 KiB segment holds after its length and prefix.
 _LONGEST_SIDE, _LONGEST_EXIF = 65500, 65527
+_CENTIMETRES_AN_INCH = 2.54
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
@@ -56,8 +59,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     options: dict[str, Any] = {"exif": _flat.exif(picture, _LONGEST_EXIF), "icc_profile": picture.icc}
     if picture.resolution and picture.resolution[2] != 1:
         *counts, unit = picture.resolution
-        dpi = tuple(round(count * (2.54 if unit == 3 else 1)) for count in counts)
-        if max(dpi) < 2**16:
+        dpi = tuple(round(count * (_CENTIMETRES_AN_INCH if unit == 3 else 1)) for count in counts)
+        if max(dpi) < 2**16:  # JFIF holds a density in 16 bits
             options["dpi"] = dpi
     encoded = io.BytesIO()  # Pillow writes straight to a descriptor, and can miss a short write
     image = Image.frombytes(mode, (data.shape[1], data.shape[0]), data.tobytes())

@@ -9,7 +9,7 @@ def decide(picture: Picture, given: str | None, *, bare: bool) -> Picture:
     """`picture` with a meaning for every axis. A `bare` one is an array with no labels at all."""
     picture = replace(picture, data=samples(picture.data))
     if given is not None:
-        return _override(picture, given.upper())
+        return _override(picture, check_axes(given))
     if bare:
         return Picture.of(picture.data)
     # An unlabelled axis is depth, unless its length is 1: then it needs no meaning.
@@ -24,11 +24,17 @@ def decide(picture: Picture, given: str | None, *, bare: bool) -> Picture:
     return replace(picture, axes=axes)
 
 
-def _override(picture: Picture, axes: str) -> Picture:
+def check_axes(given: str) -> str:
+    """A user's letters for the axes, in upper case."""
+    axes = given.upper()
     if set(axes) - set("TZCYX") or len(set(axes)) < len(axes) or not set(axes) & set(SPACE):
         raise ValueError(
             f"axes must be different letters from TZCYX, with Z, Y or X among them, not {axes!r}"
         )
+    return axes
+
+
+def _override(picture: Picture, axes: str) -> Picture:
     if len(axes) != picture.data.ndim:
         raise ValueError(f"axes {axes} do not fit shape {picture.data.shape}; give one letter an axis")
     pairs = list(zip(picture.axes, axes, strict=True))

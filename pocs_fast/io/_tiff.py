@@ -10,11 +10,12 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
 
-from ..._core.types import Array
+from .._core.types import Array
 from . import _microscopy
-from ._guard import Refusal, check_claim, checked, logged
+from ._guard import LONGEST_CAUSE, Refusal, check_claim, checked, logged
 from ._picture import COLOURS, Extra, Picture, TiffStyle, resolution
 
+# Codes and tag numbers are those of the TIFF 6.0 specification, and of GeoTIFF and ImageJ where noted.
 _PHOTOMETRICS = {0: "miniswhite", 1: "minisblack", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "ycbcr"}
 _CODES = {name: code for code, name in _PHOTOMETRICS.items() if code != PHOTOMETRIC.PALETTE}
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
@@ -33,6 +34,12 @@ _COPIED_TAGS = (
     *(33550, 33922, 34264, 34735, 34736, 34737, 42113),  # GeoTIFF
     *(50838, 50839),  # ImageJ's labels, ranges, look-up tables and overlays
 )
+
+# Classic TIFF has 32-bit offsets. Beyond these bytes of samples BigTIFF is written, which leaves room for
+# the tags, and for a compression that makes noise longer.
+_LARGEST_PLAIN, _LARGEST_COMPRESSED = 2**32 - 2**26, 2**31
+# The specification wants a tile's sides to be multiples of this.
+_TILE_STEP = 16
 
 # tifffile logs these and carries on, with fewer pages or with zeros.
 _DAMAGE = re.compile(r"missing|corrupt|failed to|invalid (page|offset)|expected \d+", re.IGNORECASE)
@@ -146,7 +153,7 @@ def _check_log() -> None:
     for record in logged():
         message = " ".join(re.sub(r"<[^<>]*>", "", record.getMessage()).split())
         if record.levelno >= logging.ERROR or _DAMAGE.search(message):
-            raise Refusal(f"the file is damaged or truncated: {message[:200]}")
+            raise Refusal(f"the file is damaged or truncated: {message[:LONGEST_CAUSE]}")
 
 
 def _palette(page: tifffile.TiffPage) -> Array:
@@ -156,6 +163,7 @@ def _palette(page: tifffile.TiffPage) -> Array:
     table: Array = page.colormap.T
     if table.max() < 256:
         return table.astype(np.uint8)
+    # Writers widen 8 bits to 16 by a shift or by repeating the byte.
     if not (table % 256).any() or not (table % 257).any():
         return (table >> 8).astype(np.uint8)
     return table
@@ -186,7 +194,7 @@ def _style(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, photometric
     return TiffStyle(
         compression=page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
         predictor=page.predictor != 1 and page.compression in _TAKE_A_PREDICTOR,
-        tile=tile if page.is_tiled and not any(side % 16 for side in tile) else None,
+        tile=tile if page.is_tiled and not any(side % _TILE_STEP for side in tile) else None,
         byteorder=tiff.byteorder,
         kind=kind,
         description=page.description if true else "",
@@ -231,7 +239,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
         metadata = {"axes": picture.axes} | {f"PhysicalSize{a}": step for a, step in picture.voxel.items()}
     with tifffile.TiffWriter(
         checked(file),
-        bigtiff=data.nbytes > (2**32 - 2**26 if style.compression == COMPRESSION.NONE else 2**31),
+        bigtiff=data.nbytes
+        > (_LARGEST_PLAIN if style.compression == COMPRESSION.NONE else _LARGEST_COMPRESSED),
         byteorder=">" if style.byteorder == ">" else "<",
         ome=style.kind == "ome" and not description,
     ) as writer:

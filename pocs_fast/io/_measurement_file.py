@@ -11,8 +11,8 @@ from .. import sensing
 from .._core import checks
 from .._core.arrays import floating
 from .._core.types import Array, Shape
-from ._formats import COLOURS, Picture
-from ._limits import check_size
+from ._guard import check_size
+from ._picture import COLOURS, Picture
 
 if TYPE_CHECKING:
     from ..sensing import BlockSensing
@@ -25,6 +25,10 @@ _OPTIONAL = ("axes", "photometric", "bits", "orientation", "icc")
 
 # About what a reconstruction needs for each pixel, and making a block's matrix for each entry.
 _BYTES_A_PIXEL, _BYTES_AN_ENTRY = 64, 48
+# Each channel adds its result and its measurements, in double precision at most.
+_BYTES_A_CHANNEL = 16
+# The bytes allowed for the format's number, and for any entry that holds only a few numbers or a word.
+_VERSION_BYTES, _SMALL_BYTES = 64, 256
 
 
 class Measurements(NamedTuple):
@@ -67,11 +71,11 @@ def load(path: Path, limit: int) -> Measurements:
 
 
 def _load(archive: zipfile.ZipFile, limit: int) -> Measurements:
-    version = _field(archive, "format", 64)[()]
+    version = _field(archive, "format", _VERSION_BYTES)[()]
     if checks.integer("its format", version) != FORMAT:
         raise ValueError(f"it has format {version} and this release reads format {FORMAT}; upgrade pocs-fast")
     names = _FIELDS + tuple(name for name in _OPTIONAL if f"{name}.npy" in archive.namelist())
-    fields = {name: _field(archive, name, limit if name in ("y", "icc") else 256) for name in names}
+    fields = {name: _field(archive, name, limit if name in ("y", "icc") else _SMALL_BYTES) for name in names}
     operator = sensing.BlockSensing(*(fields[name].tolist() for name in ("shape", "block", "rate", "seed")))
     y = floating("y", fields["y"])
     if y.ndim != 2 or y.shape[1] != operator.shape[0]:
@@ -108,7 +112,7 @@ def check_operator(operator: "BlockSensing", channels: int, limit: int) -> None:
     """Refuse an operator whose use would take more than `limit` bytes."""
     samples = math.prod(min(operator.block, n) for n in operator.dims)
     matrix = _BYTES_AN_ENTRY * operator.rate * samples**2
-    pixels = (_BYTES_A_PIXEL + 16 * channels) * math.prod(operator.dims)
+    pixels = (_BYTES_A_PIXEL + _BYTES_A_CHANNEL * channels) * math.prod(operator.dims)
     check_size(f"working with {operator}", int(matrix) + pixels, limit)
 
 

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from PIL import ExifTags, Image
 
-from ..._core.types import Array
+from .._core.types import Array
 from ._picture import Picture
 
 EXIF_PREFIX = b"Exif\0\0"

@@ -1,4 +1,4 @@
-"""What a Zarr store holds: its arrays, and what their axes mean."""
+"""Zarr stores: their arrays, what the axes mean, and reading and writing one whole."""
 
 import math
 import os
@@ -11,11 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from .._formats import Picture
-from .._limits import check_size
+from .._core import extras
+from ._axes import check_axes
+from ._guard import check_size, guarded
+from ._picture import CHANNELS, SPACE, Picture
 
 Index = tuple[int | slice, ...]
 
+SUFFIX = ".zarr"
+
+# The files that describe an array or group, in formats 3 and 2.
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _BY_NAME = {"t": "T", "time": "T", "c": "C", "channel": "C", "z": "Z", "y": "Y", "x": "X"}
 _BY_TYPE = {"time": "T", "channel": "C"}
@@ -48,11 +53,89 @@ class Volume:
             yield tuple(i if axis == "T" else slice(None) for axis, i in zip(self.axes, index, strict=True))
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The store that a picture was read from, which holds the rest of its metadata."""
+
+    root: Path
+    #: Where the picture's array is within the store.
+    path: str
+    spacing: tuple[float, ...] | None
+    attributes: Mapping[str, Any]
+
+
+def is_store(path: Path) -> bool:
+    """Whether this is a Zarr array or group."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def read(store: Path, limit: int, axes: str | None) -> tuple[Picture, Origin]:
+    """A store's array at full resolution, unless it takes more than `limit` bytes."""
+    zarr, root = _library(), Path(os.path.abspath(store))
+    found = volumes(root, None if axes is None else check_axes(axes), limit)
+    volume, *others = [volume for volume in found if not volume.reduced] or found[:1]
+    if others:
+        raise ValueError(
+            f"it holds {len(others) + 1} images; name one of its arrays, such as {volume.path!r}"
+        )
+    check_size("the array", math.prod(volume.array.shape) * volume.array.dtype.itemsize, limit)
+    with guarded("unreadable Zarr store"):
+        data, attributes = np.asarray(volume.array[...]), zarr.open(root, mode="r").attrs.asdict()
+    return Picture(data, volume.axes), Origin(root, volume.path, volume.spacing, attributes)
+
+
+def check_target(target: Path, origin: Origin | None) -> None:
+    """Raise if a store at `target` would destroy something other than an older store."""
+    if os.path.lexists(target) and not is_store(target):
+        raise ValueError("it exists and is not a Zarr store; remove it")
+    if origin is not None:
+        old, new = origin.root.resolve(), target.resolve()
+        if old != new and (old.is_relative_to(new) or new.is_relative_to(old)):
+            raise ValueError(f"it holds or lies within {origin.root}, which the image was read from")
+
+
+def write(target: Path, picture: Picture, origin: Origin | None) -> None:
+    """Make a store at `target`: a copy of its origin with the picture's samples, or else one new array."""
+    zarr, data = _library(), picture.data
+    if origin is None:
+        names = _dimension_names(picture)
+        if picture.orientation != 1:
+            warnings.warn(f"Zarr cannot record orientation {picture.orientation}; it is lost", stacklevel=4)
+        with guarded("cannot write .zarr"):
+            native = data.astype(data.dtype.newbyteorder("="), copy=False)
+            zarr.create_array(target, data=native, dimension_names=names)
+        return
+    gone = f"its metadata is copied from {origin.root}, which is gone or has changed; read it again"
+    if not is_store(origin.root / origin.path):
+        raise ValueError(gone)
+    copy_all_but_samples(origin.root, target, [origin.path])
+    array = zarr.open_array(target / origin.path, mode="r+")
+    if (array.shape, array.dtype.name) != (data.shape, data.dtype.name):
+        raise ValueError(gone)
+    with guarded("cannot write .zarr"):
+        array[...] = data
+
+
+def _dimension_names(picture: Picture) -> list[str]:
+    """The names by which `volumes` gives each axis the meaning that it has in the picture."""
+    if sum(axis in CHANNELS for axis in picture.axes) > 1:
+        raise ValueError(f"a Zarr store holds one channel axis, not axes {picture.axes}; use .tif")
+    names = {axis: axis.lower() for axis in SPACE} | dict.fromkeys(CHANNELS, "c")
+    return [names.get(axis, "t") for axis in picture.axes]
+
+
+def _library() -> Any:
+    try:
+        import zarr
+    except ImportError:
+        extras.require("dask")
+        raise
+    return zarr
+
+
 def volumes(store: Path, axes: str | None, limit: int) -> list[Volume]:
     """The arrays of a store, with full resolution first. No chunk is read."""
-    import zarr
-
-    root = Path(os.path.abspath(store))
+    zarr, root = _library(), Path(os.path.abspath(store))
     try:
         node: Any = zarr.open(root, mode="r")
         if isinstance(node, zarr.Array):
@@ -86,9 +169,9 @@ def volumes(store: Path, axes: str | None, limit: int) -> list[Volume]:
         raise ValueError(f"unusable Zarr metadata: {type(error).__name__}: {error}") from error
 
 
-def copy_all_but_samples(source: Path, target: Path, found: list[Volume]) -> None:
-    """Copy a store, but of the arrays in `found` only the metadata: so codecs and attributes are kept."""
-    arrays = {source / volume.path for volume in found}
+def copy_all_but_samples(source: Path, target: Path, paths: list[str]) -> None:
+    """Copy a store, but of the arrays at `paths` only the metadata: so codecs and attributes are kept."""
+    arrays = {source / path for path in paths}
 
     def copy(old: Path, new: Path) -> None:
         if not old.is_dir():

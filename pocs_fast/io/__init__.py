@@ -1,0 +1,8 @@
+"""Read and write PNG, JPEG, TIFF and .npy files and Zarr stores, with their metadata kept.
+
+Importing this package needs only NumPy. A format's libraries are imported when it is first used.
+"""
+
+from ._image import read, write
+
+__all__ = ["read", "write"]

@@ -1,0 +1,192 @@
+"""The public calls, and the image that they pass."""
+
+import contextlib
+import errno
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import atomic, checks
+from .._core.arrays import numeric, storable
+from .._core.types import Array
+from . import _formats, _zarr
+from ._guard import DEFAULT_LIMIT
+from ._picture import Picture
+
+
+class Image:
+    """The samples of a file or store, with what is needed to write them again."""
+
+    def __init__(self, picture: Picture, store: _zarr.Origin | None = None) -> None:
+        self._picture, self._store = picture, store
+
+    def __repr__(self) -> str:
+        return f"<image of shape {self.data.shape}, axes {self.axes}, {self.data.dtype.name}>"
+
+    @property
+    def data(self) -> Array:
+        """All samples, alpha too, in the file's dtype and order."""
+        return self._picture.data
+
+    @property
+    def axes(self) -> str:
+        """A letter for each axis: Z, Y and X are space and C is channels. T, or any other, counts frames.
+
+        A pixel's colours are C, or S in a TIFF file that has channels as well.
+        """
+        axes = self._picture.axes
+        return axes if "C" in axes else axes.replace("S", "C")
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """The sample distance along each spatial axis, all in one unit; None if it is not known."""
+        return self._picture.spacing if self._store is None else self._store.spacing
+
+    @property
+    def mask(self) -> Array | None:
+        """True where a sample is valid, as `denoise` takes it; None if none is NaN or infinite."""
+        if self.data.dtype.kind != "f":
+            return None
+        valid: Array = np.isfinite(self.data)
+        return None if valid.all() else valid
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        """What else the file says, to be read only. A key is absent if the file has no such entry."""
+        if self._store is not None:
+            return MappingProxyType({"attributes": self._store.attributes})
+        return MappingProxyType(self._picture.metadata())
+
+    def with_data(self, data: ArrayLike) -> "Image":
+        """A copy with other samples, and all else kept.
+
+        Parameters
+        ----------
+        data : array_like
+            Real samples of the same shape, in the file's units. They are rounded and clipped to its dtype
+            and bit depth. Where `mask` is False, the file's own samples stay.
+
+        Returns
+        -------
+        image
+        """
+        given, old = numeric("data", data), self.data
+        if given.shape != old.shape:
+            raise ValueError(f"data has shape {given.shape}; it must have the image's shape {old.shape}")
+        new = storable(given, old.dtype, self._picture.bits).astype(old.dtype, order="C")
+        if (valid := self.mask) is not None:
+            np.copyto(new, old, where=~valid)
+        return Image(replace(self._picture, data=new), self._store)
+
+    def _write(self, path: Path) -> None:
+        to_store = path.suffix.lower() == _zarr.SUFFIX or _zarr.is_store(path)
+        if to_store:
+            _zarr.check_target(path, self._store)
+        elif path.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a folder; name a file", str(path))
+        elif path.suffix.lower() not in _formats.SUFFIXES:
+            known = ", ".join((*_formats.SUFFIXES, _zarr.SUFFIX))
+            raise ValueError(f"the suffix must be one of {known}, not {path.suffix!r}")
+        if not path.parent.is_dir():
+            raise FileNotFoundError(errno.ENOENT, "its folder does not exist", str(path))
+        if self.spacing is not None and to_store != (self._store is not None):
+            warnings.warn("the spacing is not carried between a Zarr store and a file", stacklevel=3)
+        with atomic.replacing(Path(os.path.abspath(path))) as temporary:
+            if to_store:
+                _zarr.write(temporary, self._picture, self._store)
+            else:
+                _formats.write(temporary, self._picture, path.suffix)
+
+
+def read(path: str | os.PathLike[str], *, axes: str | None = None, max_size: int = DEFAULT_LIMIT) -> Image:
+    """Read a PNG, JPEG, TIFF or .npy file, or a Zarr store, into memory.
+
+    A file's first bytes decide its format. Of a pyramid, the full resolution is read. A file that cannot
+    be used raises `ValueError` with its name and the cause.
+
+    Parameters
+    ----------
+    path : str or path
+    axes : str, optional
+        One of T, Z, C, Y and X for each axis, such as ``"TYX"``. It overrides what the file says.
+    max_size : int
+        Refuse, before taking the memory, samples of more bytes than this. The default is 4 GiB.
+
+    Returns
+    -------
+    image
+        With `data`, `axes`, `spacing`, `mask` and `metadata`, and the method `with_data`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/a.npy", np.zeros((4, 6, 3), np.uint8))
+    ...     pf.io.read(f"{folder}/a.npy")
+    <image of shape (4, 6, 3), axes YXC, uint8>
+    """
+    source, limit = _as_path(path), checks.count("max_size", max_size)
+    if not isinstance(axes, str | None):
+        raise TypeError(f'axes must be a string with one letter an axis, such as "TYX", not {axes!r}')
+    with _naming(source):
+        if _zarr.is_store(source):
+            return Image(*_zarr.read(source, limit, axes))
+        if source.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a folder that is not a Zarr store", str(source))
+        return Image(_formats.read(source, limit, axes=axes))
+
+
+def write(path: str | os.PathLike[str], image: Image) -> None:
+    """Write an image, with as much of its metadata as the format holds.
+
+    The output appears whole or not at all, and replaces one that exists. A format that would lose depth,
+    alpha, channels or axes raises `ValueError`.
+
+    Parameters
+    ----------
+    path : str or path
+        Its suffix decides the format: .png, .jpg, .jpeg, .tif, .tiff, .npy or .zarr.
+    image
+        From `read`, or from its `with_data`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/a.npy", np.uint8([1, 2, 3]))
+    ...     image = pf.io.read(f"{folder}/a.npy")
+    ...     pf.io.write(f"{folder}/b.npy", image.with_data([-4.0, 2.6, 300.0]))
+    ...     np.load(f"{folder}/b.npy")
+    array([  0,   3, 255], dtype=uint8)
+    """
+    target = _as_path(path)
+    if not isinstance(image, Image):
+        raise TypeError(
+            f"image must come from pocs_fast.io.read, not be a {type(image).__name__}; "
+            "give it new samples with image.with_data(array)"
+        )
+    with _naming(target):
+        image._write(target)
+
+
+def _as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a path, not a {type(path).__name__}")
+    return Path(path)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of a refusal, and name keywords where it names the command's flags."""
+    try:
+        yield
+    except ValueError as error:
+        cause = str(error).replace("--axes", "axes=").replace("--max-size", "max_size=")
+        raise ValueError(f"{path}: {cause}") from error
