@@ -19,6 +19,15 @@ if TYPE_CHECKING:
 
 __all__ = ["denoise_tv_chambolle", "proximal"]
 
+# Iterations here are far cheaper than scikit-image's, so the limits are this much more generous.
+_CHEAPER = 10
+# The gap is at most what scikit-image's default eps gives, so that a looser one still ends near the minimum.
+_LOOSEST_GAP = 2e-5
+# It is no tighter than first-order steps reach in good time, nor than a certificate's rounding.
+_TIGHTEST_GAP, _ROUNDINGS = 1e-9, 16
+# A small max_num_iter, which suits scikit-image's looser stop, must not cut the certified run short.
+_FEWEST_ITERATIONS = 5000
+
 
 def denoise_tv_chambolle(
     image: ArrayLike,
@@ -61,8 +70,9 @@ def denoise_tv_chambolle(
     """
     data = floating("image", _as_float(numeric("image", image)))
     weight, axis = checks.non_negative("weight", weight), check_channel_axis(channel_axis, data.ndim)
-    tol = max(min(checks.non_negative("eps", eps) / 10, 2e-5), 1e-9, 16 * float(np.finfo(data.dtype).eps))
-    max_iter = max(10 * checks.count("max_num_iter", max_num_iter), 5000)
+    wanted = min(checks.non_negative("eps", eps) / _CHEAPER, _LOOSEST_GAP)
+    tol = max(wanted, _TIGHTEST_GAP, _ROUNDINGS * float(np.finfo(data.dtype).eps))
+    max_iter = max(_CHEAPER * checks.count("max_num_iter", max_num_iter), _FEWEST_ITERATIONS)
     tv = as_functional(TV(isotropic=True))
 
     def denoise(x: Array) -> Array:

@@ -16,6 +16,14 @@ if TYPE_CHECKING:
 
 __all__ = ["compare", "convergence"]
 
+# Sizes in inches, at which matplotlib's default fonts fit.
+_SIGNAL_PANEL, _CURVE_PANEL = (9, 2), (3.2, 2.8)
+_IMAGE_PANEL_WIDTH, _IMAGE_WIDTH, _TITLE_HEIGHT = 4.2, 3.9, 0.45
+# A panel's height follows its image's within these ratios to the width, so that the figure fits a screen.
+_FLATTEST, _TALLEST = 0.3, 2
+# The residual's grey scale ends here, so that a few outliers do not flatten it.
+_RESIDUAL_PERCENTILE = 99.5
+
 
 def _panels(
     count: int, width: float, height: float, figure: "Figure | None", stacked: bool = False
@@ -76,13 +84,14 @@ def compare(
     first, second = (_shown(layout.planar(x)) for x in arrays)
     names, residual = (*titles, "residual"), first - second
     if len(layout.active) < 2:
-        figure, axes = _panels(3, 9, 2, figure, stacked=True)
+        figure, axes = _panels(3, *_SIGNAL_PANEL, figure, stacked=True)
         axes[1].sharey(axes[0])
         for ax, name, signal in zip(axes, names, (first, second, residual), strict=True):
             ax.plot(signal[0], linewidth=0.8)
             ax.set_title(name)
         return figure
-    figure, axes = _panels(3, 4.2, 0.45 + 3.9 * min(max(first.shape[0] / first.shape[1], 0.3), 2), figure)
+    aspect = min(max(first.shape[0] / first.shape[1], _FLATTEST), _TALLEST)
+    figure, axes = _panels(3, _IMAGE_PANEL_WIDTH, _TITLE_HEIGHT + _IMAGE_WIDTH * aspect, figure)
     known = second[np.isfinite(second)]
     low, high, residual = (
         known.min(initial=np.inf),
@@ -93,7 +102,7 @@ def compare(
     for ax, image in zip(axes, (first, second), strict=False):
         scaled = np.nan_to_num((image - low) / (high - low or 1)).clip(0, 1)
         ax.imshow(scaled.squeeze(-1) if scaled.shape[-1] == 1 else scaled, cmap="gray", vmin=0, vmax=1)
-    reach = np.percentile(np.abs(residual.mean(-1)), 99.5) or 1
+    reach = np.percentile(np.abs(residual.mean(-1)), _RESIDUAL_PERCENTILE) or 1
     figure.colorbar(axes[2].imshow(residual.mean(-1), cmap="gray", vmin=-reach, vmax=reach), shrink=0.8)
     for ax, name in zip(axes, names, strict=True):
         ax.set_title(name)
@@ -147,7 +156,7 @@ def convergence(info: Info, *, figure: "Figure | None" = None) -> "Figure":
             "normalised cost": curves["cost"] / (curves["cost"][stop] or 1),
             "risk (estimated MSE)": curves["risk"],
         }
-    figure, axes = _panels(len(curves), 3.2, 2.8, figure)
+    figure, axes = _panels(len(curves), *_CURVE_PANEL, figure)
     for ax, (name, curve) in zip(axes, curves.items(), strict=True):
         x = np.arange(len(curve)) if along is None else along
         ax.plot(x, curve, ".-")

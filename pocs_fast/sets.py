@@ -18,6 +18,11 @@ from .costs._interface import MAX_ITER, TOL, Level, as_cost, as_functional, proj
 
 __all__ = ["Affine", "Ball", "Box", "Halfspace", "Hyperplane"]
 
+# The rounding errors that `contains` allows: those of a projection, and again those of its own test.
+_ROUNDINGS = 8
+# A relative residual above this, about a hundred single-precision roundings, means that no point fits.
+_MISFIT = 1e-5
+
 
 class _Set(ABC):
     def project(self, x: ArrayLike, *, tol: float = TOL, threads: int | None = None) -> Array:
@@ -54,7 +59,7 @@ class _Set(ABC):
         """
         data = self._prepare(x, 1)
         excess, size = self._violation(data)
-        return excess <= (checks.non_negative("tol", tol) + 8 * vectors.rounding(data)) * size
+        return excess <= (checks.non_negative("tol", tol) + _ROUNDINGS * vectors.rounding(data)) * size
 
     def _prepare(self, x: ArrayLike, threads: int) -> Array:
         return floating("x", x, allow_complex=True, threads=threads)
@@ -230,7 +235,7 @@ class Affine(_Set):
         constraint = self._system.constraint(native(self.y, flat.dtype), 0.0)
         found = constraint.project(flat)
         residual = constraint.residual(found)
-        if residual > 1e-5 * (vectors.norm(self.y) + self._system.gain * vectors.norm(flat)):
+        if residual > _MISFIT * (vectors.norm(self.y) + self._system.gain * vectors.norm(flat)):
             warn(f"found no x with A @ x == y: the residual is {residual:.3g}. Do the rows disagree?")
         return native(found.reshape(x.shape), x.dtype)
 

@@ -23,6 +23,24 @@ _Projection: TypeAlias = Callable[[Array, float], Array]
 
 # A cycle that ends this close to its start, relative to its longest step, is going round in circles.
 _CIRCLING = 1e-6
+# In Dykstra's algorithm errors add up, so an iterative projection is made this much finer than the steps.
+_STEP_ACCURACY = 1e-2
+# Nothing is asked to be finer than this many roundings.
+_ROUNDINGS = 100
+
+# If the weight grows by this factor and the cost still falls, it seems to have no lower bound.
+_UNBOUNDED = 1e40
+# Where the minimum is near zero, `tol` is relative to this share of the cost's fall instead.
+_LEAST_SCALE = 1e-3
+# A cycle's prox is solved to this share of the fall that it may bring, which keeps most of that fall.
+_PROX_SHARE = 0.3
+# The most iterations of one prox, if each is a dense solve or a sweep, and if each is a compiled step.
+_COSTLY_ITERATIONS, _CHEAP_ITERATIONS = 50, 10_000
+# The cycles without a fall after which rounding is taken to have stopped the run.
+_IDLE_CYCLES = 20
+# A larger weight needs fewer cycles but a harder prox. It leaps if the prox is free, grows if that took
+# few rounds, and retreats otherwise. Empirical.
+_LEAP, _GROWTH, _RETREAT, _EASY = 10, 3, 0.7, 3
 
 
 @overload
@@ -167,10 +185,19 @@ def _cycle(
         if control.record(1, x.view, longest <= control.tol * travelled + blur, distance=longest):
             return x, longest, False
         if nearest:
-            accuracy = min(max(1e-2 * longest / max(travelled, longest), 100 * eps), accuracy)
-        if may_be_apart and longest > 100 * blur and distance(x, before) <= _CIRCLING * longest + blur / 2:
+            accuracy = min(
+                max(_STEP_ACCURACY * longest / max(travelled, longest), _ROUNDINGS * eps), accuracy
+            )
+        if (
+            may_be_apart
+            and longest > _ROUNDINGS * blur
+            and distance(x, before) <= _CIRCLING * longest + blur / 2
+        ):
             # Dykstra's point can rest for many cycles even where the sets meet; a plain run decides.
-            if not nearest or _cycle(projections, x, False, 1, Control(1e-6, control.max_iter, threads))[2]:
+            if (
+                not nearest
+                or _cycle(projections, x, False, 1, Control(_CIRCLING, control.max_iter, threads))[2]
+            ):
                 return x, longest, True
             may_be_apart = False
 
@@ -259,19 +286,19 @@ def minimize(
     slope = vectors.norm(functional.subgradient(x, control.threads), control.threads)
     # The first step reaches the level along the supporting hyperplane.
     weight = ((value - level) / slope or vectors.norm(x) or 1.0) / slope if slope else 1.0
-    solver, limit, idle = functional.solver(x, control.threads), 1e40 * weight, 0
-    accuracy = max(control.tol, 100 * vectors.rounding(x))
+    solver, limit, idle = functional.solver(x, control.threads), _UNBOUNDED * weight, 0
+    accuracy = max(control.tol, _ROUNDINGS * vectors.rounding(x))
     while True:
-        wanted = accuracy * max(abs(value), 1e-3 * (first - value))
+        wanted = accuracy * max(abs(value), _LEAST_SCALE * (first - value))
         asked = 0
 
         def enough(found: Estimate, promise: float = weight * value, floor: float = weight * wanted) -> float:
             nonlocal asked
             asked += 1
-            return 0.3 * max(promise - found.lower, floor)
+            return _PROX_SHARE * max(promise - found.lower, floor)
 
         solver.start(x, weight)
-        found = refine(solver, enough, 50 if solver.burst == 1 else 10_000)
+        found = refine(solver, enough, _COSTLY_ITERATIONS if solver.burst == 1 else _CHEAP_ITERATIONS)
         # No w has cost(w) + |w - x|² / (2 weight) lower than value - room.
         room = max(value - found.lower / weight, 0.0)
         reach = math.sqrt(vectors.squared_distance(x, start, control.threads)) or vectors.norm(x)
@@ -281,9 +308,18 @@ def minimize(
             x, value = found.point.copy(), found.value
         if functional.non_negative and not solver.exact and value <= accuracy * first:
             excess = 0.0
-        if control.record(1, x.view, excess <= wanted, objective=value) or weight > limit or idle > 20:
+        if (
+            control.record(1, x.view, excess <= wanted, objective=value)
+            or weight > limit
+            or idle > _IDLE_CYCLES
+        ):
             break
-        weight *= 10 if room <= wanted or solver.exact else 3 if asked <= 3 or solver.burst > 1 else 0.7
+        if room <= wanted or solver.exact:
+            weight *= _LEAP
+        elif asked <= _EASY or solver.burst > 1:
+            weight *= _GROWTH
+        else:
+            weight *= _RETREAT
     if value < level - wanted:
         warn(f"level={level:g} is above the minimum: the cost fell to {value:g}", UserWarning)
     info = control.finish(

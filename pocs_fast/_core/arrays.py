@@ -102,6 +102,12 @@ def read_only(x: Array) -> Array:
     return view
 
 
+def whole_lines(samples: int) -> int:
+    """`samples` rounded up to fill whole cache lines, of 64 bytes, in single or double precision."""
+    line = 64 // np.dtype(np.float32).itemsize
+    return -(-samples // line) * line
+
+
 def aligned(shape: Shape, dtype: np.dtype[Any], lead: int = 0, *, zeroed: bool = True) -> Array:
     """An array that starts on a cache line, where vector loads are fastest, after `lead` spare samples."""
     size = math.prod(shape)

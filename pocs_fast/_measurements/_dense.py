@@ -14,6 +14,10 @@ from ._base import Constraint, System
 # Factoring A @ A.H is quick but squares the condition number. It is used while its pivots or
 # eigenvalues span less than this; redundant or nearly redundant rows go to the SVD.
 _SPAN = 1e6
+# The SVD's error is about this times the longer side, as in NumPy's matrix_rank.
+_DOUBLE_ROUNDING = 2e-16
+# Newton's method ends within some fifty roundings of the root; the limit on its steps is only a guard.
+_SOLVED, _NEWTON_STEPS = 1e-14, 100
 
 
 def times(matrix: Array, vector: Array, adjoint: bool = False) -> Array:
@@ -68,7 +72,7 @@ class Dense(System):
             if _SPAN * squares[0] > squares[-1]:
                 return u, np.sqrt(squares), (u / np.sqrt(squares)).conj().T @ self.matrix
         u, s, vh = np.linalg.svd(self.matrix, full_matrices=False)
-        rank = np.count_nonzero(s > s[0] * max(2 * self.precision, 2e-16 * max(self.matrix.shape)))
+        rank = np.count_nonzero(s > s[0] * max(2 * self.precision, _DOUBLE_ROUNDING * max(self.matrix.shape)))
         return np.ascontiguousarray(u[:, :rank]), s[:rank], vh[:rank]
 
 
@@ -106,10 +110,10 @@ class _Spectral(Constraint):
     def _shares(self, sizes: Array) -> Array:
         """t s² / (1 + t s²), at the t >= 0 where ``norm(sizes / (1 + t s²))`` is the reach."""
         squares, sizes, t = (self._s / self._s.max(initial=0)) ** 2, sizes / self._reach, 0.0
-        for _ in range(100):  # Newton's method on 1 / norm, which is nearly linear and concave in t
+        for _ in range(_NEWTON_STEPS):  # Newton's method on 1 / norm, which is nearly linear and concave in t
             left = (sizes / (1 + t * squares)) ** 2
             total = left.sum()
-            if total <= 1 + 1e-14:
+            if total <= 1 + _SOLVED:
                 break
             t += total * (math.sqrt(total) - 1) / (left * squares / (1 + t * squares)).sum()
         shares: Array = t * squares / (1 + t * squares)

@@ -14,6 +14,16 @@ from ._base import Constraint, System
 # Updates of the slack allowed in an accurate projection, and LSQR iterations in a `step`.
 _ROUNDS = 200
 _STEP_ITERATIONS = 8
+# The factors by which a `step` and a round cut the error. The next one changes the equation anyway.
+_STEP_REDUCTION, _ROUND_REDUCTION = 0.05, 1e-3
+# LSQR would end within the rank but for rounding, which delays it.
+_ITERATIONS_A_RANK, _SPARE_ITERATIONS = 4, 50
+# The share by which a residual may pass the radius: some ten single-precision roundings.
+_RADIUS_ERROR = 1e-6
+# In units of a row's squared norm: the first slack, and a bound that keeps it finite as m vanishes.
+_FIRST_SLACK, _MOST_SLACK = 1e-2, 1e8
+# The rounding errors in a product with A, below which LSQR stops.
+_ROUNDINGS = 4
 
 
 class Iterative(System):
@@ -39,26 +49,26 @@ class Krylov(Constraint):
         self._shift: Array = np.zeros(system.columns, y.dtype)
 
     def step(self, x: Array) -> Array:
-        self._improve(x, self._slack(), 0.05, _STEP_ITERATIONS)
+        self._improve(x, self._slack(), _STEP_REDUCTION, _STEP_ITERATIONS)
         return vectors.combine(1, x, -1, self._shift)
 
     def project(self, x: Array) -> Array:
         eps = vectors.rounding(x)
+        most = _ITERATIONS_A_RANK * min(self.system.rows, self.system.columns) + _SPARE_ITERATIONS
         for _ in range(_ROUNDS if self.radius else 1):
-            self._improve(
-                x,
-                self._slack(),
-                1e-3 if self.radius else eps,
-                4 * min(self.system.rows, self.system.columns) + 50,
-            )
+            self._improve(x, self._slack(), _ROUND_REDUCTION if self.radius else eps, most)
             found = vectors.combine(1, x, -1, self._shift)
-            if self.residual(found) <= self.radius * (1 + 1e-6):
+            if self.residual(found) <= self.radius * (1 + _RADIUS_ERROR):
                 break
         return found
 
     def _slack(self) -> float:
         size, square = vectors.norm(self._multipliers), self.system.gain**2
-        return min(self.radius / size, 1e8 * square) if size else 1e-2 * square * bool(self.radius)
+        return (
+            min(self.radius / size, _MOST_SLACK * square)
+            if size
+            else _FIRST_SLACK * square * bool(self.radius)
+        )
 
     def _improve(self, x: Array, slack: float, reduction: float, most: int) -> None:
         """Cut the equation's error by `reduction`, with LSQR on the wide matrix [A, sqrt(slack)]."""
@@ -78,7 +88,7 @@ class Krylov(Constraint):
 
         wide = LinearOperator((system.rows, n + system.rows), matvec, rmatvec=rmatvec, dtype=error.dtype)
         found = lsqr(
-            wide, error / size, atol=4 * vectors.rounding(x), btol=reduction, conlim=0, iter_lim=most
+            wide, error / size, atol=_ROUNDINGS * vectors.rounding(x), btol=reduction, conlim=0, iter_lim=most
         )[0]
         self._shift += found[:n] * (size / system.gain)
         if slack:

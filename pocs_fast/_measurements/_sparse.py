@@ -17,6 +17,11 @@ _BURST = 1 << 24
 
 # A step goes through the rows and back once, or until it has read about this many values.
 _SMALL = 100_000
+# Each sweep is a call from Python, which bounds how many pay on a tiny matrix.
+_MOST_SWEEPS = 30
+
+# The kernel's column numbers have 32 bits and a sign, and a complex signal doubles them.
+_COLUMN_LIMIT = 1 << 30
 
 
 class Sparse(Iterative):
@@ -25,7 +30,7 @@ class Sparse(Iterative):
     uses_blas = False
 
     def __init__(self, matrix: Any) -> None:
-        if len(matrix.shape) != 2 or 0 in matrix.shape or matrix.shape[1] >= 1 << 30:
+        if len(matrix.shape) != 2 or 0 in matrix.shape or matrix.shape[1] >= _COLUMN_LIMIT:
             raise ValueError(f"A must be a non-empty matrix of under 2**30 columns, not shape {matrix.shape}")
         self.is_complex = matrix.dtype.kind == "c"
         self.matrix = matrix.tocsr().astype(np.complex128 if self.is_complex else np.float64)
@@ -49,6 +54,7 @@ class Sparse(Iterative):
     @functools.cached_property
     def order(self) -> Array:
         """The rows in a scattered order: neighbouring rays are nearly parallel, and would repeat work."""
+        # Multiples of the golden ratio are spread most evenly around a circle.
         return np.argsort(np.arange(self.rows) * (math.sqrt(5) - 1) / 2 % 1, kind="stable")
 
 
@@ -76,7 +82,8 @@ class _Sweeps(Krylov):
         multipliers, found = self._multipliers[order] * gain, x - self._shift
         pieces = len(self._rows[0]) // _BURST + 1
         spans = [(len(y) * i // pieces, len(y) * (i + 1) // pieces) for i in range(pieces)]
-        for backwards in (False, True) * min(max(_SMALL // (len(self._rows[0]) + 1), 1), 30):
+        sweeps = min(max(_SMALL // (len(self._rows[0]) + 1), 1), _MOST_SWEEPS)
+        for backwards in (False, True) * sweeps:
             for first, last in spans[:: -1 if backwards else 1]:
                 _kernels.rows.sweep(
                     *self._rows, y, slack, as_real(multipliers), as_real(found), first, last, backwards

@@ -13,6 +13,7 @@ class AnyAxesSolver(PrimalDual):
 
     def __init__(self, like: Array) -> None:
         super().__init__(like, 1)
+        # A forward difference has a squared norm below 4.
         self.squared_norm = 4 * sum(n > 1 for n in like.shape)
         self.least_step = 1 / max(like.shape)
         self._dual = np.zeros((like.ndim, *like.shape), like.dtype)

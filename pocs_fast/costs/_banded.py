@@ -12,11 +12,19 @@ import numpy as np
 from .._core.types import Array
 from ._solver import Estimate, Solver
 
+# Steps end when the complementarity has fallen by this factor, far below what a double's gap can show.
+_FINISHED = 1e-22
+# Some fifty roundings on the diagonal keep the factorisation from failing where H @ H.T is singular.
+_DAMPING = 1e-14
+# The usual choices in Mehrotra's method: the power in the centring, and the share of the way to the
+# boundary that a step takes.
+_CENTRING, _TO_BOUNDARY = 3, 0.99
+
 
 class BandedSolver(Solver):
     """Maximises the dual ``<H x, p> - |H.T p|² / 2`` over ``|p| <= 1``, with x in units of the weight."""
 
-    burst = 4
+    burst = 4  # about a tenth of a run
 
     def __init__(
         self, taps: Sequence[Array], shift_invariant: bool, value: Callable[[Array], float], threads: int
@@ -49,12 +57,12 @@ class BandedSolver(Solver):
         self._p = np.zeros(len(self._hx))
         # The distances to the bounds p = 1 and p = -1, and their multipliers.
         self._slack = np.ones((2, len(self._hx)))
-        self._force = np.maximum([self._hx, -self._hx], 0) + np.abs(self._hx).mean()
-        self._floor = 1e-22 * float(self._force.mean())
+        self._multipliers = np.maximum([self._hx, -self._hx], 0) + np.abs(self._hx).mean()
+        self._floor = _FINISHED * float(self._multipliers.mean())
 
     def advance(self, iterations: int) -> None:
         for _ in range(iterations):
-            if (self._slack * self._force).mean() > self._floor:
+            if (self._slack * self._multipliers).mean() > self._floor:
                 self._newton_step()
 
     def _newton_step(self) -> None:
@@ -62,9 +70,9 @@ class BandedSolver(Solver):
         from scipy.linalg import cho_solve_banded, cholesky_banded
 
         assert self._band is not None
-        slack, force, sides = self._slack, self._force, np.array([[1.0], [-1.0]])
+        slack, multipliers, sides = self._slack, self._multipliers, np.array([[1.0], [-1.0]])
         band = self._band.copy()
-        band[0] = band[0] * (1 + 1e-14) + (force / slack).sum(axis=0)
+        band[0] = band[0] * (1 + _DAMPING) + (multipliers / slack).sum(axis=0)
         factor = cholesky_banded(band, lower=True, check_finite=False)
         ascent = self._hx - self._h @ (self._ht @ self._p)
 
@@ -72,17 +80,19 @@ class BandedSolver(Solver):
             move = cho_solve_banded(
                 (factor, True), ascent - (sides * aim / slack).sum(axis=0), check_finite=False
             )
-            loosen = -sides * move
-            push = (aim - force * loosen) / slack - force
-            return move, loosen, push, 1 / max((-loosen / slack).max(), (-push / force).max(), 1.0)
+            d_slack = -sides * move
+            d_multipliers = (aim - multipliers * d_slack) / slack - multipliers
+            shrinking = max((-d_slack / slack).max(), (-d_multipliers / multipliers).max(), 1.0)
+            return move, d_slack, d_multipliers, 1 / shrinking
 
-        mean = (slack * force).mean()
-        _, loosen, push, length = direction(0.0)
-        reached = ((slack + length * loosen) * (force + length * push)).mean()
-        move, loosen, push, length = direction(mean * (reached / mean) ** 3 - loosen * push)
-        self._p += 0.99 * length * move
-        slack += 0.99 * length * loosen
-        force += 0.99 * length * push
+        mean = (slack * multipliers).mean()
+        _, d_slack, d_multipliers, length = direction(0.0)
+        reached = ((slack + length * d_slack) * (multipliers + length * d_multipliers)).mean()
+        aim = mean * (reached / mean) ** _CENTRING - d_slack * d_multipliers
+        move, d_slack, d_multipliers, length = direction(aim)
+        self._p += _TO_BOUNDARY * length * move
+        slack += _TO_BOUNDARY * length * d_slack
+        multipliers += _TO_BOUNDARY * length * d_multipliers
 
     def _step(self) -> Array:
         found: Array = self.weight * (self._ht @ self._p.clip(-1, 1)).reshape(self.x.shape)

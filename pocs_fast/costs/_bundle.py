@@ -9,9 +9,18 @@ from .._core.arrays import as_real
 from .._core.types import Array
 from ._solver import Estimate, Solver
 
-# Hyperplanes kept, as a multiple of the dimension, and the samples they may hold in all.
-_SPARE = 4
-_MEMORY = 1 << 23
+# Hyperplanes kept, as a multiple of the dimension plus a few: a vertex needs one more than the dimension,
+# and the others save finding old ones again.
+_PER_DIMENSION, _SPARE = 4, 8
+# They hold at most 64 MiB, and are few enough for a dense solve. Merging needs room for three.
+_MOST_SAMPLES, _MOST_PLANES, _FEWEST_PLANES = 1 << 23, 500, 3
+# The active set changes at most so often for each hyperplane, plus a few times, in case rounding cycles it.
+_CHANGES_A_PLANE, _SPARE_CHANGES = 4, 20
+# Gradients that differ by less than this share of their terms, a few roundings, are equal.
+_TIE = 1e-15
+# A trace of damping turns a flat direction, from dependent hyperplanes, into a very long step. It is a
+# share of each diagonal entry, its square for an entry of zero, and a floor for rows of zeros.
+_DAMPING, _SQUARED_DAMPING, _LEAST_DAMPING = 1e-13, 1e-26, 1e-150
 
 
 class BundleSolver(Solver):
@@ -65,7 +74,8 @@ class BundleSolver(Solver):
         found = Estimate(point, value, float(move @ move) / 2, self._best.lower)
         if found.objective(self.weight) <= self._best.objective(self.weight):
             self._best = found
-        self._make_room(max(min(_SPARE * flat.size + 8, _MEMORY // flat.size, 500), 3))
+        most = min(_PER_DIMENSION * flat.size + _SPARE, _MOST_SAMPLES // flat.size, _MOST_PLANES)
+        self._make_room(max(most, _FEWEST_PLANES))
         self._slopes = np.vstack([self._slopes, slope])
         self._heights = np.append(self._heights, value - slope @ move)
         self._shares = np.append(self._shares, 0.0 if len(self._shares) else 1.0)
@@ -92,7 +102,7 @@ class BundleSolver(Solver):
 def _simplex_qp(rows: Array, gains: Array, shares: Array) -> Array:
     """Minimise ``|shares @ rows|² / 2 - shares @ gains`` over the simplex, by active sets from `shares`."""
     shares, active = shares.copy(), shares > 0
-    for _ in range(4 * len(shares) + 20):
+    for _ in range(_CHANGES_A_PLANE * len(shares) + _SPARE_CHANGES):
         index = np.flatnonzero(active)
         if len(index) > 1:
             move = _newton(rows[index], gains[index], shares[index])
@@ -104,7 +114,7 @@ def _simplex_qp(rows: Array, gains: Array, shares: Array) -> Array:
                 continue
         pull = rows @ (shares @ rows)
         gradient, entering = pull - gains, (pull - gains).argmin()
-        noise = 1e-15 * (np.abs(pull[active]).max() + np.abs(gains[active]).max())
+        noise = _TIE * (np.abs(pull[active]).max() + np.abs(gains[active]).max())
         if active[entering] or gradient[entering] >= gradient[active].min() - noise:
             break
         active[entering] = True
@@ -118,10 +128,9 @@ def _newton(rows: Array, gains: Array, shares: Array) -> Array:
     others = np.arange(len(shares)) != pivot
     edges = rows[others] - rows[pivot]
     gradient = edges @ (shares @ rows) - (gains[others] - gains[pivot])
-    # A trace of damping turns a flat direction, from dependent hyperplanes, into a very long step.
     curvature = edges @ edges.T
-    curvature[np.diag_indices_from(curvature)] *= 1 + 1e-13
-    curvature[np.diag_indices_from(curvature)] += 1e-26 * np.square(rows).sum() + 1e-150
+    curvature[np.diag_indices_from(curvature)] *= 1 + _DAMPING
+    curvature[np.diag_indices_from(curvature)] += _SQUARED_DAMPING * np.square(rows).sum() + _LEAST_DAMPING
     move = np.zeros(len(shares))
     move[others] = -np.linalg.solve(curvature, gradient)
     move[pivot] = -move.sum()

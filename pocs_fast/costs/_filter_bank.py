@@ -7,9 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.arrays import aligned
+from .._core.arrays import aligned, whole_lines
 from .._core.dct import dct_basis
 from .._core.types import Array, Shape
+
+# A tap below this is the rounding of cos(π/2). As an exact zero, the kernels skip it.
+_ZERO_TAP = 1e-12
+# The kernels take taps in threes, so each filter is padded with zeros.
+_TAPS_A_PASS = 3
+# With so fine a grid of frequencies, the bound on the norm is loose by under 2% an axis.
+_FREQUENCIES_A_TAP = 16
 
 
 @functools.cache
@@ -18,10 +25,9 @@ def default_filters(axes: int) -> tuple[Array, ...]:
     if axes <= 1:
         return (np.array([1.0, -2.0, 1.0]),)
     basis = dct_basis(3 if axes == 2 else 2)
-    basis = np.where(np.abs(basis) < 1e-12, 0, basis)
-    return tuple(functools.reduce(np.multiply.outer, rows) for rows in itertools.product(basis, repeat=axes))[
-        1:
-    ]
+    basis = np.where(np.abs(basis) < _ZERO_TAP, 0, basis)
+    filters = [functools.reduce(np.multiply.outer, rows) for rows in itertools.product(basis, repeat=axes)]
+    return tuple(filters[1:])
 
 
 class FilterBank:
@@ -35,7 +41,7 @@ class FilterBank:
             if min(room) < 1:
                 continue
             flipped = np.flip(kernel)  # a convolution, not a correlation
-            padding = -np.count_nonzero(flipped) % 3
+            padding = -np.count_nonzero(flipped) % _TAPS_A_PASS
             taps += [*flipped[flipped != 0], *[0.0] * padding]
             offsets += [*np.argwhere(flipped) @ strides, *[0] * padding]
             starts.append(len(taps))
@@ -47,7 +53,7 @@ class FilterBank:
             np.array(starts, np.intp),
             np.array(valid, np.intp),
         )
-        self._count, self._padding = len(starts) - 1, -(-int(max(offsets)) // 16) * 16
+        self._count, self._padding = len(starts) - 1, whole_lines(int(max(offsets)))
 
     def zero_dual(self, like: Array) -> Array:
         """A dual field for data like these."""
@@ -58,7 +64,7 @@ class FilterBank:
 def squared_norm(filters: Sequence[Array]) -> float:
     """A bound on the bank's squared operator norm: the peak of its summed power spectra."""
     sides = np.max([kernel.shape for kernel in filters], axis=0)
-    grid = [1 if side == 1 else 16 * side for side in sides]
+    grid = [1 if side == 1 else _FREQUENCIES_A_TAP * side for side in sides]
     power = sum(np.abs(np.fft.rfftn(kernel, grid, (0, 1, 2))) ** 2 for kernel in filters)
     # Between the grid's frequencies a trigonometric polynomial can rise by at most this factor.
     return float(np.max(power)) / math.prod(

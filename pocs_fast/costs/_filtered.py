@@ -16,13 +16,18 @@ from ._banded import BandedSolver
 from ._base import BuiltIn
 from ._filter_bank import FilterBank, default_filters, squared_norm
 from ._functional import Functional, Level
-from ._primal_dual import PrimalDual, join_parts, split_parts
+from ._primal_dual import ITERATION_PASSES, PrimalDual, join_parts, split_parts
 from ._solver import Solver
 from ._tv import constant_like
 
 # Signals with filters up to this long are solved by Newton steps on a band matrix, unless they
 # are so short that first-order steps are cheaper.
 _BAND, _SHORT = 16, 48
+# A filter whose taps sum to less than this share of their sizes, a few roundings, ignores constants.
+_ZERO_SUM = 1e-15
+# Products of a tap and a sample in one call of the kernel. Ctrl-C waits for a call, and an iteration
+# costs as much as many of TV's.
+_TAPS_A_CALL = 1 << 30
 
 
 class FilteredVariation(BuiltIn):
@@ -67,10 +72,12 @@ class _FilteredVariation(Functional):
 
     def value(self, x: Array, threads: int) -> float:
         grid = _Grid(self._cost, x)
-        return _kernels.filters.value(grid.pack(x), grid.bank.arrays, None, share(threads, 4 * x.size))
+        return _kernels.filters.value(
+            grid.pack(x), grid.bank.arrays, None, share(threads, ITERATION_PASSES * x.size)
+        )
 
     def subgradient(self, x: Array, threads: int) -> Array:
-        grid, team = _Grid(self._cost, x), share(threads, 4 * x.size)
+        grid, team = _Grid(self._cost, x), share(threads, ITERATION_PASSES * x.size)
         packed = grid.pack(x)
         dual, found = grid.bank.zero_dual(packed), np.empty_like(packed)
         _kernels.filters.value(packed, grid.bank.arrays, dual, team)
@@ -134,7 +141,7 @@ class _Grid:
 
     @property
     def shift_invariant(self) -> bool:
-        return all(abs(kernel.sum()) <= 1e-15 * np.abs(kernel).sum() for kernel in self.filters)
+        return all(abs(kernel.sum()) <= _ZERO_SUM * np.abs(kernel).sum() for kernel in self.filters)
 
     def pack(self, x: Array) -> Array:
         return split_parts(self.layout.planar(x))
@@ -158,8 +165,7 @@ class _FilterSolver(PrimalDual):
         return self._grid.unpack(packed)
 
     def iterate(self, table: Array) -> None:
-        # Short calls, as an iteration costs as much as many of TV's, and Ctrl-C waits for a call.
-        rows = max((1 << 30) // (self._data.size * len(self._bank[0])), 1)
+        rows = max(_TAPS_A_CALL // (self._data.size * len(self._bank[0])), 1)
         for first in range(0, len(table), rows):
             part = table[first : first + rows]
             _kernels.filters.iterate(self._data, self._bank, self._w, self._dual, part, self.threads)

@@ -17,6 +17,8 @@ from ._solver import Solver
 
 # Newton's method nearly always ends within this many passes; selection takes over if it has not.
 _PASSES = 24
+# How far a transform may be from orthonormal. It allows for one that works in single precision.
+_ORTHONORMAL = 1e-4
 
 
 class L1(BuiltIn):
@@ -126,7 +128,7 @@ def _check_orthonormal(operator: Operator) -> bool:
     x = operator.probe(operator.columns, np.float64, 0)
     image = operator.forward(x)
     error = np.linalg.norm(operator.adjoint(image) - x) + abs(vectors.norm(image) - vectors.norm(x))
-    if error > 1e-4 * vectors.norm(x):
+    if error > _ORTHONORMAL * vectors.norm(x):
         raise ValueError(
             "transform must be orthonormal: matvec must keep the norm and rmatvec must undo it, "
             f"but they are off by {error / vectors.norm(x):.2g}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _kernels
 from .._core import vectors
-from .._core.arrays import aligned
+from .._core.arrays import aligned, whole_lines
 from .._core.types import Array
 from .._kernels.threads import share
 from ._solver import Estimate, Solver
@@ -16,6 +16,19 @@ from ._solver import Estimate, Solver
 _PRODUCT = 3.8
 # After k iterations the primal step is about 2 / (k * _DECAY).
 _FIRST_STEP, _DECAY = 1.5, 0.27
+# Below `least_step`, the step shrinks at this share of that rate. Empirical, like the two above.
+_LATE_DECAY = 0.05
+# Tracking takes this share of a burst in steady steps, at this product, with no certificate. Fewer or
+# longer steps would make the outer cycle ring.
+_TRACKING_SHARE, _TRACKING_PRODUCT = 0.4, 3.0
+# A certificate costs a few iterations, and on small arrays Python's overhead costs more: as much as
+# this many sample updates.
+_SHORTEST_BURST, _LONGEST_BURST, _BURST_SAMPLES = 20, 200, 40_000
+# A vanishing weight would overflow the dual step, which is therefore made as if the weight were at least
+# this share of the data's size. A shorter step is always safe.
+_LEAST_WEIGHT = 1e-12
+#: About how many plain passes over the data an iteration is worth, for deciding how many threads pay.
+ITERATION_PASSES = 4
 
 
 class PrimalDual(Solver):
@@ -40,15 +53,14 @@ class PrimalDual(Solver):
 
     def __init__(self, like: Array, threads: int, copies: int = 0, lead: int = 0) -> None:
         """`_spare` gets room for so many `copies` of the data, zeroed, after `lead` more zeros."""
-        super().__init__(share(threads, 4 * like.size))
-        # A certificate costs a few iterations, and on small arrays Python's overhead costs more.
-        self.burst = min(max(40_000 // like.size, 20), 200)
+        super().__init__(share(threads, ITERATION_PASSES * like.size))
+        self.burst = min(max(_BURST_SAMPLES // like.size, _SHORTEST_BURST), _LONGEST_BURST)
         real = self.pack(like)
         self._warm = False
         # One block for the iterate, the sample that the kernels read past its end, and a subclass's
         # dual. The allocator keeps one large block for the next call, but returns several small ones
         # to the system, and fetching their pages again takes as long as forty iterations.
-        first = -(-(real.size + 1 + lead) // 16) * 16
+        first = whole_lines(real.size + 1 + lead)
         block = aligned((first + copies * real.size,), real.dtype, zeroed=False)
         block[real.size :] = 0
         self._w, self._spare = block[: real.size + 1], block[first:]
@@ -94,18 +106,16 @@ class PrimalDual(Solver):
         steps = []
         for _ in range(iterations):
             steps.append(tau := self._tau)
-            self._tau /= math.sqrt(1 + _DECAY * tau * (1 if tau > self.least_step else 0.05))
+            self._tau /= math.sqrt(1 + _DECAY * tau * (1 if tau > self.least_step else _LATE_DECAY))
         self._run(steps, _PRODUCT)
 
     def track(self, error: float) -> Array:
-        # A few steady steps, with no certificate. Fewer or longer ones would make the outer cycle ring.
-        self._run([1.0] * (self.burst * 2 // 5), 3.0)
+        self._run([1.0] * int(_TRACKING_SHARE * self.burst), _TRACKING_PRODUCT)
         return self.point()
 
     def _run(self, steps: list[float], product: float) -> None:
         weight = self.weight * self.gain
-        # A vanishing weight would overflow the dual step; a shorter one is always safe.
-        reach = product / (self.squared_norm * max(weight, 1e-12 * self._size))
+        reach = product / (self.squared_norm * max(weight, _LEAST_WEIGHT * self._size))
         self.iterate(np.array([(reach / tau, tau / (1 + tau), weight, self._offset) for tau in steps]))
 
     def point(self) -> Array:

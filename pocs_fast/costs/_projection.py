@@ -14,7 +14,32 @@ from .._core.control import Control
 from .._core.info import Info
 from .._core.types import Array
 from ._functional import Functional, Level
-from ._solver import Estimate, Pace, certified_gap, report, require_in_range
+from ._solver import ROUNDINGS, Estimate, Pace, certified_gap, report, require_in_range
+
+# The most weights tried: about three times what bisection needs to exhaust a double.
+_MOST_WEIGHTS = 200
+# One weight gets at most this multiple of the iterations so far, and this many bursts. Empirical.
+_PATIENCE_FACTOR, _PATIENCE_BURSTS = 3, 100
+# The prox's error may be this share of the miss, or this share of the gap wanted; the rest of that gap is
+# left for the error in the weight.
+_MISS_SHARE, _GAP_SHARE = 0.1, 0.3
+# A step makes progress if it does as well as bisection. After this many without, the proxes are solved
+# this much more finely. Empirical.
+_PROGRESS, _IDLE_WEIGHTS, _TIGHTENING = 0.5, 3, 30
+# The largest factor between successive weights. An iterative prox loses its warm start over a long jump.
+_EXACT_REACH, _WARM_REACH = 1e3, 8
+# A point inside the ball slides outwards by at most this factor, as the cost is only locally linear.
+_LONGEST_SLIDE = 1.05
+# A slide that rounding leaves outside is tried again with this much more margin, so that few tries do.
+_MARGIN_GROWTH = 4
+# A bracket this narrow, relatively, is some fifty roundings of a double.
+_COLLAPSED = 1e-14
+# Past this multiple of the least weight tried, a double holds nothing more of x for the prox to remove.
+_HOPELESS = 1e18
+# math.exp overflows above 709.
+_LARGEST_EXPONENT = 600
+# Enough to narrow a bracket to the 53 bits of a double.
+_BISECTIONS = 60
 
 
 class Projection(NamedTuple):
@@ -49,9 +74,9 @@ def _search(cost: Functional, x: Array, value: float, level: Level, control: Con
     blur = eps * vectors.norm(x, threads)  # no array of this precision is nearer to the answer
     leniency, idle, record = 1.0, 0, math.inf
     require_in_range(blur * blur / eps**2)
-    for _ in range(200):
+    for _ in range(_MOST_WEIGHTS):
         solver.start(x, weight)
-        pace, patience = Pace(solver), 3 * control.iterations + 100 * solver.burst
+        pace, patience = Pace(solver), _PATIENCE_FACTOR * control.iterations + _PATIENCE_BURSTS * solver.burst
         while True:
             iterations = control.allow(pace.burst)
             solver.advance(iterations)
@@ -59,8 +84,10 @@ def _search(cost: Functional, x: Array, value: float, level: Level, control: Con
             best, miss = judge(found, weight), abs(found.value - level.at(weight))
             wanted = control.tol * best.objective + blur * (blur + math.sqrt(2 * best.objective))
             if solver.exact:  # cheap steps: go on until only rounding is left
-                exhausted = miss <= 4 * eps * max(abs(found.value), abs(level.base)) or search.collapsed
-                exhausted |= best.gap <= 8 * eps * best.objective and not level.at(weight)
+                exhausted = (
+                    miss <= ROUNDINGS * eps * max(abs(found.value), abs(level.base)) or search.collapsed
+                )
+                exhausted |= best.gap <= 2 * ROUNDINGS * eps * best.objective and not level.at(weight)
                 done = best.gap < math.inf and (exhausted or direct is not None)
             else:
                 done = best.gap <= wanted
@@ -69,20 +96,19 @@ def _search(cost: Functional, x: Array, value: float, level: Level, control: Con
             # The prox's gap over its weight is about the error in the cost. Solve only until that
             # error is small beside the miss, which the next weight must correct anyway.
             gap = found.objective(weight) - found.lower
-            enough = leniency * max(0.1 * weight * miss, 0.3 * wanted)
+            enough = leniency * max(_MISS_SHARE * weight * miss, _GAP_SHARE * wanted)
             pace.update(iterations, gap, enough)
             if solver.exact or gap <= enough or pace.stalled or control.iterations > patience:
                 break
-        idle, record = (0, miss) if miss < 0.5 * record else (idle + 1, record)
-        if idle == 3 and not solver.exact:  # rough values have misled the search
-            leniency, idle, record = leniency / 30, 0, miss
+        idle, record = (0, miss) if miss < _PROGRESS * record else (idle + 1, record)
+        if idle == _IDLE_WEIGHTS and not solver.exact:  # rough values have misled the search
+            leniency, idle, record = leniency / _TIGHTENING, 0, miss
             search.reopen()
         aim = level
         if not level.slope and not judge.can_mend:  # then only a weight past the root will do
-            aim = Level(
-                level.base - (2 * eps * abs(level.base) if solver.exact else 0.3 * wanted / weight), 0
-            )
-        weight = search.next(weight, found.value, aim, reach=1e3 if solver.exact else 8)
+            margin = 2 * eps * abs(level.base) if solver.exact else _GAP_SHARE * wanted / weight
+            aim = Level(level.base - margin, 0)
+        weight = search.next(weight, found.value, aim, reach=_EXACT_REACH if solver.exact else _WARM_REACH)
         if search.hopeless and best.gap == math.inf:
             raise ValueError(
                 f"radius={level.base:g} is below the least cost, about {found.value:g}; raise it"
@@ -128,7 +154,7 @@ class _Judge:
         if found.value <= self._floor or found.value == radius:
             return kept
         share, margin = (radius - self._floor) / (found.value - self._floor), vectors.rounding(centre)
-        if share > 1.05:
+        if share > _LONGEST_SLIDE:
             return kept
         while True:
             # Formed about the centre, so that rounding does not roughen a nearly flat point.
@@ -139,7 +165,7 @@ class _Judge:
                 break
             if found.value <= radius:
                 return kept
-            margin = max(4 * margin, 2 * (value - radius) / (value - self._floor))
+            margin = max(_MARGIN_GROWTH * margin, 2 * (value - radius) / (value - self._floor))
             share *= max(1 - margin, 0)
         distance = vectors.squared_distance(point, self._x, self._threads) / 2
         return kept if found.value <= radius and found.distance <= distance else (point, value, distance)
@@ -161,18 +187,18 @@ class _RootSearch:
     @property
     def collapsed(self) -> bool:
         """Whether the bracket has shrunk to rounding."""
-        return self._low >= self._high * (1 - 1e-14)
+        return self._low >= self._high * (1 - _COLLAPSED)
 
     @property
     def hopeless(self) -> bool:
         """Whether no weight, however large, brings the cost down to the level."""
-        return self._high == math.inf and self._low > 1e18 * self._first
+        return self._high == math.inf and self._low > _HOPELESS * self._first
 
     def next(self, weight: float, value: float, level: Level, reach: float) -> float:
         """The next weight to try. It is within a factor `reach` of this one."""
         self._first = min(self._first, weight)
         miss = value - level.at(weight)
-        stuck = abs(miss) > 0.5 * self._misses[-2]
+        stuck = abs(miss) > _PROGRESS * self._misses[-2]
         self._misses.append(abs(miss))
         if miss > 0:
             self._low = weight
@@ -194,11 +220,11 @@ class _RootSearch:
             if min(value, earlier, level.at(weight)) <= 0:
                 return value + (at - weight) * (value - earlier) / (weight - before)
             along = math.log(at / weight) / math.log(before / weight) if before else 1 - at / weight
-            return value * math.exp(min(along * math.log(earlier / value), 600))
+            return value * math.exp(min(along * math.log(earlier / value), _LARGEST_EXPONENT))
 
         if model(high) >= level.at(high):
             return high
-        for _ in range(60):
+        for _ in range(_BISECTIONS):
             middle = math.sqrt(low) * math.sqrt(high)
             low, high = (middle, high) if model(middle) > level.at(middle) else (low, middle)
         return high

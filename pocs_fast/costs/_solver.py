@@ -10,10 +10,27 @@ from .._core.control import Control
 from .._core.info import Info
 from .._core.types import Array
 
+#: The default relative gap. The distance to the exact prox is then at most 1% of sqrt(2 * objective).
 TOL = 1e-4
+#: The default limit, which only ends a run that has gone wrong.
 MAX_ITER = 100_000
 #: The rounding errors allowed for in a result of a few arithmetic operations.
 ROUNDINGS = 4
+
+# The most iterations spent following a moving x; the caller's next cycle goes on from there.
+_TRACKING_ITERATIONS = 30
+
+# A burst is at most this many of the solver's shortest, and at most this many sample updates: about a
+# tenth of a second of compiled work, so that Ctrl-C is heard.
+_MOST_BURSTS, _BURST_SAMPLES = 256, 1 << 27
+# Empirically, the gap falls with the 2.5th power of the iteration count.
+_INVERSE_RATE = 0.4
+# A burst aims a little past the predicted end, to save a further certificate. As the prediction is rough,
+# it adds at most twice the iterations so far. Near the end it may be a quarter of the solver's shortest.
+_OVERSHOOT, _MOST_GROWTH, _LAST_BURST_DIVISOR = 1.02, 2, 4
+# A run has stalled if its gap has not fallen to this share of its best while the iterations grew by this
+# factor and by this many bursts. At the rate above, it would have fallen over a hundredfold.
+_PROGRESS, _STALL_FACTOR, _STALL_BURSTS = 0.9, 8, 200
 
 
 class Estimate(NamedTuple):
@@ -62,7 +79,7 @@ class Solver(ABC):
         if self.exact:
             self.advance(1)
             return self.point()
-        return refine(self, lambda _: error * error / 2, 30).point
+        return refine(self, lambda _: error * error / 2, _TRACKING_ITERATIONS).point
 
     def unmoved(self, found: Estimate) -> Estimate:
         """x itself as a candidate, with the bound that was found; `found` if its cost is not at hand."""
@@ -102,7 +119,7 @@ class DirectSolver(Solver):
         w, eps = self._point, vectors.rounding(self.x)
         value, distance = self._value(w), vectors.squared_distance(w, self.x, self.threads) / 2
         # The candidate is the answer but for rounding, by about eps * |w|, at a slope of |x - w|.
-        blur = 4 * eps * vectors.norm(w, self.threads)
+        blur = ROUNDINGS * eps * vectors.norm(w, self.threads)
         slack = blur * (blur + math.sqrt(2 * distance))
         return Estimate(w, value, distance, distance + self.weight * value - slack)
 
@@ -119,7 +136,7 @@ def require_in_range(square: float) -> None:
 def certified_gap(objective: float, lower: float, like: Array) -> float:
     """``objective - lower``, with room for the rounding in both."""
     require_in_range(objective)
-    return max(objective - lower, 0.0) + 4 * vectors.rounding(like) * abs(objective)
+    return max(objective - lower, 0.0) + ROUNDINGS * vectors.rounding(like) * abs(objective)
 
 
 class Pace:
@@ -127,23 +144,23 @@ class Pace:
 
     def __init__(self, solver: Solver) -> None:
         self._least = self.burst = solver.burst
-        # About a tenth of a second of compiled work, so that Ctrl-C is heard.
-        self._most = max(min(256 * solver.burst, (1 << 27) // solver.x.size), 1)
+        self._most = max(min(_MOST_BURSTS * solver.burst, _BURST_SAMPLES // solver.x.size), 1)
         self.burst = min(self.burst, self._most)
         self._done, self._best, self._best_at = 0, math.inf, 0
 
     def update(self, iterations: int, gap: float, wanted: float) -> None:
-        """Plan the next burst, expecting the gap to fall with the 2.5th power of the iteration count."""
+        """Plan the next burst, to end just where the gap should reach `wanted`."""
         self._done += iterations
-        if gap < 0.9 * self._best:
+        if gap < _PROGRESS * self._best:
             self._best, self._best_at = gap, self._done
-        growth = min((max(gap, 0) / wanted) ** 0.4 - 1, 2) if wanted > 0 else 2
-        self.burst = min(max(math.ceil(1.02 * growth * self._done), self._least // 4, 1), self._most)
+        needed = (max(gap, 0) / wanted) ** _INVERSE_RATE - 1 if wanted > 0 else _MOST_GROWTH
+        burst = math.ceil(_OVERSHOOT * min(needed, _MOST_GROWTH) * self._done)
+        self.burst = min(max(burst, self._least // _LAST_BURST_DIVISOR, 1), self._most)
 
     @property
     def stalled(self) -> bool:
         """Whether rounding, not the iteration count, now limits the gap."""
-        return self._done > max(8 * self._best_at, self._best_at + 200 * self._least)
+        return self._done > max(_STALL_FACTOR * self._best_at, self._best_at + _STALL_BURSTS * self._least)
 
 
 def solve(

@@ -11,6 +11,12 @@ from .._core.types import Array
 from ._functional import Functional, Level, Quadratic
 from ._solver import Estimate, Solver, refine
 
+# In a sweep, a term's prox is solved to this share of the sum's gap, or for this many bursts: the next
+# sweep moves its input anyway.
+_TERM_SHARE, _TERM_BURSTS = 0.1, 10
+# Nesterov's momentum after k good sweeps is k / (k + 3).
+_MOMENTUM_DELAY = 3
+
 
 class WeightedSum(Functional):
     """Terms with positive factors."""
@@ -127,7 +133,7 @@ class _Splitting(Solver):
             self._sweep()
 
     def _sweep(self) -> None:
-        threads, momentum = self.threads, self._streak / (self._streak + 3)
+        threads, momentum = self.threads, self._streak / (self._streak + _MOMENTUM_DELAY)
         pairs = zip(self._slopes, self._previous, strict=True)
         slopes = [vectors.combine(1 + momentum, now, -momentum, before, threads) for now, before in pairs]
         w = self.x - sum(slopes)
@@ -135,7 +141,7 @@ class _Splitting(Solver):
         candidates, feet = [], []
         for i, ((factor, _), solver) in enumerate(zip(self._parts, self._solvers, strict=True)):
             solver.start(w + slopes[i], self.weight * factor)
-            found = refine(solver, lambda _: 0.1 * gap, 10 * solver.burst)
+            found = refine(solver, lambda _: _TERM_SHARE * gap, _TERM_BURSTS * solver.burst)
             slopes[i] = solver.slope()
             w = solver.x - slopes[i]
             candidates.append(found.point)

@@ -30,6 +30,14 @@ _BLOCK = 1 << 22
 # Signals up to this long are solved on one thread, with the GIL held.
 _SHORT = 4096
 _FLOATS = np.dtype(np.float64), np.dtype(np.float32)
+# A weight near the largest double takes the checked path.
+_LARGEST_WEIGHT = 1e300
+
+# The fused certificate scales the data to size 1. For sizes in this range, the factor fits single
+# precision and its square fits double.
+_FUSED_LOW, _FUSED_HIGH = 1e-30, 1e150
+# A constant is worth trying as the answer only if the objective is this far above its lower bound.
+_FAR_ABOVE = 1.01
 
 
 class TV(BuiltIn):
@@ -87,7 +95,7 @@ class TV(BuiltIn):
             return None
         if not (x.ndim == 1 and 0 < x.size <= _SHORT and x.dtype in _FLOATS and x.flags.carray):
             return None
-        if not ((isinstance(weight, float) or type(weight) is int) and 0 < weight < 1e300):
+        if not ((isinstance(weight, float) or type(weight) is int) and 0 < weight < _LARGEST_WEIGHT):
             return None
         out = np.empty_like(x)
         return out if _kernels.tv_line.short_prox(x, out, weight, x.itemsize == 4) else None
@@ -227,6 +235,7 @@ class _TVSolver(PrimalDual):
         self._weights = None if grid.weights is None else grid.weights / dtype.type(peak)
         self._scales = [scale / max(grid.scales) for scale in grid.scales]
         self.gain = peak * max(grid.scales)
+        # A forward difference has a squared norm below 4.
         self.squared_norm = 4 * (sum(s * s for s in self._scales) if grid.isotropic else len(self._scales))
         self.least_step = 1 / max(shape[1:])
         self.bounded = grid.parts == 1
@@ -250,9 +259,11 @@ class _TVSolver(PrimalDual):
     def estimate(self) -> Estimate:
         grid = self._grid
         plain = len(self._scales) > 1 and grid.coupled == 1 and grid.weights is None
-        found = self._fused_estimate() if plain and 1e-30 < self._size < 1e150 else super().estimate()
+        found = (
+            self._fused_estimate() if plain and _FUSED_LOW < self._size < _FUSED_HIGH else super().estimate()
+        )
         # Past some weight the answer is constant, and that weight magnifies any ripple left.
-        if found.objective(self.weight) > 1.01 * found.lower and self._tau <= self.least_step:
+        if found.objective(self.weight) > _FAR_ABOVE * found.lower and self._tau <= self.least_step:
             flat = constant_like(self.x, self._grid.layout)
             flattest = Estimate(
                 flat, 0.0, vectors.squared_distance(flat, self.x, self.threads) / 2, found.lower

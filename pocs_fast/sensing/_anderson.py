@@ -5,7 +5,12 @@ import numpy as np
 from .._core.arrays import as_real
 from .._core.types import Array
 
+# The steps blended in a jump. More add little, as their moves become dependent.
 _MEMORY = 10
+# A jump is undone if the next move's square grows by this factor: if the move doubles.
+_WORSE = 4
+# The ridge that keeps the blend bounded for dependent moves: about the root of a double's rounding.
+_RIDGE = 1e-8
 
 
 class Anderson:
@@ -25,7 +30,7 @@ class Anderson:
         result = _joined(state)
         move, fallback, self._fallback = result - self._start, self._fallback, None
         size = float(np.square(move).sum())
-        if fallback is not None and size > 4 * fallback[1]:  # the last jump made things worse
+        if fallback is not None and size > _WORSE * fallback[1]:  # the last jump made things worse
             _store(fallback[0], state)
             return
         self._results.append(result)
@@ -33,8 +38,8 @@ class Anderson:
         if len(self._moves) < _MEMORY or size == 0:
             return
         gram = np.einsum("ik,jk->ij", self._moves, self._moves) / size
-        shares = np.linalg.solve(gram + 1e-8 * gram.trace() * np.eye(len(gram)), np.ones(len(gram)))
-        _store(np.einsum("i,ik->k", shares / shares.sum(), self._results), state)
+        blend_weights = np.linalg.solve(gram + _RIDGE * gram.trace() * np.eye(len(gram)), np.ones(len(gram)))
+        _store(np.einsum("i,ik->k", blend_weights / blend_weights.sum(), self._results), state)
         self._results, self._moves, self._fallback = [], [], (result, size)
 
 

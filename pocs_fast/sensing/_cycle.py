@@ -18,16 +18,29 @@ from ..costs import Cost
 from ..costs._interface import as_functional, terms
 from ._anderson import Anderson
 
+# The method converges for any relaxation between 0 and 2, and is usually quickest somewhat above 1.
 _RELAXATION = 1.5
 
 # For TV and filtered variation, the weight first follows the hyperplane step's length for this many
 # cycles, falling by at most this factor in each.
 _OPENING, _FALL = 24, 0.8
+# The weight starts at, and follows, this multiple of that length.
+_FIRST = 2
 # Later it stays above this share of that length.
 _LEAST = 0.5
 
 # A small problem that is not done after this many cycles is spiralling in, and is accelerated.
 _LATE, _SMALL = 60, 1 << 14
+
+# A prox is solved to this share of the last cycle's change, which its error then hardly disturbs.
+_TRACKING = 0.1
+
+# A review of the weight aims at this ratio of the duals' squared move to the signal's. It goes half way
+# there in the logarithm, by a factor of 5 at most. Like the other values here, these are empirical.
+_BALANCE, _DAMPING, _LEAST_RATIO, _MOST_RATIO = 0.25, 0.25, 0.2, 5.0
+# The fewest cycles between reviews, with and without an opening. Reviews then grow rarer by this factor,
+# so that the weight settles and the cycle converges.
+_SLOW_REVIEWS, _QUICK_REVIEWS, _RARER = 10, 3, 1.2
 
 
 class Cycle:
@@ -46,14 +59,14 @@ class Cycle:
         self.x = self.smooth = start
         self.change = vectors.norm(start, threads)
         self._steepness = vectors.norm(self._cost.subgradient(start, threads), threads) ** 2 or 1.0
-        self._weight = 2 * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
+        self._weight = (
+            _FIRST * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
+        )
         self._copies = [start.copy() for _ in range(len(self._solvers) + (bounds is not None))]
         self._anderson = Anderson()
-        self._count, self._review, self._mark = (
-            0,
-            max(self._opening, 1),
-            (start, [0 * start] * len(self._copies)),
-        )
+        self._count, self._review = 0, max(self._opening, 1)
+        # The signal and the duals at the last review.
+        self._mark = start, [0 * start] * len(self._copies)
 
     def _length(self, x: Array) -> float:
         """The weight that projects x onto a supporting hyperplane."""
@@ -67,20 +80,20 @@ class Cycle:
             self._anderson.before(self._copies)
         nearest = self._nearest()
         self.smooth = nearest[0]
-        pushes = [
+        duals = [
             vectors.combine(1, copy, -1, z, threads, out=copy)
             for copy, z in zip(self._copies, nearest, strict=True)
         ]
         self._count += 1
-        ratio = self._retune(pushes)
+        ratio = self._retune(duals)
         self._weight *= ratio
-        reflected = vectors.combine(share, nearest[0], -share * ratio, pushes[0], threads)
-        for z, push in zip(nearest[1:], pushes[1:], strict=True):
-            reflected += vectors.combine(share, z, -share * ratio, push, threads)
+        reflected = vectors.combine(share, nearest[0], -share * ratio, duals[0], threads)
+        for z, dual in zip(nearest[1:], duals[1:], strict=True):
+            reflected += vectors.combine(share, z, -share * ratio, dual, threads)
         self.x = self._constraint.step(reflected.reshape(-1)).reshape(reflected.shape)
-        for z, push in zip(nearest, pushes, strict=True):  # each push becomes the next copy
-            vectors.combine(ratio, push, 1 - _RELAXATION, z, threads, out=push)
-            vectors.combine(1, push, _RELAXATION, self.x, threads, out=push)
+        for z, dual in zip(nearest, duals, strict=True):  # each dual becomes the next copy
+            vectors.combine(ratio, dual, 1 - _RELAXATION, z, threads, out=dual)
+            vectors.combine(1, dual, _RELAXATION, self.x, threads, out=dual)
         if late and ratio == 1:
             self._anderson.after(self._copies)
         elif late:
@@ -92,28 +105,29 @@ class Cycle:
         found = []
         for (factor, solver), copy in zip(self._solvers, self._copies, strict=False):
             solver.start(copy, factor * self._weight)
-            found.append(solver.track(0.1 * self.change).copy())
+            found.append(solver.track(_TRACKING * self.change).copy())
         if self._bounds is not None:
             found.append(native(self._bounds.clip(self._copies[-1].real), self.x.dtype))
         return found
 
-    def _retune(self, pushes: list[Array]) -> float:
+    def _retune(self, duals: list[Array]) -> float:
         """The factor by which to change the weight."""
         if self._count < self._opening:
-            return min(max(2 * self._length(self.smooth) / self._weight, _FALL), 1.0)
+            return min(max(_FIRST * self._length(self.smooth) / self._weight, _FALL), 1.0)
         if self._count < self._review:
             return 1.0
-        # The cycle is quickest when the signal and the pushes move alike. Reviews grow rarer.
+        # The cycle is quickest when the signal and the duals move alike.
         moved = vectors.squared_distance(self.smooth, self._mark[0])
         turned = float(
-            np.mean([vectors.squared_distance(*pair) for pair in zip(pushes, self._mark[1], strict=True)])
+            np.mean([vectors.squared_distance(*pair) for pair in zip(duals, self._mark[1], strict=True)])
         )
         first = self._count == max(self._opening, 1)
-        ratio = (
-            1.0 if first or not moved or not turned else min(max((0.25 * moved / turned) ** 0.25, 0.2), 5.0)
-        )
-        if self._opening:  # inexact steps add to the pushes' moves, and would starve the weight
+        ratio = 1.0
+        if moved and turned and not first:
+            ratio = min(max((_BALANCE * moved / turned) ** _DAMPING, _LEAST_RATIO), _MOST_RATIO)
+        if self._opening:  # inexact steps add to the duals' moves, and would starve the weight
             ratio = max(ratio, min(_LEAST * self._length(self.smooth) / self._weight, 1.0))
-        self._mark = self.smooth, [ratio * push for push in pushes]
-        self._review = max(self._count + (10 if self._opening else 3), int(1.2 * self._count))
+        self._mark = self.smooth, [ratio * dual for dual in duals]
+        interval = _SLOW_REVIEWS if self._opening else _QUICK_REVIEWS
+        self._review = max(self._count + interval, int(_RARER * self._count))
         return ratio

@@ -8,10 +8,25 @@ from .._core.arrays import native
 from .._core.types import Array
 from .._measurements._dense import Dense, times
 
+#: The support tried has one entry for this many rows, so that its least-squares fit is well conditioned.
+ROWS_A_SPIKE = 3
+# A round swaps a third of the support for the entries that best explain the misfit.
+_SWAP_DIVISOR = 3
+# A fit is exact within this many roundings of y, plus the relative error of the normal equations.
+_ROUNDINGS, _SOLVE_ERROR = 30, 1e-11
+# An entry is a spike if it is this far above that error.
+_CLEAR = 10
+# The certificate pins entries above this size to it, inside the bound of 1, so that few rounds are needed.
+_PIN = 0.9
+# It gives up when this share of the rows is used, or if an equality is off by the root of a double's
+# rounding: the solve is then badly conditioned.
+_MOST_PINNED, _EQUAL = 0.8, 1e-8
+
 
 def sparse_solution(system: Dense, y: Array, guess: Array) -> Array | None:
     """A sparse solution of ``A @ x = y`` near the guess, if one provably has the least ℓ1 norm."""
-    most, blur = system.rows // 3, 30 * float(np.finfo(y.dtype).eps) + 1e-11
+    most, blur = system.rows // ROWS_A_SPIKE, _ROUNDINGS * float(np.finfo(y.dtype).eps) + _SOLVE_ERROR
+    swapped = most // _SWAP_DIVISOR
     support, before = _largest(guess, most), math.inf
     try:
         while True:
@@ -24,9 +39,9 @@ def sparse_solution(system: Dense, y: Array, guess: Array) -> Array | None:
             if residual > before / 2:
                 return None
             # Small spikes show in the misfit long before the cycle finds them.
-            missing = _largest(times(system.matrix, misfit, adjoint=True), most // 3)
-            support, before = np.union1d(support[_largest(values, most - most // 3)], missing), residual
-        kept = np.abs(values) > 10 * blur * np.abs(values).max()
+            missing = _largest(times(system.matrix, misfit, adjoint=True), swapped)
+            support, before = np.union1d(support[_largest(values, most - swapped)], missing), residual
+        kept = np.abs(values) > _CLEAR * blur * np.abs(values).max()
         support, columns = support[kept], columns[:, kept]
         values = _fit(columns, y)
         if np.linalg.norm(times(columns, values) - y) > blur * np.linalg.norm(y):
@@ -51,20 +66,20 @@ def _certified(matrix: Array, support: Array, signs: Array) -> bool:
     Take the least m that meets the equalities, pin the entries that are too large, and repeat.
     """
     pinned, targets = support, signs
-    while len(pinned) < 0.8 * len(matrix):
+    while len(pinned) < _MOST_PINNED * len(matrix):
         columns = matrix.take(pinned, axis=1)
         slope = times(
             matrix, times(columns, np.linalg.solve(columns.conj().T @ columns, targets)), adjoint=True
         )
-        if np.abs(slope[pinned] - targets).max() > 1e-8:
+        if np.abs(slope[pinned] - targets).max() > _EQUAL:
             return False
         slope[pinned] = 0
         if np.abs(slope).max() <= 1:
             return True
-        large = np.flatnonzero(np.abs(slope) > 0.9)
+        large = np.flatnonzero(np.abs(slope) > _PIN)
         pinned, targets = (
             np.append(pinned, large),
-            np.append(targets, 0.9 * slope[large] / np.abs(slope[large])),
+            np.append(targets, _PIN * slope[large] / np.abs(slope[large])),
         )
     return False
 

@@ -27,6 +27,25 @@ _FIT = 1e-4
 # The loosest default `tol`. A tighter default eases towards it after a few hundred cycles, because
 # small degenerate problems end in a long tail of negligible changes.
 _LOOSEST, _PATIENCE = 7e-3, 500
+# The easing is steep, so that it leaves alone a run that ends before `_PATIENCE`.
+_EASING_POWER = 5
+# The default `tol` is in proportion to the size, and reaches `_LOOSEST` at 512². It is never below about
+# one single-precision rounding.
+_TOL_A_SAMPLE, _TIGHTEST = 2.7e-8, 1e-7
+# The roundings that are not counted in the residual, and in a cycle's change.
+_FIT_ROUNDINGS, _CHANGE_ROUNDINGS = 100, 10
+# An A that shrinks a constant below this share of its gain cannot measure an offset.
+_BLIND = 1e-3
+# The cycle of the first attempt at an exact sparse solution, and the least wait for the next. The wait
+# grows by half the count, so that failures cost little.
+_FIRST_POLISH, _POLISH_INTERVAL = 6, 4
+# The residual costs a product with A, so before the signal settles it is computed only this often.
+_RESIDUAL_INTERVAL = 20
+# The measurements contradict each other if the residual's excess has not fallen to this share of its least
+# while the cycles grew by this factor and this number. Empirical.
+_PROGRESS, _STUCK_FACTOR, _STUCK_CYCLES = 0.98, 1.5, 30
+# The most alternations between the bounds and the measurements after refining; it ends once both hold.
+_SETTLING_CYCLES = 300
 
 
 @overload
@@ -140,7 +159,7 @@ def reconstruct(
     cost, sigma, refine = as_cost(cost), checks.non_negative("sigma", sigma), checks.flag("refine", refine)
     system, functional = system_of(A), as_functional(cost)
     values, shape = system.measurements(y), _signal_shape(system, shape, x0)
-    default = min(max(2.7e-8 * system.columns, 1e-7), _LOOSEST)
+    default = min(max(_TOL_A_SAMPLE * system.columns, _TIGHTEST), _LOOSEST)
     control = Control(default if tol is None else tol, max_iter, threads, callback)
     start = functional.prepare("the signal", np.zeros(shape, values.dtype), 1)
     box, layout = _box(bounds, start), Layout.of(shape, functional.channel_axis) if refine else None
@@ -210,7 +229,7 @@ def _first_guess(constraint: Constraint, like: Array) -> Array:
         return constraint.system.guess(constraint.y).reshape(like.shape)
     image = native(constraint.system.forward(np.ones(like.size, like.dtype)), like.dtype)
     size = vectors.norm(image)
-    if size <= 1e-3 * constraint.system.gain * math.sqrt(len(image)):
+    if size <= _BLIND * constraint.system.gain * math.sqrt(len(image)):
         return like
     return np.full_like(like, vectors.inner(image, constraint.y) / size / size)
 
@@ -222,9 +241,8 @@ class _Run:
         self._constraint, self._box, self._control = constraint, box, control
         self._easing = easing
         self._eps, self.change = vectors.rounding(constraint.y), math.inf
-        self.allowed = constraint.radius + max(
-            _FIT if easing else min(control.tol, _FIT), 100 * self._eps
-        ) * vectors.norm(constraint.y)
+        fit = max(_FIT if easing else min(control.tol, _FIT), _FIT_ROUNDINGS * self._eps)
+        self.allowed = constraint.radius + fit * vectors.norm(constraint.y)
 
     def bounded(self, x: Array) -> Array:
         return x if self._box is None else self._box.clip(x.real)
@@ -236,30 +254,31 @@ class _Run:
         control, constraint = self._control, self._constraint
         start = constraint.step(start.reshape(-1)).reshape(start.shape)
         cycle, least, least_at = Cycle(constraint, cost, self._box, start, threads), math.inf, 0
-        attempt = 6 if self._can_polish(cost) else math.inf
+        attempt = _FIRST_POLISH if self._can_polish(cost) else math.inf
         while True:
             cycle.step()
             x, count = cycle.x, control.iterations + 1
             size = vectors.inner(x, x, threads)
             spread = math.sqrt(max(size - abs(complex(x.mean())) ** 2 * x.size, 0))
-            floor = 10 * self._eps * math.sqrt(size)
+            floor = _CHANGE_ROUNDINGS * self._eps * math.sqrt(size)
             self.change = max(cycle.change - floor, 0) / (spread or math.sqrt(size) or 1)
-            tol = min(control.tol * (1 + (count / _PATIENCE) ** 5), _LOOSEST) if self._easing else control.tol
+            tol = control.tol
+            if self._easing:
+                tol = min(tol * (1 + (count / _PATIENCE) ** _EASING_POWER), _LOOSEST)
             settled, residual = self.change <= tol, math.inf
             if count >= attempt:
-                attempt = count + 4 + count // 2
+                attempt = count + _POLISH_INTERVAL + count // 2
                 assert isinstance(constraint.system, Dense)
                 exact = _polish.sparse_solution(constraint.system, constraint.y, x.reshape(-1))
                 if exact is not None:
                     x, settled = exact.reshape(x.shape), True
-            if settled or count % 20 == 0:
+            if settled or count % _RESIDUAL_INTERVAL == 0:
                 residual = self.residual(self.bounded(x))
-                if residual - constraint.radius < 0.98 * (least - constraint.radius):
+                if residual - constraint.radius < _PROGRESS * (least - constraint.radius):
                     least, least_at = residual, count
             done = settled and residual <= self.allowed
-            stuck = (
-                least > self.allowed and self.change <= max(control.tol, _FIT) and count > 30 + 1.5 * least_at
-            )
+            overdue = count > _STUCK_CYCLES + _STUCK_FACTOR * least_at
+            stuck = least > self.allowed and self.change <= max(control.tol, _FIT) and overdue
             if control.record(1, lambda x=x: self.bounded(x), done, change=self.change) or stuck:  # type: ignore[misc]
                 return x
 
@@ -267,7 +286,12 @@ class _Run:
         system, parts = self._constraint.system, [term for _, term in terms(cost)]
         plain = len(parts) == 1 and type(parts[0]) is L1 and parts[0].transform is None
         exact = self._box is None and self._constraint.radius == 0 and bool(self._constraint.y.any())
-        return plain and exact and isinstance(system, Dense) and 3 <= system.rows < system.columns
+        return (
+            plain
+            and exact
+            and isinstance(system, Dense)
+            and _polish.ROWS_A_SPIKE <= system.rows < system.columns
+        )
 
     def refine(self, x: Array, layout: Layout, threads: int) -> Array:
         control, converged = self._control, self._control.converged
@@ -278,7 +302,7 @@ class _Run:
             if control.cancelled:
                 control.converged = False
                 return x
-        for _ in range(300):  # settle into both the bounds and the measurements
+        for _ in range(_SETTLING_CYCLES):  # settle into both the bounds and the measurements
             if self.residual(inside := self.bounded(x)) <= self.allowed:
                 break
             x = self._constraint.step(native(inside, x.dtype).reshape(-1)).reshape(x.shape)
