@@ -1,30 +1,60 @@
-"""The public interface, which released programs rely on, and the direction of imports."""
+"""The public interface, which released programs rely on, and the layout of the package."""
 
 import ast
+import graphlib
+import importlib
 import inspect
 from pathlib import Path
 
 import pytest
 
 import pocs_fast as pf
+from pocs_fast.io._image import Image
 from tests.support import run_python
 
 PINNED = Path(__file__).parent / "stored" / "interface.txt"
 PACKAGE = Path(pf.__file__).parent
-# A module imports only from layers before its own. The first has the kernels and small helpers.
+# A module imports only from its own layer and those before it.
 LAYERS = [
-    "",
-    "_measurements costs",
-    "sets metrics compat plot",
-    "solvers denoising sensing",
-    "batch dask",
+    "_version _kernels",
+    "_core _build_info",
+    "costs",
+    "_measurements sets solvers",
+    "_stages _sliding",
+    "noise",
+    "sensing",
+    "denoising",
+    "io",
+    "batch dask compat plot metrics",
     "cli __main__",
 ]
+# The import paths of the first release, with the names that each offered.
+RELEASED = {
+    "": "L1 L2 TV Affine Ball BlockSensing Box ConvergenceWarning Cost Entropy FilteredVariation "
+    "FourierSensing Halfspace Hyperplane Info Noise Plan SquaredError __version__ build_info calibrate "
+    "denoise denoise_batch estimate_noise minimize nrmse ntv pocs reconstruct snr "
+    "batch compat costs dask denoising metrics plot sensing sets solvers",
+    ".batch": "denoise_batch",
+    ".cli": "main",
+    ".compat": "denoise_tv_chambolle proximal",
+    ".costs": "L1 L2 TV Cost Entropy FilteredVariation SquaredError",
+    ".dask": "calibrate denoise store",
+    ".denoising": "Noise Plan calibrate denoise estimate_noise",
+    ".metrics": "nrmse ntv snr",
+    ".plot": "compare convergence",
+    ".sensing": "BlockSensing FourierSensing reconstruct",
+    ".sensing.operators": "BlockSensing FourierSensing",
+    ".sets": "Affine Ball Box Halfspace Hyperplane",
+    ".solvers": "minimize pocs",
+}
+# The standard library documents these, in spite of their underscores.
+DOCUMENTED = {"_replace", "_asdict", "_fields", "_make", "_exit", "_getframe"}
 
 
 def public():
     """(name, object) for every public function, class and method."""
-    for prefix, module in {"": pf, "compat.": pf.compat, "dask.": pf.dask, "plot.": pf.plot}.items():
+    modules = {"": pf, "compat.": pf.compat, "dask.": pf.dask, "plot.": pf.plot, "io.": pf.io}
+    for prefix, module in modules.items():
         for name in sorted(set(module.__all__) - {"__version__"}):
             item = getattr(module, name)
             yield prefix + name, item
@@ -34,6 +64,9 @@ def public():
             ):
                 if callable(value := getattr(item, member)) or isinstance(value, property):
                     yield f"{name}.{member}", value
+    for member, value in sorted(vars(Image).items()):
+        if not member.startswith("_"):
+            yield f"io.read().{member}", value
 
 
 def signature(item):
@@ -59,18 +92,87 @@ def test_everything_public_is_documented(name, item):
         assert "Examples\n--------" in text
 
 
-def layer(parts):
-    return next((i for i, names in enumerate(LAYERS) if parts and parts[0] in names.split()), 0)
+@pytest.mark.parametrize("path", RELEASED)
+def test_released_paths_and_names_import(path):
+    module = importlib.import_module(f"pocs_fast{path}")
+    for name in RELEASED[path].split():
+        item = getattr(module, name)
+        if path != ".dask" and name in pf.__all__:
+            assert item is getattr(pf, name)
+
+
+def sources():
+    """(dotted name within the package, its package's parts, syntax tree) for each Python file."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        name = ".".join(part for part in parts if part != "__init__")
+        yield name, parts[:-1], ast.parse(path.read_text(encoding="utf-8"))
+
+
+def imported(node, package):
+    """The full dotted names that a statement imports."""
+    if isinstance(node, ast.Import):
+        return [alias.name for alias in node.names]
+    if not isinstance(node, ast.ImportFrom):
+        return []
+    base = ["pocs_fast", *package][: len(package) + 2 - node.level] if node.level else []
+    return [".".join(filter(None, [*base, node.module, alias.name])) for alias in node.names]
+
+
+def import_graph():
+    """The modules that each module imports, also within functions and for type checking only."""
+    files = list(sources())
+    graph = {name: set() for name, _, _ in files}
+    for name, package, tree in files:
+        for target in (one for node in ast.walk(tree) for one in imported(node, package)):
+            top, _, inner = target.partition(".")
+            while inner not in graph:  # a name within a module, or a compiled kernel
+                inner = inner.rpartition(".")[0]
+            if top == "pocs_fast" and inner != name:
+                graph[name].add(inner)
+    return graph
 
 
 def test_imports_run_one_way():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = [*own[: -node.level], *(node.module.split(".") if node.module else [])]
-                for alias in node.names:
-                    assert layer([*base, alias.name]) <= layer(own), f"{path} imports {base}"
+    rank = {name: i for i, names in enumerate(LAYERS) for name in names.split()} | {"": len(LAYERS)}
+    for name, targets in import_graph().items():
+        for target in targets:
+            assert rank[target.partition(".")[0]] <= rank[name.partition(".")[0]], f"{name} imports {target}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter(import_graph()).prepare()
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_few_private_files_lie_in_the_root():
+    loose = [path.name for path in PACKAGE.glob("*.py") if is_private(path.stem)]
+    assert len(loose) <= 3, loose
+
+
+def reached(node):
+    """The owner and the name of the attribute that an expression gets or sets, if it does."""
+    match node:
+        case ast.Attribute(owner, name):
+            return ast.unparse(owner), name
+        case ast.Call(ast.Name("getattr" | "hasattr" | "setattr"), [owner, name, *_]):
+            while isinstance(name, ast.BinOp):  # a name that is put together
+                name = name.left
+            return ast.unparse(owner), name.value if isinstance(name, ast.Constant) else ""
+    return "", ""
+
+
+def test_objects_seldom_reach_into_each_others_private_attributes():
+    reaches = []
+    for module, _, tree in sources():
+        for node in ast.walk(tree):
+            owner, name = reached(node)
+            if is_private(name) and name not in DOCUMENTED and owner not in ("self", "cls", "super()"):
+                reaches.append(f"{module}:{node.lineno} {owner}.{name}")
+    assert len(reaches) < 20, "\n".join(reaches)
 
 
 def test_denoising_loads_nothing_but_numpy():
