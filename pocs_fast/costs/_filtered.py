@@ -61,6 +61,9 @@ class FilteredVariation(BuiltIn):
         options = {"filters": filters, "channel_axis": self.channel_axis}
         return f"FilteredVariation({', '.join(f'{k}={v}' for k, v in options.items() if v is not None)})"
 
+    def _planar_filters(self, layout: Layout) -> list[Array]:
+        return planar_filters(self, layout)
+
     def _functional(self) -> Functional:
         return _FilteredVariation(self)
 
