@@ -13,12 +13,14 @@ from threadpoolctl import threadpool_limits
 import pocs_fast as pf
 from bench.data import noisy, photograph
 from bench.harness import heading, race, report
-from pocs_fast import _kernels, _sliding
+from pocs_fast import _kernels
 from pocs_fast._core import vectors
 from pocs_fast._core.tiling import whole
-from pocs_fast.denoising._estimation._blocks import measure
-from pocs_fast.denoising._neighbours import flat_ranks
-from pocs_fast.denoising._tv_steps import TVSteps
+from pocs_fast._stages import sliding
+from pocs_fast._stages.neighbours import flat_ranks
+from pocs_fast._stages.tv_steps import TVStepper
+from pocs_fast.costs._interface import as_functional
+from pocs_fast.noise._blocks import measure
 
 
 def streaming():
@@ -30,10 +32,10 @@ def streaming():
         "inner product": (lambda: vectors.inner(x, y), 2),
         "a x + b y": (lambda: vectors.combine(2, x, 3, y, out=out), 3),
         "soft threshold": (lambda: vectors.radial("excess", 9, x, out, 1), 2),
-        "TV value": (lambda: pf.TV()._value(x, 1), 1),
-        "block spectra": (lambda: measure(batch, None, 1), 2),
+        "TV value": (lambda: as_functional(pf.TV()).value(x, 1), 1),
+        "block spectra": (lambda: measure(batch, 0, False, 1, 1), 2),
         "neighbour ranks": (lambda: flat_ranks(batch, 2, 1), 3),
-        "confine to local range": (lambda: _kernels.local.confine(x[None], out[None], 1), 3),
+        "confine to local range": (lambda: _kernels.local.confine(x[None], out[None], 2, 1), 3),
     }
     copy, *times = race(lambda: np.copyto(out, x), *(call for call, _ in kernels.values()), repeats=3)
     report("the limit: memory copy", 2 * x.nbytes / copy / 1e9, "GB/s")
@@ -47,19 +49,19 @@ def in_cache():
     batch, out, square = x[None, None], np.empty_like(x), np.ones((768, 768), np.float32)
 
     def iterations(cost):
-        solver = cost._solver(x, 1)
+        solver = as_functional(cost).solver(x, 1)
         solver.start(x, 24.0)
         return functools.partial(solver.advance, 16)
 
     steps = functools.partial(
-        TVSteps([1, 1]).run, batch, whole(batch.shape[1:]), out[None, None], (1.0,) * 16, 1
+        TVStepper([1, 1]).run, batch, whole(batch.shape[1:]), out[None, None], (1.0,) * 16, 1
     )
     kernels = {  # (call, passes, arithmetic operations a sample a pass, counted in the source)
         "hyperplane step": (steps, 16, 18),
         "TV prox iteration": (iterations(pf.TV()), 16, 20),
         "isotropic TV prox iteration": (iterations(pf.TV(True)), 16, 26),
         "filtered-variation prox iteration": (iterations(pf.FilteredVariation()), 16, 260),
-        "sliding DCT, Wiener": (lambda: _sliding.shrink(x[None], 30, 1, pilot=x[None]), 1, 1800),
+        "sliding DCT, Wiener": (lambda: sliding.shrink(x[None], 30, 1, pilot=x[None]), 1, 1800),
     }
     with threadpool_limits(1):
         product, *times = race(lambda: square @ square, *(call for call, *_ in kernels.values()), repeats=3)

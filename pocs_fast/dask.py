@@ -4,6 +4,7 @@ import functools
 import inspect
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ import numpy as np
 from ._core import extras
 from ._core.arrays import numeric, require_finite, storable, working_dtype
 from ._core.parallel import resolve
-from ._core.tiling import Box, with_halo
+from ._core.tiling import Box, corner, with_halo
 from ._core.types import Array, Shape
+from ._stages import Run, Smoothing
 from .costs import Cost
-from .denoising import Plan, _calibration, _sample
-from .denoising._options import Options
+from .denoising import Plan, _calibration, _options, _sample
+from .denoising._plan import recipe_of
+from .denoising._recipe import Recipe
+from .noise._sample import Sample
 
 extras.require("dask")
 
@@ -51,28 +55,36 @@ def calibrate(array: Any, cost: Cost | str = "tv", **options: Any) -> Plan:
     >>> pocs_fast.dask.calibrate(np.random.default_rng(0).normal(np.tri(64), 0.2)).method
     'hyperplanes'
     """
-    array = _as_dask(array)
-    for name in sorted(set(options) - set(inspect.signature(Options).parameters)):
+    return calibrate_frames(1, lambda _: array, cost, **options)
+
+
+def calibrate_frames(
+    count: int, frame: Callable[[int], Any], cost: Cost | str = "tv", **options: Any
+) -> Plan:
+    """`calibrate` for a series of arrays of one shape, on several of them; `frame` gives each."""
+    shape = _as_dask(frame(0)).shape
+    for name in sorted(set(options) - (set(inspect.signature(_options.check).parameters) - {"shape"})):
         if name not in ("mask", "out", "callback", "full_output"):
             raise TypeError(f"{name} is not an option of denoise")
         if (value := options.pop(name)) is not None and value is not False:
             raise ValueError(f"{name} cannot be used in chunks; use pf.denoise on a part that fits in memory")
     if options.get("method", "auto") == "auto":
         options["method"] = "hyperplanes"
-    chosen = Options(cost, **options)
-    settings = chosen.settings(array.shape)
-    _require_local(settings.method.name, settings.method.local)
-    layout = settings.method.layout
+    checked = _options.check(shape, cost, **options)
+    layout = checked.layout
+    _require_local(checked.smoothing, checked.smoothing.reach(layout))
 
-    def read(boxes: list[Box]) -> list[Array]:
-        patches = dask.compute(*(array[layout.locate(box)] for box in boxes))
-        return [layout.planar(_checked(patch)) for patch in patches]
+    def sample_of(index: int) -> Sample:
+        array = _as_dask(frame(index))
 
-    sides = (1, 1, 1, *(array.shape[axis] for axis in layout.active))[-3:]
-    sample, _ = _sample.choose(sides, read)
-    return Plan(
-        _calibration.run(sample, None, chosen.find_noise(sample, None, settings.threads), settings).recipe
-    )
+        def read(boxes: list[Box]) -> list[Array]:
+            patches = dask.compute(*(array[layout.locate(box)] for box in boxes))
+            return [layout.planar(_checked(patch)) for patch in patches]
+
+        return _sample.choose(layout.sides(shape), read)
+
+    sample = _sample.join(list(_sample.of_series(count, sample_of).values()))
+    return Plan(_calibration.run(sample, _calibration.find_noise(sample, checked), checked).recipe)
 
 
 def denoise(
@@ -112,16 +124,26 @@ def denoise(
         raise ValueError(
             f"{next(iter(options), 'cost')} cannot be given with plan, which has fixed it already"
         )
-    halo, dtype = _halo(plan, array.shape), working_dtype(array.dtype)
-    meta, source = np.empty((0,) * array.ndim, dtype), _source(array)
+    recipe, dtype = recipe_of(plan).for_array(array.shape, array.dtype), working_dtype(array.dtype)
+    halo, meta, source = _halo(recipe, array.shape), np.empty((0,) * array.ndim, dtype), _source(array)
     if source is None:
-        ready = array.rechunk({axis: -1 for axis, n in enumerate(array.shape) if halo[axis] >= n})
+        # No chunk is thinner than the halo, or Dask would move the corners that a noise level needs.
+        ready = array.rechunk(
+            tuple(
+                (n,) if h >= n else da.overlap.ensure_minimum_chunksize(h, c)
+                for h, n, c in zip(halo, array.shape, array.chunks, strict=True)
+            )
+        )
         depth = {axis: 0 if len(ready.chunks[axis]) == 1 else h for axis, h in enumerate(halo)}
-        apply = functools.partial(_apply, plan, threads)
+        starts = [
+            [max(end - depth[axis], 0) for end in itertools.accumulate(c, initial=0)]
+            for axis, c in enumerate(ready.chunks)
+        ]
+        apply = functools.partial(_denoise_chunk, recipe, threads, starts)
         result = da.map_overlap(apply, ready, depth=depth, boundary="none", dtype=dtype, meta=meta)
     else:
         # Each task reads its own halo. Sharing chunks instead would hold whole slabs in memory.
-        work = functools.partial(_denoise_block, source, plan, threads)
+        work = functools.partial(_denoise_block, source, recipe, threads)
         result = da.map_blocks(work, chunks=_merged(array.chunks, halo), dtype=dtype, meta=meta)
     return result.rechunk(array.chunks)
 
@@ -161,11 +183,14 @@ def store(
     index = (slice(None),) * len(source.shape) if index is None else index
     frames = _Frame(source, index), _Frame(target, index)
     units = frames[1].kept(getattr(target, "shards", None) or target.chunks)
-    chunks = _merged(da.core.normalize_chunks(units, frames[0].shape), _halo(plan, frames[0].shape))
+    recipe = recipe_of(plan).for_array(frames[0].shape, source.dtype)
+    if source.dtype.kind == "c" and target.dtype.kind != "c":
+        raise TypeError(f"source is complex, so target must be too, not {target.dtype}")
+    chunks = _merged(da.core.normalize_chunks(units, frames[0].shape), _halo(recipe, frames[0].shape))
     spans = [
         [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(c, initial=0))] for c in chunks
     ]
-    work = dask.delayed(functools.partial(_store_block, *frames, plan, threads), pure=False)
+    work = dask.delayed(functools.partial(_store_block, *frames, recipe, threads), pure=False)
     return dask.delayed(_finished)([work(box) for box in itertools.product(*spans)])
 
 
@@ -194,27 +219,24 @@ def _as_dask(array: Any) -> Any:
         array = da.from_array(array, chunks=getattr(array, "chunks", None) or "auto")
     if any(math.isnan(n) for n in array.shape):
         raise ValueError("array has chunks of unknown size; call its compute_chunk_sizes() first")
-    numeric("array", np.broadcast_to(np.zeros((), array.dtype), array.shape))
+    numeric("array", np.broadcast_to(np.zeros((), array.dtype), array.shape), allow_complex=True)
     return array
 
 
-def _require_local(method: str, local: bool) -> None:
-    if method == "exact":
+def _require_local(smoothing: Smoothing, halo: Shape | None) -> Shape:
+    if smoothing.method == "exact":
         raise ValueError('method="exact" cannot be done in chunks; use method="hyperplanes"')
-    if not local:
+    if halo is None:
         raise ValueError(
             'this cost cannot be done in chunks; use "fv", or TV that is not isotropic or weighted'
         )
+    return halo
 
 
-def _halo(plan: Plan, shape: Shape) -> Shape:
+def _halo(recipe: Recipe, shape: Shape) -> Shape:
     """The halo along each axis; that of the channel axis takes in all channels."""
-    if not isinstance(plan, Plan):
-        raise TypeError(f"plan must be a pf.Plan, not {plan!r}; read a file with pf.Plan.load")
-    method = plan._recipe.method
-    _require_local(method.name, method.local)
-    plan._check_shape(shape)
-    reach = dict(zip(method.layout.active[::-1], plan._recipe.halo(method.smoother())[::-1], strict=False))
+    planar = _require_local(recipe.smoothing, recipe.halo())
+    reach = dict(zip(recipe.layout.active[::-1], planar[::-1], strict=False))
     return tuple(reach.get(axis, n) for axis, n in enumerate(shape))
 
 
@@ -240,30 +262,41 @@ def _merged(chunks: tuple[Shape, ...], halo: Shape) -> tuple[Shape, ...]:
 
 
 def _checked(chunk: Any) -> Array:
-    data = numeric("array", chunk)
+    data = numeric("array", chunk, allow_complex=True)
     require_finite("array", data, cure="missing samples cannot be filled in chunks, so replace them first")
     return data
 
 
-def _apply(plan: Plan, threads: int, chunk: Any) -> Array:
-    planar = plan._recipe.method.layout.planar(_checked(chunk))
-    return plan._run(planar, chunk.shape, None, resolve(threads), plan._recipe.method.smoother())
+def _apply(recipe: Recipe, threads: int, chunk: Any, start: Shape) -> Array:
+    """Denoise a chunk that starts here in the whole array."""
+    data, layout = _checked(chunk), recipe.layout
+    result = np.empty(data.shape, working_dtype(data.dtype))
+    origin = (0, 0, 0, *(start[axis] for axis in layout.active))[-3:]
+    recipe.run(layout.planar(data), layout.planar(result), Run(resolve(threads)), origin)
+    return result
 
 
-def _denoise_box(source: Any, plan: Plan, threads: int, box: Box) -> Array:
-    block = with_halo(box, _halo(plan, source.shape), source.shape)
-    return _apply(plan, threads, source[block.source])[block.inner]
+def _denoise_chunk(
+    recipe: Recipe, threads: int, starts: list[list[int]], chunk: Any, block_id: Any = None
+) -> Array:
+    return _apply(recipe, threads, chunk, tuple(along[i] for along, i in zip(starts, block_id, strict=True)))
 
 
-def _denoise_block(source: Any, plan: Plan, threads: int, block_info: Any = None) -> Array:
-    return _denoise_box(
-        source, plan, threads, tuple(slice(*ends) for ends in block_info[None]["array-location"])
-    )
+def _denoise_box(source: Any, recipe: Recipe, threads: int, box: Box) -> Array:
+    block = with_halo(box, _halo(recipe, source.shape), source.shape)
+    return _apply(recipe, threads, source[block.source], corner(block.source))[block.inner]
 
 
-def _store_block(source: _Frame, target: _Frame, plan: Plan, threads: int, box: Box) -> None:
+def _denoise_block(source: Any, recipe: Recipe, threads: int, block_info: Any = None) -> Array:
+    box = tuple(slice(*ends) for ends in block_info[None]["array-location"])
+    return _denoise_box(source, recipe, threads, box)
+
+
+def _store_block(source: _Frame, target: _Frame, recipe: Recipe, threads: int, box: Box) -> None:
     dtype = target.array.dtype
-    target.array[target.locate(box)] = storable(_denoise_box(source, plan, threads, box), dtype).astype(dtype)
+    target.array[target.locate(box)] = storable(_denoise_box(source, recipe, threads, box), dtype).astype(
+        dtype
+    )
 
 
 def _finished(_: object) -> None:

@@ -38,6 +38,7 @@ cdef struct Task:
     const Py_ssize_t* valid
     double gain, bound
     Steps steps
+    const void* noise_map
     void* dual
     void* out
 
@@ -72,6 +73,10 @@ cdef double analyse(const Task* t, Py_ssize_t f, Py_ssize_t at, Py_ssize_t n, Py
         for k in range(room):
             y[c * SEGMENT + k] = 0
         accumulate(t, f, x + c * t.size + at, 1, room, &y[c * SEGMENT])
+    if t.noise_map != NULL:
+        for k in range(n):
+            p[k] = clip(gain * y[k], bound * (<const real*> t.noise_map)[at + k])
+        return 0
     if t.job != MEASURE:
         if t.parts == 1:
             for k in range(n):
@@ -160,6 +165,7 @@ cdef double[::1] prepare(Task* t, const real[:, :, :, :, ::1] x, bank, real[::1]
     t.segments = pieces(x.shape[4], SEGMENT)
     t.count = x.shape[0] * x.shape[2] * x.shape[3] * t.segments
     t.dual = NULL if dual is None else &dual[0]
+    t.noise_map = NULL
     return np.empty(min(pieces(x.shape[0] * t.parts * t.size, BLOCK), t.count))
 
 
@@ -185,11 +191,16 @@ def adjoint(const real[:, :, :, :, ::1] x, bank, real[::1] dual, double weight, 
 
 
 def step(const real[:, :, :, :, ::1] x, bank, real[::1] dual, double rate, double length,
-         real[:, :, :, :, ::1] out, int threads):
-    """out = x - H.T @ clip(rate * H @ x, -length, length) for real x, which `out` may be."""
+         const real[:, :, :, :, ::1] noise_map, real[:, :, :, :, ::1] out, int threads):
+    """out = x - H.T @ clip(rate * H @ x, -length, length) for real x, which `out` may be.
+
+    `noise_map` is None or like x, and multiplies the length for the output that is stored at each place.
+    """
     cdef Task t
     cdef double[::1] found = prepare(&t, x, bank, dual)
     t.gain, t.bound, t.out = rate, length, &out[0, 0, 0, 0, 0]
+    if noise_map is not None:
+        t.noise_map = &noise_map[0, 0, 0, 0, 0]
     with nogil:
         t.job = FLUX
         sweep(&t, &x[0, 0, 0, 0, 0], found, threads)

@@ -1,47 +1,87 @@
-"""Order statistics of each sample's neighbourhood."""
+"""Means and order statistics of each sample's neighbourhood."""
 
 from cython.parallel cimport prange
 
-from common cimport larger, pieces, real, smaller
+from common cimport larger, magnitude, pieces, real, smaller, total
 
 cdef enum:
     SEGMENT = 512
-    REACH = 2
+    DEPTH = 2  # how many planes either side `confine` looks
+    FARTHEST = 16  # the most rows and columns that it may
+
+
+cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+    i = (i + 2 * n) % (2 * n)
+    return i if i < n else 2 * n - 1 - i
+
+
+cdef inline void five_taps(const real* a, const real* b, const real* c, const real* d, const real* e,
+                           const real* taps, real* restrict out, Py_ssize_t n) noexcept nogil:
+    cdef real far = taps[0], near = taps[1], centre = taps[2]
+    cdef Py_ssize_t k
+    for k in range(n):
+        out[k] = centre * c[k] + (far * a[k] + far * e[k]) + (near * b[k] + near * d[k])
+
+
+cdef void filter_span(const real* x, Py_ssize_t n, Py_ssize_t stride, Py_ssize_t start, Py_ssize_t stop,
+                      const real* taps, real* out) noexcept nogil:
+    # out[start:stop], for x and out of shape (n, stride) taken flat
+    cdef Py_ssize_t i, k, count
+    while start < stop:
+        i, k = start // stride, start % stride
+        count = min(stop, (n - 2 if 2 <= i < n - 2 else i + 1) * stride) - start
+        five_taps(x + mirrored(i - 2, n) * stride + k, x + mirrored(i - 1, n) * stride + k, x + start,
+                  x + mirrored(i + 1, n) * stride + k, x + mirrored(i + 2, n) * stride + k, taps,
+                  out + start, count)
+        start += count
+
+
+def convolve(const real[:, :, ::1] x, const real[::1] taps, real[:, :, ::1] out, int threads):
+    """Filter along the middle axis by five symmetric taps, given up to the centre. Borders are mirrored."""
+    cdef Py_ssize_t task, start, size = x.shape[1] * x.shape[2], each = pieces(size, 16 * SEGMENT)
+    for task in prange(x.shape[0] * each, nogil=True, num_threads=threads, schedule="static"):
+        start = task % each * 16 * SEGMENT
+        filter_span(&x[task // each, 0, 0], x.shape[1], x.shape[2], start, min(start + 16 * SEGMENT, size),
+                    &taps[0], &out[task // each, 0, 0])
 
 
 cdef void confine_segment(const real[:, :, ::1] x, real* w, Py_ssize_t i, Py_ssize_t j,
-                          Py_ssize_t start) noexcept nogil:
-    cdef real[SEGMENT + 2 * REACH] low, high
+                          Py_ssize_t start, Py_ssize_t reach) noexcept nogil:
+    cdef real[SEGMENT + 2 * FARTHEST] low, high
     cdef Py_ssize_t n = min(<Py_ssize_t> SEGMENT, x.shape[2] - start)
-    cdef Py_ssize_t first = max(start - REACH, 0), last = min(start + n + REACH, x.shape[2])
-    cdef Py_ssize_t a, b, k, skip = first - (start - REACH)
+    cdef Py_ssize_t first = max(start - reach, 0), last = min(start + n + reach, x.shape[2])
+    cdef Py_ssize_t a, b, k, skip = first - (start - reach)
     cdef const real* row = &x[i, j, first]
-    cdef real bottom, top
+    cdef real[SEGMENT] bottom, top
     for k in range(last - first):
         low[skip + k] = high[skip + k] = row[k]
-    for a in range(max(i - REACH, 0), min(i + REACH + 1, x.shape[0])):
-        for b in range(max(j - REACH, 0), min(j + REACH + 1, x.shape[1])):
+    for a in range(max(i - DEPTH, 0), min(i + DEPTH + 1, x.shape[0])):
+        for b in range(max(j - reach, 0), min(j + reach + 1, x.shape[1])):
             row = &x[a, b, first]
             for k in range(last - first):
                 low[skip + k] = smaller(row[k], low[skip + k])
                 high[skip + k] = larger(row[k], high[skip + k])
     for k in range(skip):
         low[k], high[k] = low[skip], high[skip]
-    for k in range(skip + last - first, n + 2 * REACH):
+    for k in range(skip + last - first, n + 2 * reach):
         low[k], high[k] = low[k - 1], high[k - 1]
     for k in range(n):
-        bottom, top = low[k], high[k]
-        for a in range(1, 2 * REACH + 1):
-            bottom, top = smaller(low[k + a], bottom), larger(high[k + a], top)
-        w[start + k] = smaller(larger(w[start + k], bottom), top)
+        bottom[k], top[k] = low[k], high[k]
+    for a in range(1, 2 * reach + 1):
+        for k in range(n):
+            bottom[k], top[k] = smaller(low[k + a], bottom[k]), larger(high[k + a], top[k])
+    for k in range(n):
+        w[start + k] = smaller(larger(w[start + k], bottom[k]), top[k])
 
 
-def confine(const real[:, :, ::1] x, real[:, :, ::1] w, int threads):
-    """Clip each sample of w to the range of x within two samples of it, along all three axes."""
+def confine(const real[:, :, ::1] x, real[:, :, ::1] w, Py_ssize_t reach, int threads):
+    """Clip each sample of w to the range of x within `reach` rows and columns and two planes of it."""
     cdef Py_ssize_t task, i, j, each = pieces(x.shape[2], SEGMENT)
+    if not 0 <= reach <= FARTHEST:
+        raise ValueError(f"reach must be from 0 to {FARTHEST}")
     for task in prange(x.shape[0] * x.shape[1] * each, nogil=True, num_threads=threads, schedule="static"):
         i, j = task // each // x.shape[1], task // each % x.shape[1]
-        confine_segment(x, &w[i, j, 0], i, j, task % each * SEGMENT)
+        confine_segment(x, &w[i, j, 0], i, j, task % each * SEGMENT, reach)
 
 
 cdef inline void order(real* a, real* b) noexcept nogil:
@@ -91,3 +131,30 @@ def rank(const real[::1] x, const Py_ssize_t[::1] offsets, bint third, real[::1]
         at = first + task * 8 * SEGMENT
         rank_segment(&x[at], &offsets[0], third, &excess[at], &spread[at],
                      min(<Py_ssize_t> 8 * SEGMENT, last - at))
+
+
+cdef enum:
+    RUN = 32
+
+
+cdef void mark_run(const real* excess, const real* spread, real far, real least, real own, real* usual,
+                   unsigned char* restrict marks) noexcept nogil:
+    cdef Py_ssize_t k
+    usual[0] = <real> (total(spread, RUN) / RUN)
+    cdef real bar = larger(far * usual[0], least)
+    for k in range(RUN):
+        marks[k] = magnitude(excess[k]) > larger(bar, own * spread[k])
+
+
+def mark_spikes(const real[::1] excess, const real[::1] spread, double far, double least, double own,
+                real[::1] usual, unsigned char[::1] marks, int threads):
+    """For the whole runs of 32 samples: usual = spread.reshape(-1, 32).mean(1), and
+
+    marks = abs(excess) > maximum(far * usual.repeat(32), least, own * spread)
+    """
+    cdef Py_ssize_t run
+    if min(excess.shape[0], spread.shape[0], marks.shape[0]) < RUN * usual.shape[0]:
+        raise ValueError("the arrays are too short")
+    for run in prange(usual.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        mark_run(&excess[run * RUN], &spread[run * RUN], <real> far, <real> least, <real> own, &usual[run],
+                 &marks[run * RUN])

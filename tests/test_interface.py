@@ -20,7 +20,7 @@ LAYERS = [
     "_core _build_info",
     "costs",
     "_measurements sets solvers",
-    "_stages _sliding",
+    "_stages",
     "noise",
     "sensing",
     "denoising",

@@ -120,6 +120,8 @@ def aligned(shape: Shape, dtype: np.dtype[Any], lead: int = 0, *, zeroed: bool =
 
 def storable(values: Array, dtype: np.dtype[Any], bits: int | None = None) -> Array:
     """Values rounded and clipped so that casting them to `dtype`, of `bits` bits, cannot wrap around."""
+    if dtype.kind == "c":
+        return values
     if dtype.kind == "f":
         if values.dtype.kind == "f" and values.itemsize <= dtype.itemsize:
             return values
@@ -140,3 +142,16 @@ def storable(values: Array, dtype: np.dtype[Any], bits: int | None = None) -> Ar
     exact: Array = np.where(over, 0, rounded.clip(float(low), None)).astype(dtype)
     exact[over] = high
     return exact
+
+
+def split_parts(planar: Array) -> Array:
+    """A planar array, C-ordered, with a second axis for its real and imaginary parts."""
+    if planar.dtype.kind != "c":
+        return np.ascontiguousarray(planar)[:, None]
+    return np.ascontiguousarray(np.stack([planar.real, planar.imag], axis=1))
+
+
+def join_parts(parts: Array) -> Array:
+    """The inverse of `split_parts`."""
+    joined: Array = parts[:, 0] if parts.shape[1] == 1 else parts[:, 0] + 1j * parts[:, 1]
+    return joined

@@ -33,6 +33,15 @@ class Layout(NamedTuple):
             )
         return cls(len(shape), channel_axis, space, active or space[-1:])
 
+    @property
+    def axes(self) -> int:
+        """The number of axes that the kernels see."""
+        return max(len(self.active), 1)
+
+    def sides(self, shape: Shape) -> Shape:
+        """The planes, rows and columns of an array of this shape."""
+        return (1, 1, 1, *(shape[axis] for axis in self.active))[-3:]
+
     def planar(self, x: Array) -> Array:
         """A view of `x` as (channels, planes, rows, columns)."""
         order = self.space if self.channel_axis is None else (self.channel_axis, *self.space)

@@ -5,7 +5,7 @@ from .._core.types import Array
 def buffer_size(source_shape: Sequence[int], tile: Sequence[int], steps: int) -> int: ...
 def advance(
     source: Array,
-    widths: Array | None,
+    noise_map: Array | None,
     target: Array,
     origin: Sequence[int],
     tile: Sequence[int],
@@ -14,23 +14,27 @@ def advance(
     scratch: Array,
 ) -> None: ...
 def trial_start(
-    v: Array,
+    x: Array,
+    sigma: float,
     probe: Array,
-    twin: Array,
-    widths: Array | None,
+    nudge: float,
+    noise_map: Array | None,
+    twin_map: Array | None,
     scales: Array,
+    v: Array,
     state: Array,
     found: Array,
     threads: int,
-) -> None: ...
+) -> tuple[float, float, float]: ...
 def trial_step(
     v: Array,
     probe: Array,
     done: int,
+    length: float,
     scales: Array,
     gains: Array,
-    bounds: Array,
+    unit_bounds: Array,
     state: Array,
     found: Array,
     threads: int,
-) -> None: ...
+) -> tuple[float, float, float]: ...

@@ -1,12 +1,13 @@
 from .._core.types import Array
 
-def band_energies(
+def block_spectra(
     x: Array,
+    corners: Array,
     basis0: Array,
     basis1: Array,
     basis2: Array,
-    bands: Array,
     scale: float,
-    out: Array,
+    moments: Array,
+    energies: Array,
     threads: int,
 ) -> None: ...

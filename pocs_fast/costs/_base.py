@@ -323,30 +323,6 @@ class Cost:
         """The cost's mathematics, for its attributes as they are now."""
         return _Custom(self)
 
-    def _prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
-        return self._functional().prepare(name, x, threads)
-
-    def _value(self, x: Array, threads: int) -> float:
-        return self._functional().value(x, threads)
-
-    def _subgradient(self, x: Array, threads: int) -> Array:
-        return self._functional().subgradient(x, threads)
-
-    def _solver(self, like: Array, threads: int) -> Solver:
-        return self._functional().solver(like, threads)
-
-    def _terms(self) -> "list[tuple[float, Cost]]":
-        return terms(self)
-
-    def _channel_axis(self) -> int | None:
-        return self._functional().channel_axis
-
-    def _has_prox(self) -> bool:
-        return self._functional().has_prox
-
-    def _fits_any_shape(self) -> bool:
-        return self._functional().fits_any_shape
-
     def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
         """The prox of unchecked arguments so small that checking would cost most; None to decline."""
         return None

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _kernels
 from .._core import vectors
-from .._core.arrays import floating
+from .._core.arrays import floating, join_parts, split_parts
 from .._core.checks import integer
 from .._core.layout import Layout
 from .._core.types import Array
@@ -16,7 +16,7 @@ from ._banded import BandedSolver
 from ._base import BuiltIn
 from ._filter_bank import FilterBank, default_filters, squared_norm
 from ._functional import Functional, Level
-from ._primal_dual import ITERATION_PASSES, PrimalDual, join_parts, split_parts
+from ._primal_dual import ITERATION_PASSES, PrimalDual
 from ._solver import Solver
 from ._tv import constant_like
 
@@ -60,9 +60,6 @@ class FilteredVariation(BuiltIn):
         filters = None if self.filters is None else [kernel.tolist() for kernel in self.filters]
         options = {"filters": filters, "channel_axis": self.channel_axis}
         return f"FilteredVariation({', '.join(f'{k}={v}' for k, v in options.items() if v is not None)})"
-
-    def _planar_filters(self, layout: Layout) -> list[Array]:
-        return planar_filters(self, layout)
 
     def _functional(self) -> Functional:
         return _FilteredVariation(self)

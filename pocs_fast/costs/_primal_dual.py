@@ -138,16 +138,3 @@ class PrimalDual(Solver):
         found = np.empty_like(self._data)
         self.dual(found)
         return self.unpack(found)
-
-
-def split_parts(planar: Array) -> Array:
-    """A planar array, C-ordered, with a second axis for its real and imaginary parts."""
-    if planar.dtype.kind != "c":
-        return np.ascontiguousarray(planar)[:, None]
-    return np.ascontiguousarray(np.stack([planar.real, planar.imag], axis=1))
-
-
-def join_parts(parts: Array) -> Array:
-    """The inverse of `split_parts`."""
-    joined: Array = parts[:, 0] if parts.shape[1] == 1 else parts[:, 0] + 1j * parts[:, 1]
-    return joined

@@ -9,7 +9,16 @@ from numpy.typing import ArrayLike
 
 from .. import _kernels
 from .._core import vectors
-from .._core.arrays import aligned, floating, native, numeric, require_finite, working_dtype
+from .._core.arrays import (
+    aligned,
+    floating,
+    join_parts,
+    native,
+    numeric,
+    require_finite,
+    split_parts,
+    working_dtype,
+)
 from .._core.checks import flag, integer
 from .._core.layout import Layout, check_spacing
 from .._core.parallel import resolve
@@ -18,7 +27,7 @@ from .._core.types import Array, Shape
 from .._kernels.threads import share
 from ._base import BuiltIn
 from ._functional import Functional
-from ._primal_dual import PrimalDual, join_parts, split_parts
+from ._primal_dual import PrimalDual
 from ._solver import Estimate, Solver
 
 # The bytes that a wavefront of iterations may keep in a core's second-level cache.

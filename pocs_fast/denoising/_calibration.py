@@ -1,6 +1,8 @@
-"""Find the amount of smoothing that suits a sample and its noise."""
+"""Fit a plan's stages to a sample, one after another."""
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,28 +12,23 @@ from .._core import vectors
 from .._core.info import warn
 from .._core.tiling import whole
 from .._core.types import Array
-from . import _colour, _estimation, _probes, _refining
-from ._method import Method
-from ._noise import Noise
-from ._recipe import Prepared, Recipe
-from ._smoother import Probed, Search, Smoother
+from .._stages import Confine, Mix, Prox, Run, Smoothing, Stage, Steps, Unmix, Work, apply_all
+from ..costs import TV, FilteredVariation
+from ..costs._interface import as_functional
+from ..noise import Noise, _estimate, _terms
+from ..noise._sample import Sample
+from . import _blend_search, _last_check, _sample, _step_search, _weight_search
+from ._options import Options
+from ._probes import Probed, Prober
+from ._recipe import Recipe
+from ._step_search import Search
 
+# A smoothing that is not local is calibrated on the whole array up to this size.
+_WHOLE = 1 << 19
 # Noise with more outliers than this leaves a tail after their repair, which the refinement removes.
 _HEAVY = 0.01
-
-# Instruments with shot or correlated noise also have a weak, far-reaching part that no small block
-# shows. Too low a level costs more than too high a one, so the search assumes this much more.
-_MARGIN = 1.04
-
-
-class Settings(NamedTuple):
-    """The checked options of a calibration."""
-
-    method: Method
-    alpha: float
-    refine: bool
-    max_iter: int | None
-    threads: int
+# White noise straddles the truth within a few samples. Coloured noise and sparse photons need more room.
+_NEAR, _FAR = 2, 8
 
 
 class Calibration(NamedTuple):
@@ -39,134 +36,141 @@ class Calibration(NamedTuple):
 
     recipe: Recipe
     converged: bool
-    history: dict[str, list[float]]
+    history: Callable[[], dict[str, list[float]]]  # worked out only if it is wanted
 
 
-def run(sample: Array, valid: Array | None, noise: Noise, settings: Settings) -> Calibration:
-    """Calibrate on a (channels, patches, planes, rows, columns) sample."""
-    method, threads, noises = settings.method, settings.threads, noise._each(len(sample))
-    heavy = method.axes > 1 and any(n.outliers > _HEAVY and not n.impulses for n in noises)
-    refine = settings.refine or heavy
-    smoother = method.smoother(settings.max_iter, fine=refine)
-    recipe, prepared = _components(
-        Recipe(method, noises, None, tuple(n.sigma for n in noises)), sample, threads
+def in_memory(
+    count: int, frame: Callable[[int], tuple[Array, Array | None]], options: Options
+) -> Calibration:
+    """Calibrate on some of `count` frames. `frame` gives each as a planar array and its mask."""
+    samples, smoothing = (
+        _sample.of_series(count, lambda index: _sample.take(*frame(index))),
+        options.smoothing,
     )
-    count = smoother.probes_wanted(sample[0].size)
-    probes = [_probes.draw(recipe, prepared, valid, index, count, threads) for index in range(len(sample))]
-    samples = [_probed(recipe, prepared, probes, group, threads) for group in recipe.groups()]
-    found = [
-        smoother.search(one, settings.max_iter, threads)
-        if one.sigma and one.data[0].size > 1
-        else Search((), True, {"risk": [0.0], "distance": [0.0], "cost": [0.0]})
-        for one in samples
-    ]
+    sample = _sample.join(list(samples.values()))
+    noise, small = find_noise(sample, options), math.prod(sample.extent) * len(samples) <= _WHOLE
+    if smoothing.reach(options.layout) is None and (
+        small or not as_functional(smoothing.cost).fits_any_shape
+    ):
+        frames, box = map(frame, samples), whole(sample.extent)
+        sample = _sample.join(
+            [_sample.gather([planar], [box], sample.extent, valid) for planar, valid in frames]
+        )
+    return run(sample, noise, options)
+
+
+def find_noise(sample: Sample, options: Options) -> Noise:
+    """The stated noise, or else that of the sample."""
+    noise = options.noise
+    return noise if isinstance(noise, Noise) else _estimate.estimate(sample, noise, options.threads)
+
+
+def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
+    """Calibrate on a sample with this noise."""
+    layout, smoothing, threads = options.layout, options.smoothing, options.threads
+    channels = _terms.each_channel(noise, len(sample.patches))
+    _terms.check_parts(channels, sample.parts)
+    stages = _terms.level_stages(channels, sample.extent) + _terms.repair_stages(channels)
+    even = not any(one.gain or one.curve or one.correlation or one.profile is not None for one in channels)
+    if even and not stages:
+        sample = _sample.thinned(sample)
+    work = apply_all(stages, Work.of(sample.patches, layout, sample.corners), Run(threads))
+
+    mixing, components = None, channels
+    if (
+        isinstance(smoothing.cost, TV | FilteredVariation) and not smoothing.joint
+    ):  # it means the same on a mixture
+        mixing, components = _estimate.components(noise, sample._replace(patches=work.observed), threads)
+    mapping = _terms.map_stages(channels, mixing) + ([] if mixing is None else [Mix(mixing)])
+    work, valid = _for_smoothing(apply_all(mapping, work, Run(threads)), sample.valid, smoothing)
+
+    heavy = layout.axes > 1 and any(one.outliers > _HEAVY and not one.impulses for one in channels)
+    refine = options.refine or heavy
+    prober = Prober(work, valid, channels, components, mixing, threads)
+    count = 1
+    if isinstance(smoothing, Prox):
+        count = _weight_search.probes_wanted(work.noisy[0].size, [_terms.power(one) for one in components])
+    samples = [prober.probed(group, count) for group in smoothing.groups(len(channels))]
+    found = [_search(one, refine, options) for one in samples]
+    smoothing = replace(smoothing, strengths=tuple(one.strength for one in found))
     converged = all(one.converged for one in found)
     if not converged:
-        steps = max(len(one.amount) for one in found)
+        steps = max(map(len, smoothing.strengths))
         warn(f"the risk estimate was still falling after max_iter={steps} steps; raise max_iter")
-    recipe = replace(recipe, amounts=tuple(one.amount for one in found))
-    if refine:
-        recipe = replace(recipe, shares=tuple(_refinement(recipe, samples, prepared, probes, threads)))
-    # The refinement's strength follows the noise level that it assumes.
-    recipe = replace(
-        recipe,
-        amounts=tuple(smoother.stretch(amount, settings.alpha) for amount in recipe.amounts),
-        sigmas=tuple(settings.alpha * sigma for sigma in recipe.sigmas),
-    )
+
+    smoothing, factors, idle = _last_check.check(smoothing, work, samples, threads)
+    grain = any(note.startswith(_estimate.EVEN_GRAIN) for one in channels for note in one.kept)
+    if (idle or grain) and converged:
+        warn(
+            f"noise is evident, but almost none is removed: {noise}. Try another cost, or state the noise",
+            UserWarning,
+        )
+
+    stages += [*mapping, smoothing.scaled(options.alpha)]
+    if refine:  # its strength follows the noise level that it assumes
+        samples = [prober.probed(group, 1, _blend_search.NUDGE) for group in smoothing.groups(len(channels))]
+        wiener = _blend_search.search(smoothing, work, samples, components, threads)
+        kept = np.broadcast_to(factors, len(channels))
+        stages.append(
+            replace(
+                wiener,
+                sigmas=options.alpha * kept * wiener.sigmas,
+                blend_weights=(kept > 0)[:, None] * wiener.blend_weights,
+            )
+        )
+    if mixing is not None:
+        stages.append(Unmix(np.linalg.inv(mixing)))
+    if refine or mixing is not None or _overshoots(smoothing):
+        stages.append(Confine(_NEAR if even else _FAR))
+    if any(smoothing.strengths):
+        stages += _terms.unbias_stages(channels)
+    described = noise if noise.channels else Noise.per_channel(channels)
     return Calibration(
-        recipe,
+        Recipe(layout, described, tuple(stages)),
         converged,
-        _history(found, vectors.norm(sample, threads) / math.sqrt(sample.size), noise.sigma),
+        functools.partial(_history, found, sample.patches, noise.sigma),
     )
 
 
-def _components(recipe: Recipe, sample: Array, threads: int) -> tuple[Recipe, Prepared]:
-    """Decide whether to mix the channels, and find each component's noise level."""
-    prepared = recipe.prepare(sample, threads)
-    mixing = _colour.mixing(prepared.channels, list(recipe.sigmas)) if recipe.method.may_mix else None
-    if mixing is None:
-        return recipe, prepared
-    recipe = replace(recipe, mixing=mixing)
-    prepared = recipe.prepare(sample, threads)
-    # Demosaicing and compression make the channels' noise alike, which shifts it between components.
-    before, after = (np.array([_estimation.white_sigma(x, threads) for x in xs]) for xs in prepared[:2])
-    ratios = after / np.maximum(np.hypot.reduce(mixing[0] * before, axis=1), np.finfo(float).tiny)
-    sigmas = np.hypot.reduce(mixing[0] * recipe.sigmas, axis=1) * (ratios if ratios.min() < 0.75 else 1)
-    return replace(recipe, sigmas=tuple(sigmas.tolist())), prepared
+def _for_smoothing(work: Work, valid: Array | None, smoothing: Smoothing) -> tuple[Work, Array | None]:
+    """The work and its mask with one patch, unless the smoothing is local."""
+    if smoothing.reach(work.layout) is not None or len(work.corners) == 1:
+        return work, valid
+
+    def single(patches: Array) -> Array:
+        joinable = as_functional(smoothing.cost).fits_any_shape
+        return _sample.mosaic(patches, work.layout.axes) if joinable else patches[:, :1].copy()
+
+    return work.map(single).replace(corners=work.corners[:1]), None if valid is None else single(valid)
 
 
-def _probed(
-    recipe: Recipe, prepared: Prepared, probes: list[list[Array]], group: slice, threads: int
-) -> Probed:
-    """A group of components as one batch."""
-    sigmas, data = recipe.sigmas[group], prepared.components[group]
-    largest, shape = max(sigmas), (-1, *data.shape[2:])
-    drawn = probes[group][0]
-    if len(sigmas) > 1:
-        scaled = [
-            np.multiply(each, sigma / (largest or 1))
-            for each, sigma in zip(probes[group], sigmas, strict=True)
-        ]
-        drawn = list(np.concatenate(scaled, axis=1))
-    drawn, size = _probes.normalised(drawn, threads)
-    widths = None if prepared.widths is None else prepared.widths[group].reshape(shape)
-    photon = max((noise.gain / noise.sigma for noise in recipe.noises if noise.sigma), default=0.0)
-    if any(noise.gain or any(noise.correlation) for noise in recipe.noises):
-        size *= _MARGIN
-    return Probed(data.reshape(shape), drawn, largest * size, widths, photon)
-
-
-def _refinement(
-    recipe: Recipe, samples: list[Probed], prepared: Prepared, probes: list[list[Array]], threads: int
-) -> list[tuple[float, float]]:
-    """The shares of the refinement's corrections, for each component."""
-    smoother, first = recipe.method.smoother(), np.array([each[0] for each in probes])
-    sigmas = np.reshape(recipe.sigmas, (-1, 1, 1, 1, 1)).astype(first.dtype)
-    smooth, twin = (
-        _smoothed(recipe, smoother, samples, x, threads)
-        for x in (prepared.components, prepared.components + _refining.NUDGE * sigmas * first)
-    )
-
-    def joined(patches: Array) -> Array:  # wide planes are quicker than many small ones
-        return np.concatenate(list(patches), axis=-1)
-
-    found = []
-    for index, arrays in enumerate(zip(prepared.components, smooth, first, twin, strict=True)):
-        grain = recipe.grain(index, None if prepared.widths is None else joined(prepared.widths[index]))
-        x, result, probe, nudged = map(joined, arrays)
-        useful = grain.sigma > 0 and probe.any() and x.size > 1
-        found.append(
-            _refining.shares(x, result, probe, nudged, grain, recipe.method.axes, threads)
-            if useful
-            else (0.0, 0.0)
+def _search(sample: Probed, pilot: bool, options: Options) -> Search:
+    smoothing = options.smoothing
+    if not sample.sigma or sample.data[0].size == 1:
+        return Search((), True, {"risk": [0.0], "distance": [0.0], "cost": [0.0]})
+    if isinstance(smoothing, Steps):
+        return _step_search.search(
+            smoothing.stepper(options.layout), sample, pilot, options.max_iter, options.threads
         )
-    return found
+    assert isinstance(smoothing, Prox)
+    return _weight_search.search(smoothing, smoothing.group_layout(options.layout), sample, options.threads)
 
 
-def _smoothed(recipe: Recipe, smoother: Smoother, samples: list[Probed], x: Array, threads: int) -> Array:
-    done = np.empty_like(x)
-    for group, amount, sample in zip(recipe.groups(), recipe.amounts, samples, strict=True):
-        shape = sample.data.shape
-        smoother.run(
-            x[group].reshape(shape),
-            whole(shape[1:]),
-            done[group].reshape(shape),
-            amount,
-            threads,
-            sample.widths,
-        )
-    return done
+def _overshoots(smoothing: Stage) -> bool:
+    """Whether a smoothing can leave the range of its input, though its cost does not ask for that."""
+    return isinstance(smoothing, Steps) and type(smoothing.cost) is FilteredVariation
 
 
-def _history(found: list[Search], size: float, sigma: float) -> dict[str, list[float]]:
+def _history(found: Sequence[Search], patches: Array, sigma: float) -> dict[str, list[float]]:
     """The components' curves averaged, the shorter ones continued by their last value."""
     history, longest = dict(found[0].history), max(len(one.history["risk"]) for one in found)
     if len(found) > 1:
-        history = {
-            name: np.mean(
-                [(c := one.history[name]) + c[-1:] * (longest - len(c)) for one in found], 0
-            ).tolist()
-            for name in ("risk", "distance", "cost")
-        }
+        history = {}
+        for name in ("risk", "distance", "cost"):
+            curves = [
+                np.pad(one.history[name], (0, longest - len(one.history[name])), "edge") for one in found
+            ]
+            history[name] = np.mean(curves, axis=0).tolist()
+    size = vectors.norm(patches) / math.sqrt(patches.size)
     signal = math.sqrt(max(size - sigma, 0)) * math.sqrt(size + sigma) or size or 1
     return history | {"nrmse": [math.sqrt(max(risk, 0)) / signal for risk in history["risk"]]}

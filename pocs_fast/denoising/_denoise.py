@@ -1,7 +1,7 @@
 """The public denoising calls."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 from numpy.typing import ArrayLike
 
@@ -11,22 +11,50 @@ from .._core.info import Info
 from .._core.layout import Layout
 from .._core.parallel import resolve
 from .._core.types import Array, Callback
+from .._stages import Run
 from ..costs import Cost
-from ..costs._solver import TOL
-from . import _masks, _sample
-from ._any_cost import Prox
-from ._noise import Noise
-from ._options import Options
-from ._plan import Plan
-from ._watching import watch
+from ..costs._interface import TOL
+from ..noise import Noise, _estimate
+from . import _calibration, _masks, _options, _sample
+from ._plan import Plan, result_of
 
 
+class _Keywords(TypedDict, total=False):
+    """Those of `denoise`, but for `full_output`."""
+
+    alpha: float
+    sigma: ArrayLike | None
+    noise: Noise | str | None
+    method: str
+    refine: bool
+    channel_axis: int | None
+    spacing: ArrayLike | None
+    mask: ArrayLike | None
+    out: Array | None
+    tol: float
+    max_iter: int | None
+    threads: int | None
+    callback: Callback | None
+
+
+@overload
+def denoise(
+    x: ArrayLike, cost: Cost | str = ..., *, full_output: Literal[False] = ..., **options: Unpack[_Keywords]
+) -> Array: ...
+@overload
+def denoise(
+    x: ArrayLike, cost: Cost | str = ..., *, full_output: Literal[True], **options: Unpack[_Keywords]
+) -> tuple[Array, Info]: ...
+@overload
+def denoise(
+    x: ArrayLike, cost: Cost | str = ..., *, full_output: bool, **options: Unpack[_Keywords]
+) -> Array | tuple[Array, Info]: ...
 def denoise(
     x: ArrayLike,
     cost: Cost | str = "tv",
     *,
     alpha: float = 1.0,
-    sigma: float | Sequence[float] | None = None,
+    sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
     method: str = "auto",
     refine: bool = False,
@@ -39,7 +67,7 @@ def denoise(
     threads: int | None = None,
     callback: Callback | None = None,
     full_output: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """Denoise a signal, image or volume, with no parameter to tune.
 
     The noise is estimated from the data. The cost is then lowered until the estimated error against
@@ -48,16 +76,19 @@ def denoise(
     Parameters
     ----------
     x : array_like
-        Real data with one to three spatial axes, in any units. A masked array's masked samples are missing.
+        Data with one to three spatial axes, in any units. A masked array's masked samples are missing.
+        The two parts of complex data are smoothed alike, with one noise.
     cost : Cost or str
         ``"fv"`` is slower than ``"tv"`` and better on photographs.
     alpha : float
         Above 1 smooths more than the estimated best, below 1 less.
-    sigma : float or sequence of float, optional
-        States that the noise is white Gaussian with this deviation, in all channels or in each.
+    sigma : float or array_like, optional
+        States that the noise is white Gaussian with this deviation: in all channels, in each, or at each
+        sample, as a map of the spatial or the whole shape of `x`.
     noise : Noise or str, optional
-        States or reuses the noise. ``"white"`` estimates only a Gaussian level. ``"no-outliers"``
-        estimates all else but keeps lone samples, such as stars or single molecules.
+        States or reuses the noise. ``"white"`` estimates only a Gaussian level. ``"outliers"`` also
+        removes lone spikes of one sign, such as hot pixels, and ``"no-outliers"`` keeps even those of
+        both signs. ``"rician"`` is for magnitude MRI, and also removes the background's bias.
     method : {"auto", "hyperplanes", "exact"}
         Steps towards the epigraph, or the certified prox, which is slower and better on flat graphics.
         "auto" takes steps with anisotropic TV or filtered variation of images and volumes, and with
@@ -87,7 +118,7 @@ def denoise(
     Returns
     -------
     result : ndarray
-        In the units of `x`: float32 for float32 and small integers, otherwise float64.
+        In the units of `x`: single precision for that and for small integers, otherwise double.
     info : Info
         Only with `full_output`.
 
@@ -98,30 +129,29 @@ def denoise(
     >>> pf.snr(clean, pf.denoise(noisy)) - pf.snr(clean, noisy) > 10
     True
     """
-    options = Options(
-        cost, alpha, sigma, noise, method, refine, channel_axis, spacing, tol, max_iter, threads
-    )
     data, own = _masks.unwrap(x)
-    settings = options.settings(data.shape)
+    options = _options.check(
+        data.shape, cost, alpha, sigma, noise, method, refine, channel_axis, spacing, tol, max_iter, threads
+    )
     check_out(out, data.shape, working_dtype(data.dtype))
     checks.function("callback", callback)
-    planar, valid = _masks.complete(data, own, mask, settings.method.layout, settings.threads)
-    recipe, converged, history = options.calibrate(planar, valid, settings)
-    smoother = settings.method.smoother(settings.max_iter)
+    planar, valid = _masks.complete(data, own, mask, options.layout, options.threads)
+    recipe, converged, history = _calibration.in_memory(1, lambda _: (planar, valid), options)
+    run = Run(options.threads, options.max_iter)
     if callback is None:
-        result = Plan(recipe)._run(planar, data.shape, out, settings.threads, smoother)
+        result = result_of(recipe, planar, data.shape, out, run)
     else:
-        result, recipe, stopped = watch(recipe, planar, data.shape, smoother, callback, settings.threads)
+        result, recipe, stopped = recipe.watch(planar, data.shape, run, callback)
         result, converged = deliver(result, out), converged and not stopped
     if not full_output:
         return result
     plan = Plan(recipe)
     iterations, gap = plan.steps, None
-    if isinstance(smoother, Prox):
-        iterations = sum(report.iterations for report in smoother.reports)
-        gap = sum(report.gap or 0.0 for report in smoother.reports)
-        converged &= all(report.converged for report in smoother.reports)
-    return result, Info(iterations, converged, history, gap, plan.noise, plan)
+    if plan.method == "exact":
+        iterations = sum(report.iterations for report in run.reports)
+        gap = sum(report.gap or 0.0 for report in run.reports)
+        converged &= all(report.converged for report in run.reports)
+    return result, Info(iterations, converged, history(), gap, plan.noise, plan)
 
 
 def calibrate(
@@ -129,7 +159,7 @@ def calibrate(
     cost: Cost | str = "tv",
     *,
     alpha: float = 1.0,
-    sigma: float | Sequence[float] | None = None,
+    sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
     method: str = "auto",
     refine: bool = False,
@@ -157,13 +187,23 @@ def calibrate(
     >>> np.array_equal(pf.calibrate(noisy).apply(noisy), pf.denoise(noisy))
     True
     """
-    options = Options(
-        cost, alpha, sigma, noise, method, refine, channel_axis, spacing, tol, max_iter, threads
-    )
     data, own = _masks.unwrap(x)
-    settings = options.settings(data.shape)
-    planar, valid = _masks.complete(data, own, mask, settings.method.layout, settings.threads)
-    return Plan(options.calibrate(planar, valid, settings).recipe)
+    options = _options.check(
+        data.shape, cost, alpha, sigma, noise, method, refine, channel_axis, spacing, tol, max_iter, threads
+    )
+    planar, valid = _masks.complete(data, own, mask, options.layout, options.threads)
+    return Plan(_calibration.in_memory(1, lambda _: (planar, valid), options).recipe)
+
+
+def calibrate_frames(count: int, frame: Callable[[int], tuple[Array, Array | None]], **keywords: Any) -> Plan:
+    """`calibrate` for a series, on several of its frames. `frame` gives each one's data and mask."""
+    options = _options.check(frame(0)[0].shape, **keywords)
+
+    def planar(index: int) -> tuple[Array, Array | None]:
+        data, mask = frame(index)
+        return _masks.complete(data, None, mask, options.layout, options.threads)
+
+    return Plan(_calibration.in_memory(count, planar, options).recipe)
 
 
 def estimate_noise(
@@ -175,7 +215,8 @@ def estimate_noise(
 ) -> Noise:
     """Estimate the noise in a signal, image or volume, where the data are quiet.
 
-    It recognises shot noise, correlation between neighbours, outliers, clipping and quantisation.
+    Its variance may depend on the intensity, the position and the frequency. Outliers, clipping and
+    quantisation are recognised too.
 
     Parameters
     ----------
@@ -195,4 +236,4 @@ def estimate_noise(
     """
     (data, own), team = _masks.unwrap(x), resolve(threads)
     planar, valid = _masks.complete(data, own, mask, Layout.of(data.shape, channel_axis), team)
-    return Options().find_noise(*_sample.take(planar, valid), team)
+    return _estimate.estimate(_sample.take(planar, valid), None, team)

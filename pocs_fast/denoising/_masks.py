@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import native, numeric, require_finite
+from .._core.arrays import join_parts, native, numeric, require_finite, split_parts
 from .._core.layout import Layout
 from .._core.tiling import whole
 from .._core.types import Array
-from ._tv_steps import TVSteps
+from .._stages.tv_steps import TVStepper
 
 # Diffusion steps at each level of the pyramid.
 _SWEEPS = 16
@@ -18,8 +18,8 @@ def unwrap(x: Any) -> tuple[Array, Array | None]:
     """The data of an array or masked array, and which samples it marks as valid."""
     hidden: Any = getattr(x, "_mask", False)
     if np.any(hidden):
-        return numeric("x", x.data), ~hidden
-    return numeric("x", x), None
+        return numeric("x", x.data, allow_complex=True), ~hidden
+    return numeric("x", x, allow_complex=True), None
 
 
 def complete(
@@ -35,10 +35,11 @@ def complete(
         raise ValueError("mask leaves no valid sample in a channel; it is True where a sample is valid")
     known = native(np.where(valid, layout.planar(data), data.dtype.type(0)))
     require_finite("x", known, threads, "mask must be False at all of them")
-    filled = fill(known, valid, threads)
-    for channel, there in zip(filled, valid, strict=True):  # against rounding
-        np.clip(channel, channel[there].min(), channel[there].max(), out=channel)
-    return filled, valid
+    parts = split_parts(known)
+    for part in parts.swapaxes(0, 1):
+        for channel, filled, there in zip(part, fill(part, valid, threads), valid, strict=True):
+            np.clip(filled, filled[there].min(), filled[there].max(), out=channel)  # against rounding
+    return join_parts(parts), valid
 
 
 def _check(mask: Any, data: Array, layout: Layout) -> Array:
@@ -65,7 +66,11 @@ def fill(batch: Array, valid: Array, threads: int) -> Array:
     guess = fill(sums / np.where(counts, counts, 1), counts > 0, threads)
     for axis in axes:
         guess = guess.take(np.arange(batch.shape[axis]) // 2, axis)
-    steps, spare, missing = TVSteps([1.0] * (4 - axes[0])), np.empty_like(known), (~valid).astype(batch.dtype)
+    steps, spare, missing = (
+        TVStepper([1.0] * (4 - axes[0])),
+        np.empty_like(known),
+        (~valid).astype(batch.dtype),
+    )
     for _ in range(_SWEEPS):
         steps.run(known + missing * guess, whole(batch.shape[1:]), spare, (np.inf,), threads)
         guess = spare

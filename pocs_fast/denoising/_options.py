@@ -1,93 +1,134 @@
-"""Check the options of `calibrate`, and carry them out."""
+"""Check the options of a calibration."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import native
+from .._core.arrays import floating
 from .._core.info import warn
+from .._core.layout import Layout, check_channel_axis, check_spacing
 from .._core.parallel import resolve
-from .._core.types import Array, Shape
-from ..costs import Cost
-from ..costs._solver import TOL
-from . import _calibration, _estimation, _sample
-from ._calibration import Calibration, Settings
-from ._method import Method
-from ._noise import Noise
-
-# A cost that is not local is calibrated on the whole array up to this size.
-_WHOLE = 1 << 19
+from .._core.types import Shape
+from .._stages import Prox, Smoothing, Steps
+from .._stages.steps import has_compiled_steps
+from ..costs import TV, Cost, FilteredVariation
+from ..costs._interface import TOL, as_cost, as_functional, terms
+from ..noise import Noise
+from ..noise._estimate import KINDS
 
 
-@dataclass(frozen=True)
-class Options:
-    """The options as the caller gave them."""
+class Options(NamedTuple):
+    """The options for arrays of one shape, checked."""
 
-    cost: Cost | str = "tv"
-    alpha: float = 1.0
-    sigma: float | Sequence[float] | None = None
-    noise: Noise | str | None = None
-    method: str = "auto"
-    refine: bool = False
-    channel_axis: int | None = None
-    spacing: ArrayLike | None = None
-    tol: float = TOL
-    max_iter: int | None = None
-    threads: int | None = None
+    layout: Layout
+    smoothing: Smoothing  # with its strengths still to be found
+    noise: Noise | str | None
+    alpha: float
+    refine: bool
+    max_iter: int | None
+    threads: int
 
-    def settings(self, shape: Shape) -> Settings:
-        """The options checked, for an array of this shape."""
-        method = Method.choose(self.cost, self.method, shape, self.channel_axis, self.spacing, self.tol)
-        self._stated()
-        if method.layout.channel_axis is None and len(shape) == 3 and shape[-1] in (3, 4):
-            warn(
-                f"x has shape {shape} and is denoised as a volume; for colour pass channel_axis=-1",
-                UserWarning,
-            )
-        max_iter = None if self.max_iter is None else checks.count("max_iter", self.max_iter)
-        alpha, refine = checks.positive("alpha", self.alpha), checks.flag("refine", self.refine)
-        return Settings(method, alpha, refine, max_iter, resolve(self.threads))
 
-    def _stated(self) -> Noise | None:
-        if self.sigma is not None:
-            if self.noise is not None:
-                raise ValueError("give sigma or noise, not both; pf.Noise(sigma, ...) states both at once")
-            sigmas: Any = self.sigma if np.ndim(self.sigma) == 1 else [self.sigma]
-            return Noise.per_channel(map(Noise, sigmas))
-        if isinstance(self.noise, str):
-            checks.choice("noise", self.noise, ["white", "no-outliers"])
-        elif self.noise is not None and not isinstance(self.noise, Noise):
-            raise TypeError(
-                f"noise must be a pf.Noise, 'white' or 'no-outliers', not {self.noise!r}; or pass sigma"
-            )
-        return self.noise if isinstance(self.noise, Noise) else None
+def check(
+    shape: Shape,
+    cost: Cost | str = "tv",
+    alpha: float = 1.0,
+    sigma: ArrayLike | None = None,
+    noise: Noise | str | None = None,
+    method: str = "auto",
+    refine: bool = False,
+    channel_axis: int | None = None,
+    spacing: ArrayLike | None = None,
+    tol: float = TOL,
+    max_iter: int | None = None,
+    threads: int | None = None,
+) -> Options:
+    """The options as `denoise` takes them, for an array of this shape."""
+    cost, layout = _cost_and_layout(cost, shape, channel_axis, spacing)
+    if checks.choice("method", method, ["auto", "hyperplanes", "exact"]) == "auto":
+        steps = layout.axes > 1 if has_compiled_steps(cost) else not as_functional(cost).has_prox
+        method = "hyperplanes" if steps else "exact"
+    stage = Prox if method == "exact" else Steps
+    options = Options(
+        layout,
+        stage(cost, ((),), True, checks.non_negative("tol", tol)),
+        _noise(sigma, noise, shape, layout),
+        checks.positive("alpha", alpha),
+        checks.flag("refine", refine),
+        None if max_iter is None else checks.count("max_iter", max_iter),
+        resolve(threads),
+    )
+    if layout.channel_axis is None and len(shape) == 3 and shape[-1] in (3, 4):
+        warn(f"x has shape {shape} and is denoised as a volume; for colour pass channel_axis=-1", UserWarning)
+    return options
 
-    def find_noise(self, sample: Array, valid: Array | None, threads: int) -> Noise:
-        """The stated noise, or else that of a sample."""
-        if (stated := self._stated()) is not None:
-            return stated
-        masks = [None] * len(sample) if valid is None else list(valid)
-        return Noise.per_channel(
-            Noise(_estimation.white_sigma(patches, threads, mask))
-            if self.noise == "white"
-            else _estimation.estimate(patches, mask, self.noise is None, threads)
-            for patches, mask in zip(sample, masks, strict=True)
+
+def _cost_and_layout(
+    given: Cost | str, shape: Shape, channel_axis: int | None, spacing: ArrayLike | None
+) -> tuple[Cost, Layout]:
+    cost, channel_axis = as_cost(given), check_channel_axis(channel_axis, len(shape))
+    if len(parts := terms(cost)) == 1:  # the strength is calibrated, so a factor changes nothing
+        cost = parts[0][1]
+    own_axis = check_channel_axis(as_functional(cost).channel_axis, len(shape))
+    if own_axis is not None and channel_axis not in (None, own_axis):
+        raise ValueError(
+            f"channel_axis={channel_axis} differs from the cost's own, {own_axis}; give only one"
         )
+    layout = Layout.of(shape, channel_axis if own_axis is None else own_axis)
+    if spacing is not None:
+        if not isinstance(cost, TV) or cost.spacing is not None:
+            raise ValueError("spacing applies only to a TV cost that has no spacing of its own")
+        cost = copy.copy(cost)
+        cost.spacing = check_spacing(spacing)
+    if isinstance(cost, TV):
+        layout.scales(cost.spacing)
+    if isinstance(cost, TV | FilteredVariation) and has_compiled_steps(cost):
+        cost = copy.copy(cost)
+        cost.channel_axis = None  # it treats the channels one by one anyway
+    return cost, layout
 
-    def calibrate(self, planar: Array, valid: Array | None, settings: Settings) -> Calibration:
-        """Calibrate on a planar array in memory."""
-        sample, kept = _sample.take(planar, valid)
-        noise, method = self.find_noise(sample, kept, settings.threads), settings.method
-        if not method.local:
-            if planar[0].size <= _WHOLE or not method.cost._fits_any_shape():
-                sample, kept = native(planar)[:, None], None if valid is None else valid[:, None]
-            else:
-                sample, kept = (
-                    _sample.mosaic(sample, method.axes),
-                    None if kept is None else _sample.mosaic(kept, method.axes),
-                )
-        return _calibration.run(sample, kept, noise, settings)
+
+def _noise(sigma: Any, noise: Noise | str | None, shape: Shape, layout: Layout) -> Noise | str | None:
+    if sigma is not None:
+        if noise is not None:
+            raise ValueError("give sigma or noise, not both; pf.Noise(sigma, ...) states both at once")
+        return _from_sigma(sigma, shape, layout)
+    if isinstance(noise, str):
+        checks.choice("noise", noise, KINDS)
+    elif noise is not None and not isinstance(noise, Noise):
+        raise TypeError(
+            f"noise must be a pf.Noise or one of {', '.join(map(repr, KINDS))}, not {noise!r}; or pass sigma"
+        )
+    return noise
+
+
+def _from_sigma(sigma: Any, shape: Shape, layout: Layout) -> Noise:
+    """One number, one for each channel, or a map of the spatial or the whole shape."""
+    if np.ndim(sigma) == 0:
+        return Noise(sigma)
+    given, spatial = np.shape(sigma), tuple(shape[axis] for axis in layout.space)
+    channels = 1 if layout.channel_axis is None else shape[layout.channel_axis]
+    if given in ((1,), (channels,)) or (len(given) == 1 and len(spatial) != 1):
+        return Noise.per_channel(map(Noise, sigma))
+    if given not in (shape, spatial):
+        raise ValueError(
+            f"sigma has shape {given}; it must be one number, one for each of the {channels} channels, "
+            f"or a map of shape {' or '.join(map(str, dict.fromkeys((spatial, shape))))}"
+        )
+    maps = floating("sigma", sigma)
+    if maps.min() < 0:
+        raise ValueError(f"sigma must be zero or more, not {maps.min():g}")
+    planar = (layout if given == shape else layout.without_channels()).planar(maps)
+    return Noise.per_channel(_from_map(one.reshape(one.shape[-layout.axes :])) for one in planar)
+
+
+def _from_map(deviations: Any) -> Noise:
+    peak = float(deviations.max())
+    if peak == deviations.min():
+        return Noise(peak)
+    relative = deviations / peak
+    typical = float(np.sqrt(np.square(relative).mean(dtype=np.float64)))
+    return Noise(peak * typical, profile=relative / typical)

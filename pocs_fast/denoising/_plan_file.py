@@ -5,95 +5,107 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._core import checks
-from .._core.arrays import floating
 from .._core.atomic import replacing
 from .._core.layout import Layout, check_channel_axis
-from ..costs import _specs
-from ._method import Method
-from ._noise import Noise
+from .._core.plain import plain
+from .._stages import Smoothing, Stage
+from ..noise import Noise
+from . import _plan_format_1
 from ._recipe import Recipe
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "pocs_fast plan"
-_LARGEST = 1 << 30
+_LARGEST = 1 << 31
+_MOST_AXES = 64  # NumPy's limit
+_NO_NOISE = Noise(0)
 
 
 def save(recipe: Recipe, path: Path) -> None:
-    """Write a recipe."""
-    method = recipe.method
+    """Write a recipe, with a line for each field and each stage."""
+    layout = recipe.layout
     fields = {
         "format": FORMAT,
         "kind": _KIND,
-        "cost": _specs.describe(method.cost),
-        "method": method.name,
-        "tol": method.tol,
-        "ndim": method.layout.ndim,
-        "channel_axis": method.layout.channel_axis,
-        "axes": method.layout.active,
-        "noise": [{k: v for k, v in dataclasses.asdict(n).items() if k != "channels"} for n in recipe.noises],
-        "mixing": None if recipe.mixing is None else [matrix.tolist() for matrix in recipe.mixing],
-        "sigmas": recipe.sigmas,
-        "amounts": recipe.amounts,
-        "refinement": recipe.shares,
+        "ndim": layout.ndim,
+        "channel_axis": layout.channel_axis,
+        "axes": layout.active,
+        "noise": _noise_to_json(recipe.noise),
     }
-    lines = (f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in fields.items())
+    lines = [
+        f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)},\n" for name, value in fields.items()
+    ]
+    stages = [
+        json.dumps({"stage": stage.kind, **stage.to_json()}, allow_nan=False) for stage in recipe.stages
+    ]
+    text = "".join(["{\n", *lines, '  "stages": [\n    ', ",\n    ".join(stages), "\n  ]\n}\n"])
+    if len(text) > _LARGEST:
+        raise ValueError(
+            "the plan's noise map is too large for a plan file; state a coarser pf.Noise(profile=...)"
+        )
     with replacing(path) as temporary:
-        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+        temporary.write_text(text, encoding="utf-8")
 
 
 def load(path: Path) -> Recipe:
-    """Read a recipe, checking every field."""
+    """Read a recipe of any format so far, checking every field."""
     if path.stat().st_size > _LARGEST:
         raise ValueError(f"{path} is too large to be a plan")
     try:
         fields = json.loads(path.read_bytes())
         if not isinstance(fields, dict) or fields.get("kind") != _KIND:
             raise ValueError(f'it has no "kind": "{_KIND}"')
-        if checks.integer("format", fields["format"]) != FORMAT:
+        version = checks.count("format", fields["format"])
+        if version > FORMAT:
             raise ValueError(
-                f"it has format {fields['format']} and this release reads format {FORMAT}; upgrade pocs-fast"
+                f"it has format {version} and this release reads up to {FORMAT}; upgrade pocs-fast"
             )
-        return _recipe(fields)
+        layout = _layout(fields)
+        return _recipe(_plan_format_1.migrate(fields, layout) if version == 1 else fields, layout)
     except KeyError as error:
         raise ValueError(f"{path} is not a usable plan: it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+    except (ValueError, TypeError, AttributeError, RecursionError, OverflowError) as error:
         raise ValueError(f"{path} is not a usable plan: {error}") from None
 
 
-def _recipe(fields: dict[str, Any]) -> Recipe:
+def _layout(fields: dict[str, Any]) -> Layout:
     ndim = checks.integer("ndim", fields["ndim"])
     channel_axis = check_channel_axis(fields["channel_axis"], ndim)
-    space = tuple(axis for axis in range(min(ndim, 64)) if axis != channel_axis)
+    space = tuple(axis for axis in range(min(ndim, _MOST_AXES)) if axis != channel_axis)
     active = tuple(checks.integer("axes", axis) for axis in fields["axes"])
-    if not 0 <= ndim <= 64 or len(active) > 3 or active != tuple(axis for axis in space if axis in active):
+    if not 0 <= ndim <= _MOST_AXES or len(active) > 3 or active != tuple(a for a in space if a in active):
         raise ValueError("ndim, channel_axis and axes do not agree")
-    name, tol = (
-        checks.choice("method", fields["method"], ["hyperplanes", "exact"]),
-        checks.non_negative("tol", fields["tol"]),
-    )
-    method = Method(name, _specs.build(fields["cost"]), Layout(ndim, channel_axis, space, active), tol)
-    noises = tuple(Noise(**entry, channels=()) for entry in fields["noise"])
-    mixing = None if fields["mixing"] is None else floating("mixing", fields["mixing"]).astype(np.float64)
-    sigmas = _sizes("sigmas", fields["sigmas"])
-    amounts = tuple(_sizes("amounts", amount) for amount in fields["amounts"])
-    shares = tuple(
-        (fine, coarse) for fine, coarse in (_sizes("refinement", pair) for pair in fields["refinement"])
-    )
-    count = len(noises)
-    if (
-        not (count == 1 or (count > 1 and channel_axis is not None))
-        or (mixing is not None and (mixing.shape != (2, count, count) or not all(n.sigma for n in noises)))
-        or (len(sigmas), len(amounts)) != (count, 1 if method.joint else count)
-        or len(shares) not in (0, count)
-        or any(any(pair) and not sigma for pair, sigma in zip(shares, sigmas, strict=False))
-    ):
-        raise ValueError("noise, mixing, sigmas, amounts and refinement do not agree with each other")
-    method.smoother()  # raises if the cost does not suit the axes
-    return Recipe(method, noises, None if mixing is None else (mixing[0], mixing[1]), sigmas, amounts, shares)
+    return Layout(ndim, channel_axis, space, active)
 
 
-def _sizes(name: str, values: list[Any]) -> tuple[float, ...]:
-    return tuple(checks.non_negative(name, value) for value in values)
+def _recipe(fields: dict[str, Any], layout: Layout) -> Recipe:
+    noise = _noise_from_json(fields["noise"])
+    channels = len(noise.channels) or 1
+    if channels > 1 and layout.channel_axis is None:
+        raise ValueError(f"noise has {channels} channels, but there is no channel_axis")
+    kinds = [Stage.kinds[checks.choice("stage", entry["stage"], Stage.kinds)] for entry in fields["stages"]]
+    if sum(issubclass(kind, Smoothing) for kind in kinds) != 1:
+        raise ValueError('stages must have exactly one that is "hyperplanes" or "exact"')
+    stages = (kind.from_json(entry, channels) for kind, entry in zip(kinds, fields["stages"], strict=True))
+    recipe = Recipe(layout, noise, tuple(stages))
+    recipe.halo()  # raises if the cost does not suit the axes
+    return recipe
+
+
+def _noise_to_json(noise: Noise) -> dict[str, Any]:
+    """The arguments that differ from their defaults."""
+    fields: dict[str, Any] = {"sigma": noise.sigma}
+    for name in (item.name for item in dataclasses.fields(noise)):
+        value = getattr(noise, name)
+        if name in ("channels", "components") and value:
+            fields[name] = list(map(_noise_to_json, value))
+        elif plain(value) != plain(getattr(_NO_NOISE, name)):
+            fields[name] = plain(value)
+    return fields
+
+
+def _noise_from_json(fields: dict[str, Any]) -> Noise:
+    parts: dict[str, Any] = {
+        name: tuple(map(_noise_from_json, fields.get(name, ()))) for name in ("channels", "components")
+    }
+    return Noise(**(fields | parts))

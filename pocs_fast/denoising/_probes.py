@@ -1,69 +1,152 @@
-"""Fixed draws of the noise, with which the risk estimate probes a smoother."""
+"""Draws of the noise, with which Stein's risk estimate probes a smoothing."""
 
-import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core import vectors
 from .._core.types import Array
-from . import _clipping, _masks, _neighbours
-from ._recipe import Prepared, Recipe
+from .._stages import Run, Work, apply_all
+from .._stages.neighbours import flat_ranks, local_mean
+from ..noise import Noise, _draw, _limits, _terms
+from . import _masks
+
+# A twin run starts this many probes away: near enough to be linear, and far above rounding. Skewed
+# noise is probed by rare jumps, and gets a nudge longer by its skewness, up to the second number.
+_NUDGE, _LONGEST_NUDGE = 0.1, 0.3
+# Flat regions are looked for if this share of neighbours are equal, among every so many samples.
+_EQUAL, _GLIMPSE = 0.02, 37
+# A variance that follows the intensity is known only roughly, and too low a guess costs more than too
+# high a one: the search stops far too soon. So it assumes this much more deviation.
+_MARGIN = 1.05
 
 
-def draw(
-    recipe: Recipe, prepared: Prepared, valid: Array | None, component: int, count: int, threads: int
-) -> list[Array]:
-    """Probes for one component of a sample, in units of its sigma."""
-    data, axes, shares = (
-        prepared.components[component],
-        recipe.method.axes,
-        recipe.variance_shares()[component],
-    )
-    # Of all white probes, random signs give the steadiest estimate.
-    probes = _signs(count * data.size, component).reshape(count, *data.shape).astype(data.dtype)
-    for axis, rho in zip((-3, -2, -1), recipe.correlation(component), strict=True):
-        if rho > 0.02 and data.shape[axis] > 1:
-            probes = _correlate(probes, rho, axis)
-    if prepared.widths is not None:
-        probes *= prepared.widths[component]
-    if any(noise.clipped != (None, None) for noise in recipe.noises):
-        pairs = zip(shares, recipe.noises, prepared.channels, strict=True)
-        probes *= np.sqrt(
-            sum(s * _clipping.variance_share(n, _neighbours.local_mean(x, axes)) for s, n, x in pairs if s)
+class Probed(NamedTuple):
+    """Data to calibrate on, as (batch, planes, rows, columns), and draws of their noise."""
+
+    data: Array
+    probes: Sequence[Array]  # in units of sigma, with a mean square of 1
+    sigma: float
+    skew: float = 0.0  # the size of a typical sample's skewness
+    pooled_skew: float = 0.0  # that of all samples together, which is larger if few have most of the noise
+    nudge: float = _NUDGE
+    noise_map: Array | None = None
+    twin_maps: Sequence[Array] = ()  # the noise map of the data nudged by each probe, where that differs
+
+    def twin_map(self, probe: int) -> Array | None:
+        """The noise map of a twin. A photon raises the map around itself, and so is smoothed sooner."""
+        return self.twin_maps[probe] if self.twin_maps else self.noise_map
+
+
+class Prober:
+    """Draws the noise of the components of a sample."""
+
+    def __init__(
+        self,
+        work: Work,
+        valid: Array | None,
+        channels: Sequence[Noise],
+        components: Sequence[Noise],
+        mixing: Array | None,
+        threads: int,
+    ) -> None:
+        self._work, self._valid, self._components, self._threads = work, valid, components, threads
+        self._mixing = np.eye(len(channels)) if mixing is None else mixing
+        self._contributions = self._mixing if mixing is None else _terms.contributions(channels, mixing)
+        self._mapping = _terms.map_stages(channels, mixing)
+        self._left, self._events = zip(
+            *(self._tails(i, noise) for i, noise in enumerate(channels)), strict=True
         )
-    glimpse = data.reshape(-1)
-    if (
-        np.count_nonzero(glimpse[:-1:37] == glimpse[1::37]) > 0.02 * data.size / 37
-    ):  # flat regions have no noise
-        # Among sparse photons most neighbourhoods are flat too, so there the test looks further.
-        uneven = _neighbours.flat_ranks(data, axes, threads)[1] > 0
-        if prepared.widths is not None:
-            uneven |= _neighbours.local_mean((data != np.roll(data, 1, -1)).astype(data.dtype), axes) > 0
-        probes *= uneven
-    # A filled-in sample has the noise of those it was filled from.
-    return (
-        list(probes) if valid is None else [_masks.fill(probe, valid[component], threads) for probe in probes]
-    )
 
+    def _tails(self, index: int, noise: Noise) -> tuple[Array | float, Array | float]:
+        """At each sample of a channel: the share of the variance that limits leave, and an event's size."""
+        work, curve, limits = self._work, _terms.curve(noise), _terms.limits(noise)
+        if curve.flat and not limits:
+            return 1.0, 0.0
+        mean = local_mean(work.observed[index], work.layout.axes, self._threads)
+        level = 1.0 if work.level is None else np.maximum(work.level[index], np.finfo(mean.dtype).eps)
+        left = _limits.variance_share(mean, [(end, size * level) for end, size in limits], noise.rician)
+        return left, 0.0 if curve.flat else noise.sigma * curve.event(mean, self._threads) * level**2
 
-def normalised(probes: list[Array], threads: int) -> tuple[list[Array], float]:
-    """Probes scaled to a mean square of 1, and their former root mean square."""
-    size = math.sqrt(sum(vectors.inner(probe, probe, threads) / probe.size for probe in probes) / len(probes))
-    return probes if size in (0, 1) else [probe / size for probe in probes], size
+    def _skew(self, index: int) -> tuple[Array | None, float, float]:
+        """A component's skewness at each sample, if it has any; its typical size; and the pooled one."""
+        sigma, noise_map = self._components[index].sigma, self._work.noise_map
+        triples = zip(
+            self._mixing[index].tolist(), self._contributions[index].tolist(), self._events, strict=True
+        )
+        events = [share * entry * event for entry, share, event in triples if share and np.ndim(event)]
+        if not events or not sigma or noise_map is None:
+            return None, 0.0, 0.0
+        event, local = (
+            np.sum(events, axis=0) / sigma,
+            np.maximum(noise_map[index], np.finfo(noise_map.dtype).eps),
+        )
+        variance, third = vectors.inner(local, local), abs(vectors.inner(event, local * local))
+        typical = abs(vectors.inner(event, local)) / variance
+        return event / local, typical, third / variance * math.sqrt(local.size / variance)
 
+    def probed(self, group: slice, count: int, nudge: float | None = None) -> Probed:
+        """A group of components as one batch, with `count` probes."""
+        work, indices = self._work, range(group.start, group.stop)
+        sigma, shape = max(self._components[i].sigma for i in indices), (-1, *work.noisy.shape[2:])
+        skews, typical, pooled = zip(*map(self._skew, indices), strict=True)
+        nudge = nudge or min(_NUDGE * max(1, *typical), _LONGEST_NUDGE)
+        drawn = [self._draw(i, count, skew, nudge) for i, skew in zip(indices, skews, strict=True)]
+        if len(drawn) > 1:
+            scaled = [
+                probes * (self._components[i].sigma / (sigma or 1))
+                for i, probes in zip(indices, drawn, strict=True)
+            ]
+            drawn = [np.concatenate(scaled, axis=1)]
+        size = vectors.norm(drawn[0], self._threads) / math.sqrt(drawn[0].size)
+        probes = drawn[0] if size in (0, 1) else drawn[0] / size
+        found = Probed(
+            work.noisy[group].reshape(shape),
+            list(probes),
+            sigma * size * (_MARGIN if any(typical) else 1),
+            max(typical),
+            max(pooled),
+            nudge,
+        )
+        if work.noise_map is None:
+            return found
+        nudges = [nudge * sigma * probe for probe in drawn[0]] if any(typical) else []
+        twin_maps = [self._twin_map(group, one).reshape(shape) for one in nudges]
+        return found._replace(noise_map=work.noise_map[group].reshape(shape), twin_maps=twin_maps)
 
-@functools.lru_cache(maxsize=8)
-def _signs(size: int, seed: int) -> Array:
-    bits = np.random.PCG64([0x5EED0FC5, seed]).random_raw(-(-size // 64)).astype("<u8")
-    signs: Array = np.unpackbits(bits.view(np.uint8), count=size).view(np.int8) * np.int8(2) - np.int8(1)
-    return signs
+    def _twin_map(self, group: slice, change: Array) -> Array:
+        """A group's noise map after this is added to it."""
+        work = self._work
+        unmixing = np.linalg.inv(self._mixing)[:, group].astype(change.dtype)
+        observed = work.observed + np.einsum(
+            "cg,g...->c...", unmixing, change.reshape(work.noisy[group].shape)
+        )
+        noise_map = apply_all(self._mapping, work.replace(observed=observed), Run(self._threads)).noise_map
+        assert noise_map is not None
+        return noise_map[group]
 
+    def _draw(self, index: int, count: int, skew: Array | None, nudge: float) -> Array:
+        work, data, power = self._work, self._work.noisy[index], _terms.power(self._components[index])
+        probes = _draw.draw(data, count, index, power, None if skew is None else skew / nudge)
+        if work.noise_map is not None:
+            probes *= work.noise_map[index]
+        if any(np.ndim(left) for left in self._left):
+            probes *= np.sqrt(
+                sum(share * left for share, left in zip(self._contributions[index], self._left, strict=True))
+            )
+        glimpse = data.reshape(-1)
+        if np.count_nonzero(glimpse[:-1:_GLIMPSE] == glimpse[1::_GLIMPSE]) > _EQUAL * data.size / _GLIMPSE:
+            probes *= self._uneven(data)
+        if self._valid is not None:  # a filled-in sample has the noise of those it was filled from
+            probes = np.array([_masks.fill(probe, self._valid[index], self._threads) for probe in probes])
+        return probes
 
-def _correlate(white: Array, rho: float, axis: int) -> Array:
-    """Give unit white noise the correlation ``rho ** (lag ** 2)`` along an axis, circularly."""
-    n = white.shape[axis]
-    lags = np.minimum(np.arange(n), n - np.arange(n))
-    gains = np.sqrt(np.maximum(np.fft.rfft(rho ** (lags.astype(float) ** 2)).real, 0))
-    shaped = np.fft.irfft(np.fft.rfft(white, axis=axis) * gains.reshape(-1, *[1] * (-1 - axis)), n, axis=axis)
-    return np.ascontiguousarray(shaped, white.dtype)
+    def _uneven(self, data: Array) -> Array:
+        """Where the data are not flat, and so have noise."""
+        axes = self._work.layout.axes
+        found: Array = flat_ranks(data, axes, self._threads)[1] > 0
+        if self._work.noise_map is not None:  # among sparse photons most neighbourhoods are flat too
+            found |= local_mean((data != np.roll(data, 1, -1)).astype(data.dtype), axes, self._threads) > 0
+        return found

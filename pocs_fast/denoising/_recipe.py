@@ -1,123 +1,118 @@
-"""Everything that a plan does to one block of planar data."""
+"""What a plan holds, and how its stages run over an array."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .. import _kernels
-from .._core.tiling import whole
-from .._core.types import Array, Shape
-from .._kernels.threads import share
-from . import _clipping, _colour, _neighbours, _outliers, _refining
-from ._method import Method
-from ._noise import Noise
-from ._smoother import Amount, Smoother
+from .._core.arrays import is_native, join_parts, native, read_only, split_parts
+from .._core.layout import Layout
+from .._core.tiling import Block, blocks, corner, whole
+from .._core.types import Array, Callback, Shape
+from .._stages import MapLevel, Run, Smoothing, Stage, Steps, Work, apply_all
+from ..noise import Noise, _terms
 
-# How far the range that confines a result reaches.
-_RANGE_REACH = 2
-
-
-class Prepared(NamedTuple):
-    """Arrays of one shape, with the channels or components first."""
-
-    channels: Array  # with outliers repaired
-    components: Array
-    widths: Array | None  # the local deviation over the component's sigma, where it varies
+# Samples in a block: tens of milliseconds of work, and small beside any array that needs several.
+# With more stages than the steps, each makes a copy, so blocks are smaller; down to a quarter for colour.
+_BLOCK, _STAGED_BLOCK, _MOST_CHANNELS = 5 << 19, 1 << 20, 4
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Repair outliers, mix the channels, smooth, refine, and unmix."""
+class Recipe(NamedTuple):
+    """The stages for arrays of one layout, and the noise that they assume."""
 
-    method: Method
-    noises: tuple[Noise, ...]  # by channel
-    mixing: tuple[Array, Array] | None  # channels to components, and back
-    sigmas: tuple[float, ...]  # by component
-    amounts: tuple[Amount, ...] = ()  # by component, or one for all if the cost is joint
-    shares: tuple[tuple[float, float], ...] = ()  # of the refinement, by component; empty for none
+    layout: Layout
+    noise: Noise
+    stages: tuple[Stage, ...]
 
-    def groups(self) -> list[slice]:
-        """The components that each amount is for."""
-        return [slice(None)] if self.method.joint else [slice(i, i + 1) for i in range(len(self.noises))]
+    @property
+    def channels(self) -> int:
+        """How many channels the arrays have."""
+        return len(self.noise.channels) or 1
 
-    def only_averages(self, smoother: Smoother) -> bool:
-        """Whether the smoother is the one stage, and needs no help to stay in range."""
-        plain = not any(n.outliers or n.gain or n.clipped != (None, None) for n in self.noises)
-        return plain and smoother.averages and self.mixing is None and not self.shares
+    @property
+    def smoothing(self) -> Smoothing:
+        """The one stage that lowers the cost."""
+        return next(stage for stage in self.stages if isinstance(stage, Smoothing))
 
-    def halo(self, smoother: Smoother) -> Shape:
-        """How far a sample's influence spreads along each axis, for a local smoother."""
-        axes, steps = self.method.axes, np.max([smoother.halo(amount) for amount in self.amounts], axis=0)
-        if not self.only_averages(smoother):
-            in_plane = _refining.REACH * bool(self.shares) + _outliers.reach(axes) * any(
-                n.outliers for n in self.noises
+    def halo(self) -> Shape | None:
+        """How far a sample's influence spreads along planes, rows and columns; None if without limit."""
+        total = np.zeros(3, int)
+        for stage in self.stages:
+            if (reach := stage.reach(self.layout)) is None:
+                return None
+            total += reach
+        total[: 3 - self.layout.axes] = 0
+        return tuple(total.tolist())
+
+    def for_array(self, shape: Shape, dtype: np.dtype[np.generic]) -> "Recipe":
+        """The recipe for a whole array of this shape and dtype, or an error that says why there is none."""
+        layout = self.layout
+        if len(shape) != layout.ndim:
+            raise ValueError(
+                f"x has {len(shape)} axes but the plan is for {layout.ndim}; apply it frame by frame"
             )
-            steps += 2 * _neighbours.MEAN_REACH + _RANGE_REACH + np.array([0, in_plane, in_plane])
-        return (0,) * (3 - axes) + tuple(steps[3 - axes :].tolist())
-
-    def correlation(self, component: int) -> tuple[float, ...]:
-        """A component's correlation between neighbours along planes, rows and columns."""
-        each = np.array([(0.0, 0.0, 0.0, *noise.correlation)[-3:] for noise in self.noises])
-        return tuple((self.variance_shares()[component] @ each).tolist())
-
-    def variance_shares(self) -> Array:
-        """The share of each component's noise variance that comes from each channel."""
-        if self.mixing is None:
-            return np.eye(len(self.noises))
-        parts: Array = (
-            self.mixing[0] ** 2
-            * (np.array([n.sigma for n in self.noises]) / max(n.sigma for n in self.noises)) ** 2
-        )
-        parts /= parts.sum(axis=1, keepdims=True)
-        return parts
-
-    def prepare(self, channels: Array, threads: int) -> Prepared:
-        """The stages before smoothing, on a native array that is left unchanged."""
-        axes, widths = self.method.axes, None
-        if any(noise.outliers for noise in self.noises):
-            pairs = zip(channels, self.noises, strict=True)
-            channels = np.array(
-                [_outliers.repair(x, n, axes, threads) if n.outliers else x for x, n in pairs]
-            )
-        if any(noise.gain for noise in self.noises):
-            levels = np.array(
-                [n._shot(_neighbours.local_mean(x, axes)) for x, n in zip(channels, self.noises, strict=True)]
-            )
-            widths = np.sqrt(levels if self.mixing is None else _colour.apply(self.variance_shares(), levels))
-        return Prepared(
-            channels, channels if self.mixing is None else _colour.apply(self.mixing[0], channels), widths
+        if idle := [a for a in layout.space if a not in layout.active and shape[a] > 1]:
+            raise ValueError(f"axis {idle[0]} of x must have length 1, as it had when the plan was made")
+        if layout.channel_axis is not None and shape[layout.channel_axis] != self.channels:
+            raise ValueError(f"x has {shape[layout.channel_axis]} channels but the plan has {self.channels}")
+        _terms.check_parts(self.noise.channels or [self.noise], 2 if dtype.kind == "c" else 1)
+        extent = layout.sides(shape)
+        return self._replace(
+            stages=tuple(_terms.fitted_to(s, extent) if isinstance(s, MapLevel) else s for s in self.stages)
         )
 
-    def smooth(self, prepared: Prepared, smoother: Smoother, threads: int) -> Array:
-        """The smoothed components."""
-        done = np.empty_like(prepared.components)
-        for group, amount in zip(self.groups(), self.amounts, strict=True):
-            widths = None if prepared.widths is None else prepared.widths[group]
-            smoother.run(
-                prepared.components[group], whole(done.shape[1:]), done[group], amount, threads, widths
+    def run(self, source: Array, target: Array, run: Run, origin: Sequence[int] = (0, 0, 0)) -> None:
+        """Fill a planar target from a finite planar source, which starts at `origin` in the whole array."""
+        sides, halo, first = source.shape[1:], self.halo(), self.stages[0]
+        in_place = source.dtype.kind == "f" and is_native(source) and is_native(target)
+        if halo is not None and in_place and len(self.stages) == 1 and isinstance(first, Steps):
+            stepper = first.stepper(self.layout)  # steps alone go straight from source to target
+            for block in blocks(sides, halo, _BLOCK):
+                for group, lengths in zip(first.groups(len(source)), first.strengths, strict=True):
+                    stepper.run(
+                        source[group, *block.source],
+                        block.inner,
+                        target[group, *block.target],
+                        lengths,
+                        run.threads,
+                    )
+            return
+        size = _STAGED_BLOCK // min(len(source), _MOST_CHANNELS)
+        for block in [Block(*[whole(sides)] * 3)] if halo is None else blocks(sides, halo, size):
+            part = split_parts(native(source[:, *block.source]))
+            work = apply_all(
+                self.stages, Work.of(part, self.layout, np.add(origin, corner(block.source))), run
             )
-        return done
+            target[:, *block.target] = join_parts(work.estimate)[:, *block.inner]
 
-    def finish(self, prepared: Prepared, done: Array, smoother: Smoother, threads: int) -> Array:
-        """The stages after smoothing; `done` may be overwritten."""
-        for index, (fine, coarse) in enumerate(self.shares):
-            if fine or coarse:
-                grain = self.grain(index, None if prepared.widths is None else prepared.widths[index])
-                first, second = _refining.corrections(
-                    prepared.components[index], done[index], grain, self.method.axes, threads
-                )
-                done[index] += fine * first + coarse * second
-        if self.mixing is not None:
-            done = _colour.apply(self.mixing[1], done)
-        leaves_range = self.shares or self.mixing is not None or (smoother.local and not smoother.averages)
-        for before, after, noise in zip(prepared.channels, done, self.noises, strict=True):
-            if any(self.amounts):
-                _clipping.remove_bias(noise, after)
-            if leaves_range:
-                _kernels.local.confine(before, after, share(threads, before.size))
-        return done
+    def watch(
+        self, planar: Array, shape: Shape, run: Run, callback: Callback
+    ) -> tuple[Array, "Recipe", bool]:
+        """Run on a whole array, and show the callback each iterate finished but unrefined.
 
-    def grain(self, component: int, widths: Array | None) -> _refining.Grain:
-        """A component's noise, as the refinement takes it."""
-        return _refining.Grain(self.sigmas[component], self.correlation(component), widths)
+        Returns the result, the recipe that ran, and whether the callback stopped it; the result is then
+        what it saw.
+        """
+        at = self.stages.index(self.smoothing)
+        before, after = self.stages[:at], self.stages[at + 1 :]
+        unrefined = tuple(stage for stage in after if not stage.refines)
+        shown, stopped = 0, False
+
+        def finished(work: Work, stages: Sequence[Stage]) -> Array:
+            return self.layout.restore(join_parts(apply_all(stages, work, run).estimate).copy(), shape)
+
+        def show(work: Work) -> bool:
+            nonlocal shown, stopped
+            shown += 1
+            stopped = bool(callback(shown, read_only(finished(work, unrefined))))
+            return stopped
+
+        run.watcher = show
+        work = apply_all([*before, self.smoothing], Work.of(split_parts(native(planar)), self.layout), run)
+        if not stopped:
+            return finished(work, after), self, False
+        return (
+            finished(work, unrefined),
+            self._replace(stages=(*before, self.smoothing.stopped(shown), *unrefined)),
+            True,
+        )

@@ -7,11 +7,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._core.arrays import working_dtype
-from .._core.tiling import Box, whole
+from .._core.tiling import Box, corner, whole
 from .._core.types import Array, Shape
+from ..noise._sample import Sample
 
 # The risk is flat near its minimum: this many samples place the stop within about 0.02 dB.
 _FEWEST, _MOST = 1 << 17, 1 << 19
+
+# Fewer patches than this would miss too much of the scene.
+_ENOUGH_PATCHES = 16
+
+# A series is calibrated on this many frames, which follows bleaching and outvotes an odd one.
+_FRAMES = 4
 
 # Smaller arrays are not cut up.
 _WHOLE = 1 << 15
@@ -52,39 +59,101 @@ def _span(cell: int, cells: int, side: int, n: int) -> slice:
     return slice(start, start + side)
 
 
-def choose(shape: Shape, read: Callable[[list[Box]], Sequence[Array]]) -> tuple[Array, list[Box]]:
-    """The sample, as (channels, patches, planes, rows, columns), and where its patches lie.
+def choose(extent: Shape, read: Callable[[list[Box]], Sequence[Array]]) -> Sample:
+    """The sample of an array with these planes, rows and columns, of which `read` gives planar boxes."""
+    return gather(*_varied(extent, read), extent)
 
-    `read` gives the patches in some boxes. While most are constant, as in a sparse volume, more are read.
-    """
-    rounds, kept = _rounds(shape), []
+
+def _varied(extent: Shape, read: Callable[[list[Box]], Sequence[Array]]) -> tuple[list[Array], list[Box]]:
+    """Patches and their boxes. While most are constant, as in a sparse volume, more are read."""
+    rounds, kept = _rounds(extent), []
     for boxes in rounds:
         patches = list(zip(read(boxes), boxes, strict=True))
         kept += [(patch, box) for patch, box in patches if _varies(patch)]
         if 2 * len(kept) >= len(rounds[0]):
             break
     kept = kept or patches[:1]
-    first = kept[0][0]
-    sample = np.empty((len(first), len(kept), *first.shape[1:]), working_dtype(first.dtype))
-    for index, (patch, _) in enumerate(kept):
-        sample[:, index] = patch
-    return sample, [box for _, box in kept]
+    return [patch for patch, _ in kept], [box for _, box in kept]
 
 
 def _varies(patch: Array) -> bool:
     return bool(patch[0, 0, 0, 0] != patch[0, -1, -1, -1] or (patch != patch[:, :1, :1, :1]).any())
 
 
-def take(planar: Array, valid: Array | None) -> tuple[Array, Array | None]:
-    """The sample of a planar array, and which of its samples are valid."""
+def gather(
+    patches: Sequence[Array], boxes: Sequence[Box], extent: Shape, valid: Array | None = None
+) -> Sample:
+    """Planar patches as a sample. Each part of a complex one becomes a patch of its own."""
+    first, corners = patches[0], np.array([corner(box) for box in boxes])
+    stacked = np.empty((len(first), len(patches), *first.shape[1:]), working_dtype(first.dtype))
+    np.stack(patches, axis=1, out=stacked, casting="unsafe")
+    known = (
+        None if valid is None else np.ascontiguousarray(np.stack([valid[:, *box] for box in boxes], axis=1))
+    )
+    if stacked.dtype.kind != "c":
+        return Sample(stacked, known, corners, extent)
+    parts = (Sample(part, known, corners, extent, parts=2) for part in (stacked.real, stacked.imag))
+    return join(list(parts))
+
+
+def take(planar: Array, valid: Array | None) -> Sample:
+    """The sample of a planar array in memory."""
+    extent = planar.shape[1:]
     if valid is None:
-        return choose(planar.shape[1:], lambda boxes: [planar[:, *box] for box in boxes])[0], None
-    _, boxes = choose(planar.shape[1:], lambda boxes: [planar[:, *box] * valid[:, *box] for box in boxes])
-    sample, kept = (np.stack([x[:, *box] for box in boxes], axis=1) for x in (planar, valid))
-    return np.ascontiguousarray(sample), np.ascontiguousarray(kept)
+        return choose(extent, lambda boxes: [planar[:, *box] for box in boxes])
+    _, boxes = _varied(extent, lambda boxes: [planar[:, *box] * valid[:, *box] for box in boxes])
+    return gather([planar[:, *box] for box in boxes], boxes, extent, valid)
 
 
-def mosaic(sample: Array, axes: int) -> Array:
-    """The patches of a sample joined into one, along the first of their `axes` axes."""
-    joined: Array = np.concatenate(list(sample.swapaxes(0, 1)), axis=-axes)[:, None]
+def join(samples: Sequence[Sample]) -> Sample:
+    """The samples of several arrays of one shape as one."""
+    if len(samples) == 1:
+        return samples[0]
+    valid = None
+    if any(one.valid is not None for one in samples):
+        masks = [np.ones(one.patches.shape, bool) if one.valid is None else one.valid for one in samples]
+        valid = np.ascontiguousarray(np.concatenate(masks, axis=1))
+    patches = np.ascontiguousarray(np.concatenate([one.patches for one in samples], axis=1))
+    return samples[0]._replace(
+        patches=patches, valid=valid, corners=np.concatenate([one.corners for one in samples])
+    )
+
+
+def thinned(sample: Sample) -> Sample:
+    """Half of a large array's sample. With even white noise that places the stop within 0.01 dB of all."""
+    half = len(sample.corners) // 2
+    one_array = (
+        not (sample.corners[1:] == sample.corners[0]).all(axis=1).any()
+    )  # its first half is spread evenly
+    if (
+        half < _ENOUGH_PATCHES
+        or math.prod(sample.extent) < 2 * _FEWEST
+        or sample.valid is not None
+        or not one_array
+    ):
+        return sample
+    return sample._replace(
+        patches=np.ascontiguousarray(sample.patches[:, :half]), corners=sample.corners[:half]
+    )
+
+
+def of_series(count: int, sample_of: Callable[[int], Sample]) -> dict[int, Sample]:
+    """The samples of a few frames, by number, spread from the first that is not blank to the last."""
+
+    def blank(sample: Sample) -> bool:
+        return not any(_varies(patch) for patch in sample.patches.swapaxes(0, 1))
+
+    for first in range(count):
+        sample = sample_of(first)
+        if first == count - 1 or not blank(sample):
+            break
+    spread = sorted(
+        {first + round(k * (count - 1 - first) / (_FRAMES - 1)) for k in range(_FRAMES)} - {first}
+    )
+    return {first: sample} | {index: one for index in spread if not blank(one := sample_of(index))}
+
+
+def mosaic(patches: Array, axes: int) -> Array:
+    """(channels, patches, ...) joined into one patch, along the first of their `axes` axes."""
+    joined: Array = np.concatenate(list(patches.swapaxes(0, 1)), axis=-axes)[:, None]
     return joined

@@ -16,7 +16,7 @@ from .._measurements import Bounds, Constraint, System
 from .._measurements._dense import Dense
 from ..costs import L1, Cost
 from ..costs._interface import as_cost, as_functional, terms
-from ..sets import Box, system_of
+from ..sets import system_of
 from . import _polish, _refine
 from ._cycle import Cycle
 
@@ -295,8 +295,7 @@ class _Run:
 
     def refine(self, x: Array, layout: Layout, threads: int) -> Array:
         control, converged = self._control, self._control.converged
-        box = None if self._box is None else Box(*self._box)
-        for found in _refine.cycles(self._constraint, box, x, layout, threads):
+        for found in _refine.cycles(self._constraint, self._box, x, layout, threads):
             change = math.sqrt(vectors.squared_distance(found, x, threads)) / vectors.norm(found, threads)
             x = found
             control.record(1, lambda x=x: self.bounded(x), converged, change=change)  # type: ignore[misc]

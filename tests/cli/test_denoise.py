@@ -27,10 +27,12 @@ from tests.support import needs_data
         ("--alpha 2 --sigma 7 --threads 1", {"alpha": 2, "sigma": 7}),
         ("--refine --cost fv --jobs 2", {"refine": True, "cost": "fv"}),
         ("--keep-outliers", {"noise": "no-outliers"}),
+        ("--remove-outliers", {"noise": "outliers"}),
+        ("--rician", {"noise": "rician"}),
     ],
 )
 def test_options_reach_the_library(denoise, flags, options):
-    x = noisy((64, 64))
+    x = np.abs(noisy((64, 64)))
     x[3::9, 4::7] = 900
     put("a.npy", x)
     denoise("a.npy", "-o", "b.npy", *flags.split())
@@ -90,6 +92,7 @@ def test_an_output_without_a_suffix_or_that_is_a_folder(denoise):
         ("a -o out --plan p --sigma 0 --cost tv --refine", "--sigma, --refine, --cost"),
         ("a -o out --plan a/x.png", "a/x.png"),
         ("a -o out --sigma 1 --keep-outliers", "--keep-outliers"),
+        ("a -o out --rician --remove-outliers", "give one"),
         ("a -o out --scheduler tcp://127.0.0.1:0", "no input is one"),
         ("a/x.png -o y.png --max-size 100", "--max-size"),
     ],

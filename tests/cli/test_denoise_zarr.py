@@ -67,11 +67,12 @@ def test_ome(denoise, version):
 
 
 def test_stores_among_files_with_one_plan(denoise):
-    x = store("in/a.zarr", np.stack([noisy(sigma=20), noisy(sigma=4)]), dimension_names=("time", "y", "x"))
+    x = store("in/a.zarr", np.stack([noisy(sigma=20), noisy(sigma=19)]), dimension_names=("time", "y", "x"))
     y = put("in/b.npy", noisy())
     command = ("in", "-o", "out", "--save-plan", "p.json", "--plot", "p.png")
     assert "2 done" in denoise(*command)
-    plan = pf.calibrate(x[0])
+    plan = pf.Plan.load("p.json")
+    assert plan.noise.sigma == pytest.approx(19.5, rel=0.1)
     assert_array_equal(zarr.open("out/a.zarr")[1], plan.apply(x[1]))
     assert_array_equal(np.load("out/b.npy"), plan.apply(y))
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")

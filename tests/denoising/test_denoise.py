@@ -8,7 +8,7 @@ from hypothesis.extra import numpy as hnp
 
 import pocs_fast as pf
 from bench.data import noisy
-from pocs_fast.denoising import _plan
+from pocs_fast.denoising import _recipe
 from tests.support import balls, camera
 
 CLEAN = camera(4)
@@ -128,8 +128,8 @@ def test_a_plan_repeats_denoise_and_suits_another_frame():
 def test_blocks_leave_no_seams(x, monkeypatch):
     plan = pf.calibrate(x, alpha=0.3)
     expected = plan.apply(x)
-    monkeypatch.setattr(_plan, "_BLOCK", 5000)
-    monkeypatch.setattr(_plan, "_STAGED_BLOCK", 5000)
+    monkeypatch.setattr(_recipe, "_BLOCK", 5000)
+    monkeypatch.setattr(_recipe, "_STAGED_BLOCK", 5000)
     np.testing.assert_array_equal(plan.apply(x), expected)
     np.testing.assert_array_equal(plan.apply(np.asfortranarray(x)), expected)
 

@@ -75,7 +75,7 @@ def test_out(kind):
         ([[1, 2], [3]], {}, ValueError, "x must be a rectangular"),
         (["a"], {}, TypeError, "x must hold numbers"),
         (None, {}, TypeError, "x must hold numbers"),
-        ([1j, 2], {}, TypeError, "x is complex"),
+        ([1j, 2], {"noise": "rician"}, ValueError, "x is complex"),
         (np.ones((2, 2, 2, 2)), {}, ValueError, "at most 3"),
         (X, {"alpha": 0}, ValueError, "alpha"),
         (X, {"alpha": "1"}, TypeError, "alpha"),

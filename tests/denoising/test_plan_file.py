@@ -63,8 +63,8 @@ def test_a_damaged_plan_is_refused(tmp_path):
         path.write_text(text)
         with pytest.raises(ValueError, match=r"plan\.json is not a usable plan"):
             pf.Plan.load(path)
-    path.write_text(json.dumps(fields | {"format": 2}))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    path.write_text(json.dumps(fields | {"format": 3}))
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         pf.Plan.load(path)
 
 

@@ -6,7 +6,7 @@ from scipy.ndimage import median_filter
 import pocs_fast as pf
 from bench.data import noisy
 from bench.denoise_quality import contaminated, salt_and_pepper, tuned_tv
-from pocs_fast.denoising import _plan
+from pocs_fast.denoising import _recipe
 from tests.support import balls, camera, correlated, hard_cases
 
 CLEAN = camera()[50:400, 100:450]
@@ -44,11 +44,12 @@ def test_heavy_tails_gain_from_outlier_handling(clean):
     assert gain(clean, pf.denoise(x), pf.denoise(x, noise="no-outliers")) > 3
 
 
-def test_hot_pixels_go_unless_they_are_stars(rng):
+def test_lone_spikes_are_stars_unless_they_are_called_outliers(rng):
     stars = 400.0 * (rng.random(CLEAN.shape) < 1e-3) * rng.uniform(0.7, 1.3, CLEAN.shape)
     x = noisy(CLEAN, 5) + stars
-    assert np.median((pf.denoise(x) - CLEAN)[stars > 0]) < 10
-    for noise in ("no-outliers", "white", pf.estimate_noise(x).without_outliers()):
+    assert np.median((pf.denoise(x, noise="outliers") - CLEAN)[stars > 0]) < 10
+    assert 'noise="outliers"' in str(pf.estimate_noise(x))
+    for noise in (None, "no-outliers", "white", pf.calibrate(x, noise="outliers").noise.without_outliers()):
         assert np.median((pf.denoise(x, noise=noise) - CLEAN)[stars > 0]) > 350
 
 
@@ -125,7 +126,7 @@ def test_blocks_threads_and_reused_noise_change_no_bit(name, monkeypatch):
     assert info.iterations > 0
     np.testing.assert_array_equal(pf.denoise(x, threads=3, noise=info.noise, **options), expected)
     np.testing.assert_array_equal(pf.denoise(x, callback=lambda i, w: False, **options), expected)
-    monkeypatch.setattr(_plan, "_STAGED_BLOCK", 500)
+    monkeypatch.setattr(_recipe, "_STAGED_BLOCK", 500)
     np.testing.assert_array_equal(info.plan.apply(x), expected)
 
 
@@ -159,7 +160,7 @@ def test_bad_options_name_their_cause(options, error, words):
 def test_one_glaring_pixel_is_enough():
     x = noisy(CLEAN[:150, :150], 5)
     x[70, 80] = 1e6
-    assert pf.denoise(x).max() < 300
+    assert pf.denoise(x, noise="outliers").max() < 300
 
 
 @pytest.mark.parametrize("kind", ["photons on black", "correlated volume"])

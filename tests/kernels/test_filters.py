@@ -30,8 +30,16 @@ def test_filters_match_scipy_at_every_length(build, dtype, rng):
 
         packed, bank = planar(x)[None, None], FilterBank([planar(h) for h in filters], planar(x).shape)
         out = np.empty_like(packed)
-        _kernels.filters.step(packed, bank.arrays, bank.zero_dual(packed), 0.1, 0.2, out, 1)
+        _kernels.filters.step(packed, bank.arrays, bank.zero_dual(packed), 0.1, 0.2, None, out, 1)
         close(out.reshape(shape), x - transposed([np.clip(0.1 * y, -0.2, 0.2) for y in outputs], filters), 10)
+
+        noise_map = rng.random(shape).astype(dtype)
+        _kernels.filters.step(
+            packed, bank.arrays, bank.zero_dual(packed), 0.1, 0.2, planar(noise_map)[None, None], out, 1
+        )
+        bounds = [0.2 * noise_map[tuple(map(slice, y.shape))] for y in outputs]
+        flows = [np.clip(0.1 * y, -bound, bound) for y, bound in zip(outputs, bounds, strict=True)]
+        close(out.reshape(shape), x - transposed(flows, filters), 10)
 
 
 def test_the_norm_bound_holds_and_is_tight(rng):

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from pocs_fast._core.tiling import whole
-from pocs_fast.denoising import _tv_steps
-from pocs_fast.denoising._smoother import Probed
-from pocs_fast.denoising._tv_steps import TVSteps
+from pocs_fast._stages import tv_steps
+from pocs_fast._stages.tv_steps import TVStepper
+from pocs_fast.denoising._probes import Probed
+from pocs_fast.denoising._step_search import tv_trial
 from tests.support import close, sweep
 
 
@@ -23,7 +24,7 @@ def stacked(x):
 
 def run(x, lengths, scales, threads=1):
     out = np.empty_like(x)
-    TVSteps(scales).run(stacked(x), whole(stacked(x).shape[1:]), stacked(out), lengths, threads)
+    TVStepper(scales).run(stacked(x), whole(stacked(x).shape[1:]), stacked(out), lengths, threads)
     return out
 
 
@@ -36,23 +37,25 @@ def test_steps_match_numpy_at_every_length(build, dtype, rng):
 @pytest.mark.parametrize("shape", [(3000,), (210, 330), (40, 37, 90)])
 def test_tiles_and_rounds_leave_no_seams(shape, rng, monkeypatch):
     x, lengths, scales = rng.standard_normal(shape), np.linspace(0.1, 0.01, 29), [1] * len(shape)
-    monkeypatch.setattr(_tv_steps, "_TILE_BYTES", 1 << 30)
+    monkeypatch.setattr(tv_steps, "_TILE_BYTES", 1 << 30)
     at_once = run(x, lengths, scales)
-    monkeypatch.setattr(_tv_steps, "_TILE_BYTES", 4096)
+    monkeypatch.setattr(tv_steps, "_TILE_BYTES", 4096)
     np.testing.assert_array_equal(run(x, lengths, scales, threads=3), at_once)
     close(at_once, naive_steps(x, lengths, scales))
 
 
 def test_uneven_steps_match_numpy_at_every_length(build, dtype, rng):
     for shape in [*sweep(), (300, 700)]:
-        x, widths = rng.random((2, *shape)).astype(dtype)
+        x, noise_map = rng.random((2, *shape)).astype(dtype)
         w, out = x.astype(float), np.empty_like(x)
         for _ in range(5):
-            bounds = [0.01 * (np.delete(widths, 0, a) + np.delete(widths, -1, a)) for a in range(x.ndim)]
+            bounds = [
+                0.01 * (np.delete(noise_map, 0, a) + np.delete(noise_map, -1, a)) for a in range(x.ndim)
+            ]
             flows = [np.clip(0.45 / x.ndim * np.diff(w, axis=a), -b, b) for a, b in enumerate(bounds)]
             w = w + sum(np.diff(flow, axis=a, prepend=0, append=0) for a, flow in enumerate(flows))
         box = whole(stacked(x).shape[1:])
-        TVSteps([1] * x.ndim).run(stacked(x), box, stacked(out), (0.02,) * 5, 2, stacked(widths))
+        TVStepper([1] * x.ndim).run(stacked(x), box, stacked(out), (0.02,) * 5, 2, stacked(noise_map))
         close(out, w)
 
 
@@ -66,7 +69,7 @@ def test_trial_sums_match_numpy_at_every_length(build, dtype, rng):
     for shape in [*sweep(), (3, 64), (3, 150)]:
         v, probe = rng.standard_normal((2, *shape)).astype(dtype)
         twin, scales = v + probe / 10, [1.0, 0.5, 0.8][: len(shape)]
-        trial = TVSteps(scales).trial(Probed(stacked(v), [stacked(probe)], 1.0), 1)
+        trial = tv_trial(TVStepper(scales), Probed(stacked(v), [stacked(probe)], 1.0), 1)
         next(trial)
         found = [trial.send(0.1) for _ in range(4)][-1]
         w, twin = naive_steps(v, [0.1] * 4, scales), naive_steps(twin, [0.1] * 4, scales)

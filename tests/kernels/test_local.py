@@ -3,17 +3,31 @@ import pytest
 from scipy import ndimage
 
 from pocs_fast import _kernels
-from pocs_fast.denoising._neighbours import ranks
+from pocs_fast._stages.neighbours import convolve, ranks
 from tests.kernels.test_filters import planar
-from tests.support import sweep
+from tests.support import close, sweep
 
 
-def test_confine_matches_scipy_at_every_length(build, dtype, rng):
+def test_convolve_matches_scipy_at_every_length(build, dtype, rng):
+    for shape in [*sweep(), (3, 9000), (2, 90, 200)]:
+        x = planar(rng.standard_normal(shape).astype(dtype))
+        for axis in (-3, -2, -1):
+            expected = ndimage.convolve1d(x.astype(float), [0.1, -0.3, 0.7, -0.3, 0.1], axis, mode="reflect")
+            close(convolve(x, (0.1, -0.3, 0.7), axis, 2), expected)
+
+
+@pytest.mark.parametrize("radius", [2, 16])
+def test_confine_matches_scipy_at_every_length(build, dtype, radius, rng):
     for shape in [*sweep(), (2, 513), (2, 1026)]:
         x, w = (planar(part) for part in rng.standard_normal((2, *shape)).astype(dtype))
         w *= 3
-        expected = w.clip(ndimage.minimum_filter(x, 5), ndimage.maximum_filter(x, 5))
-        _kernels.local.confine(x, w, 2)
+        expected = w.clip(
+            *(
+                f(x, (5, 2 * radius + 1, 2 * radius + 1), mode="nearest")
+                for f in (ndimage.minimum_filter, ndimage.maximum_filter)
+            )
+        )
+        _kernels.local.confine(x, w, radius, 2)
         np.testing.assert_array_equal(w, expected)
 
 
@@ -28,3 +42,16 @@ def test_ranks_match_scipy_at_every_length(build, dtype, third, rng):
         excess, spread = ranks(x[None], min(shape[0], 2), 2, third)
         np.testing.assert_array_equal(excess[0], x - x.clip(low, high))
         np.testing.assert_array_equal(spread[0], high - low)
+
+
+def test_marked_spikes_match_numpy(build, dtype, rng):
+    for runs in [*range(41), 3000]:
+        excess, spread = (
+            rng.normal(0, 2, 32 * runs + 5).astype(dtype),
+            rng.random(32 * runs + 5).astype(dtype),
+        )
+        usual, marks = np.empty(runs, dtype), np.zeros(len(excess), np.uint8)
+        _kernels.local.mark_spikes(excess, spread, 2, 0.9, 4, usual, marks, 2)
+        close(usual, spread[:-5].reshape(-1, 32).mean(1))
+        bar = np.maximum(np.maximum(2 * usual, dtype(0.9)).repeat(32), 4 * spread[:-5])
+        np.testing.assert_array_equal(marks, np.r_[np.abs(excess[:-5]) > bar, [0] * 5])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.fft import dctn, idctn
 
-from pocs_fast import _sliding
+from pocs_fast._stages import sliding
 from tests.support import close
 
 
@@ -39,7 +39,7 @@ def test_shrinkage_matches_scipy_at_every_length(build, dtype, wiener, rng):
         x, pilot = rng.standard_normal((2, *shape)).astype(dtype)
         spectrum, levels = rng.uniform(0.5, 2, (8, 8)), rng.uniform(0.5, 2, shape).astype(dtype)
         stride, guide = 1 + shape[1] % 2, pilot[None] if wiener else None
-        found = _sliding.shrink(
+        found = sliding.shrink(
             x[None],
             0.7,
             2,

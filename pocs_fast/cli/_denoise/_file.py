@@ -10,19 +10,19 @@ from ._jobs import Job
 from ._smoothing import Smoothing
 
 
-def first_frame(job: Job, smoothing: Smoothing) -> Frame:
-    """The input's first time point."""
-    return next(_formats.read(job.input, smoothing.max_size, axes=smoothing.axes).frames())
+def frames(job: Job, smoothing: Smoothing) -> list[Frame]:
+    """The input's time points."""
+    return list(_formats.read(job.input, smoothing.max_size, axes=smoothing.axes).frames())
 
 
 def process(job: Job, smoothing: Smoothing) -> Plan:
-    """Denoise a file, and return the plan of its first frame."""
+    """Denoise a file, and return the plan of its first frame that has noise."""
     first: list[Plan] = []
 
     def smooth(frame: Frame) -> Array:
         result, plan = smoothing.apply(frame)
-        if not first:
-            first.append(plan)
+        if not first or not first[0].noise.sigma:
+            first[:] = [plan]
         return result
 
     picture = _formats.read(job.input, smoothing.max_size, axes=smoothing.axes)

@@ -1,4 +1,4 @@
-"""What is made from the first frame before the jobs start: the saved plan and the plot."""
+"""What is made from the first input before the jobs start: the saved plan and the plot."""
 
 import contextlib
 import filecmp
@@ -34,17 +34,29 @@ def check_plot(path: Path) -> None:
 
 
 def save_plan(path: Path, jobs: Iterable[Job], smoothing: Smoothing) -> Plan:
-    """Calibrate on the first frame, whether or not its output exists, so that a resumed run agrees."""
+    """Calibrate on the first input that is not blank, done or not, so that a resumed run agrees."""
+    blank: list[Plan] = []
 
     def calibrate(job: Job) -> Plan:
         if job.kind == "store":
-            return _zarr.first_plan(job, smoothing)
-        frame = _file.first_frame(job, smoothing)
-        if not np.isfinite(frame.data).any():
-            raise ValueError("its first frame has no finite sample")
-        return smoothing.calibrate(frame)
+            plan = _zarr.first_plan(job, smoothing)
+        else:
+            frames = _file.frames(job, smoothing)
+            if not any(np.isfinite(frame.data).any() for frame in frames):
+                raise ValueError("it has no finite sample")
+            plan = smoothing.calibrate(frames)
+        if not plan.steps:
+            blank.append(plan)
+            raise ValueError("it is blank")
+        return plan
 
-    plan = _from_first("--save-plan", jobs, calibrate)
+    try:
+        plan = _from_first("--save-plan", jobs, calibrate)
+    except ValueError:
+        if not blank:
+            raise
+        plan = blank[0]
+        say("warning: no input shows any noise, so the saved plan removes none")
     with _writing(path, smoothing.overwrite) as temporary:
         plan.save(temporary)
     return plan
@@ -65,7 +77,7 @@ def plot(path: Path, jobs: Iterable[Job], smoothing: Smoothing) -> None:
             own = replace(smoothing, plan=smoothing.plan or _zarr.first_plan(job, smoothing))
             frame = _zarr.preview(job, smoothing)
         else:
-            own, frame = smoothing, _file.first_frame(job, smoothing)
+            own, frame = smoothing, _file.frames(job, smoothing)[0]
         return frame, replace(frame, data=own.apply(frame)[0])
 
     before, after = _from_first("--plot", jobs, pair)

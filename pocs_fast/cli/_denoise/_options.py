@@ -2,12 +2,15 @@
 
 import argparse
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 from ..._core import extras
 from .. import _axes_option, _limits
 
-_FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", "keep_outliers", "save_plan")
+#: The flags that say what kind of noise there is, and what `denoise` calls each.
+NOISE_FLAGS = {"keep_outliers": "no-outliers", "remove_outliers": "outliers", "rician": "rician"}
+_FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", *NOISE_FLAGS, "save_plan")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -24,9 +27,17 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--sigma", type=_non_negative, help="the deviation of white Gaussian noise, in the file's units")
     add("--refine", action="store_true", default=None, help="restore more texture, more slowly")
     add("--cost", choices=("tv", "fv"), help="total or filtered variation (default tv)")
-    add("--keep-outliers", action="store_true", default=None, help="keep lone samples, such as stars")
+    add("--keep-outliers", action="store_true", default=None, help="keep lone samples of both signs too")
+    add(
+        "--remove-outliers", action="store_true", default=None, help="also remove hot pixels, and sharp stars"
+    )
+    add(
+        "--rician", action="store_true", default=None, help="magnitude MRI: also remove the background's bias"
+    )
     add("--plan", type=Path, metavar="FILE", help="smooth everything as this saved plan says")
-    add("--save-plan", type=Path, metavar="FILE", help="calibrate on the first frame only, and save the plan")
+    add(
+        "--save-plan", type=Path, metavar="FILE", help="calibrate once, on the first input, and save the plan"
+    )
 
     add = parser.add_argument_group("running").add_argument
     add("--jobs", type=_count, metavar="N", help="files or Zarr blocks at a time (default one a core)")
@@ -38,16 +49,22 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def check(args: argparse.Namespace) -> None:
     """Refuse options that contradict each other, or whose extra is missing."""
-    fixed = ["--" + name.replace("_", "-") for name in _FIXED_BY_A_PLAN if getattr(args, name) is not None]
+    fixed, kinds = _given(args, _FIXED_BY_A_PLAN), _given(args, NOISE_FLAGS)
     if args.plan and fixed:
         raise ValueError(f"--plan fixes the smoothing, so it cannot go with {', '.join(fixed)}")
-    if args.sigma is not None and args.keep_outliers:
-        raise ValueError("--sigma states that the noise has no outliers; leave out --keep-outliers")
+    if args.sigma is not None and kinds:
+        raise ValueError(f"--sigma states that the noise is white and Gaussian; leave out {kinds[0]}")
+    if len(kinds) > 1:
+        raise ValueError(f"{' and '.join(kinds)} each state a kind of noise; give one")
     extras.require("cli")
     if args.plot:
         extras.require("plot")
     if args.scheduler:
         extras.require("cluster")
+
+
+def _given(args: argparse.Namespace, names: Iterable[str]) -> list[str]:
+    return ["--" + name.replace("_", "-") for name in names if getattr(args, name) is not None]
 
 
 def _count(text: str) -> int:

@@ -2,14 +2,17 @@
 
 import argparse
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..._core.types import Array
-from ...denoising import Plan, calibrate, denoise
+from ...denoising import Plan, denoise
+from ...denoising._denoise import calibrate_frames
 from ...io._picture import Frame
+from ._options import NOISE_FLAGS
 
 
 class Stopped(BaseException):
@@ -32,15 +35,16 @@ class Smoothing:
     def of(cls, args: argparse.Namespace) -> "Smoothing":
         """What the command line asks for."""
         options = {name: getattr(args, name) for name in ("cost", "alpha", "sigma", "refine")}
-        options["noise"] = "no-outliers" if args.keep_outliers else None
+        options["noise"] = next((kind for flag, kind in NOISE_FLAGS.items() if getattr(args, flag)), None)
         given = {name: value for name, value in options.items() if value is not None}
         plan = Plan.load(args.plan) if args.plan else None
         return cls(given, plan, args.axes, args.max_size, args.overwrite, args.threads)
 
-    def calibrate(self, frame: Frame) -> Plan:
-        """The plan for a frame."""
-        data, mask = _usable(frame)
-        return calibrate(data, mask=mask, **self._keywords(frame))
+    def calibrate(self, frames: Sequence[Frame]) -> Plan:
+        """The plan for a series."""
+        return calibrate_frames(
+            len(frames), lambda index: _usable(frames[index]), **self._keywords(frames[0])
+        )
 
     def apply(self, frame: Frame) -> tuple[Array, Plan]:
         """A frame denoised, with its NaN and infinite samples as they were, and the plan that did it."""

@@ -45,7 +45,7 @@ def scheduler(address: str | None, workers: int) -> Iterator[None]:
 
 
 def process(job: Job, smoothing: Smoothing) -> Plan:
-    """Denoise a store, and return the plan of its first time point."""
+    """Denoise a store, and return the plan of its first time point that has noise."""
     import zarr
 
     from ...dask import store
@@ -67,8 +67,8 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
             # One time point after another, since several may share a chunk.
             for index in volume.indices():
                 smoothing.checkpoint()
-                plan = (None if volume.reduced else smoothing.plan) or _calibrate(volume, index, smoothing)
-                first = first or plan
+                plan = (None if volume.reduced else smoothing.plan) or _calibrate(volume, [index], smoothing)
+                first = first if first and (first.noise.sigma or volume.reduced) else plan
                 store(volume.array, target, plan, threads=smoothing.threads or 1, index=index).compute()
         if not is_store(temporary):
             raise OSError(f"another run is writing {job.output}")
@@ -77,9 +77,9 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
 
 
 def first_plan(job: Job, smoothing: Smoothing) -> Plan:
-    """The plan for a store's first time point."""
+    """The plan for the time points of a store's first image."""
     volume = volumes(job.input, smoothing.axes, smoothing.max_size)[0]
-    return _calibrate(volume, next(volume.indices()), smoothing)
+    return _calibrate(volume, list(volume.indices()), smoothing)
 
 
 def preview(job: Job, smoothing: Smoothing) -> Frame:
@@ -94,12 +94,18 @@ def preview(job: Job, smoothing: Smoothing) -> Frame:
     return Frame(np.asarray(volume.array[tuple(index)]), volume.channel_axis, volume.spacing)
 
 
-def _calibrate(volume: Volume, index: Index, smoothing: Smoothing) -> Plan:
+def _calibrate(volume: Volume, indices: list[Index], smoothing: Smoothing) -> Plan:
     import dask.array
 
-    from ...dask import calibrate
+    from ...dask import calibrate_frames
 
     options = {k: v for k, v in smoothing.options.items() if not (volume.reduced and k == "sigma")}
     wrap: Any = dask.array.from_array
-    frame = wrap(volume.array, chunks=volume.array.chunks, name=False)[index]
-    return calibrate(frame, channel_axis=volume.channel_axis, spacing=volume.spacing, **options)
+    array = wrap(volume.array, chunks=volume.array.chunks, name=False)
+    return calibrate_frames(
+        len(indices),
+        lambda number: array[indices[number]],
+        channel_axis=volume.channel_axis,
+        spacing=volume.spacing,
+        **options,
+    )

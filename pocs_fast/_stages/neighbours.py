@@ -3,37 +3,35 @@
 Each result is computed the same way wherever the array is cut, as chunked runs require.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _kernels
+from .._core.arrays import native
 from .._core.types import Array
 from .._kernels.threads import share
 
 #: How far `local_mean` and `ranks` look along an axis.
 MEAN_REACH, RANK_REACH = 2, 4
 
-
-def convolve(x: Array, taps: Sequence[float], axis: int) -> Array:
-    """Filter along an axis by an odd number of symmetric taps, mirroring the borders."""
-    reach, n = len(taps) // 2, x.shape[axis]
-    padded = np.moveaxis(
-        np.pad(x, [(reach, reach) if a == axis % x.ndim else (0, 0) for a in range(x.ndim)], "symmetric"),
-        axis,
-        0,
-    )
-    found = taps[reach] * padded[reach : reach + n]
-    for k in range(reach):
-        found += taps[k] * padded[k : k + n] + taps[k] * padded[2 * reach - k : 2 * reach - k + n]
-    return np.ascontiguousarray(np.moveaxis(found, 0, axis))
+_TRIANGLE = (1 / 9, 2 / 9, 3 / 9)
 
 
-def local_mean(x: Array, axes: int) -> Array:
-    """A weighted mean around each sample, along the last axes: the intensity that sets its shot noise."""
+def convolve(x: Array, taps: Sequence[float], axis: int, threads: int) -> Array:
+    """Filter along an axis by five symmetric taps, given up to the centre. Borders are mirrored."""
+    lines = native(x).reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
+    found = np.empty_like(lines)
+    _kernels.local.convolve(lines, np.array(taps, x.dtype), found, share(threads, x.size))
+    return found.reshape(x.shape)
+
+
+def local_mean(x: Array, axes: int, threads: int) -> Array:
+    """A weighted mean around each sample, along the last axes: the intensity that sets its noise."""
     for axis in range(-axes, 0):
-        x = convolve(x, (1 / 9, 2 / 9, 3 / 9, 2 / 9, 1 / 9), axis)
+        x = convolve(x, _TRIANGLE, axis, threads)
     return x
 
 

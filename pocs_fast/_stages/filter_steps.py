@@ -8,19 +8,15 @@ from .. import _kernels
 from .._core.tiling import Box
 from .._core.types import Array, Shape
 from .._kernels.threads import share
-from ..costs._filter_bank import FilterBank, squared_norm
-from ._smoother import Amount
-from ._stepping import Stepper
+from ..costs._interface import FilterBank, squared_norm
+from .stepper import Lengths, Stepper
 
 # Filter outputs too small for a full step shrink at this share of the largest stable rate.
 _DAMPING = 0.9
 
 
-class FilterSteps(Stepper):
+class FilterStepper(Stepper):
     """Steps for a bank of (planes, rows, columns) filters."""
-
-    local = True
-    relaxation = 0.1
 
     def __init__(self, filters: Sequence[Array]) -> None:
         self._filters = filters
@@ -33,8 +29,8 @@ class FilterSteps(Stepper):
             self._made = batch.shape, bank, bank.zero_dual(batch)
         return self._made[1:]
 
-    def halo(self, amount: Amount) -> Shape:
-        return tuple(len(amount) * (max(h.shape[axis] for h in self._filters) - 1) for axis in range(3))
+    def halo(self, lengths: Lengths) -> Shape:
+        return tuple(len(lengths) * (max(h.shape[axis] for h in self._filters) - 1) for axis in range(3))
 
     def measure(self, w: Array, threads: int) -> tuple[float, float]:
         cost = _kernels.filters.value(w[:, None], self._bank(w)[0].arrays, None, share(threads, 4 * w.size))
@@ -46,11 +42,13 @@ class FilterSteps(Stepper):
         source: Array,
         inner: Box,
         target: Array,
-        amount: Amount,
+        lengths: Lengths,
         threads: int,
-        widths: Array | None = None,
+        noise_map: Array | None = None,
     ) -> None:
         w, (bank, dual) = source.copy()[:, None], self._bank(source)
-        for length in amount:
-            _kernels.filters.step(w, bank.arrays, dual, self._rate, length, w, share(threads, 4 * w.size))
+        local = None if noise_map is None else np.ascontiguousarray(noise_map)[:, None]
+        team = share(threads, 4 * w.size)
+        for length in lengths:
+            _kernels.filters.step(w, bank.arrays, dual, self._rate, length, local, w, team)
         target[...] = w[:, 0][:, *inner]

@@ -1,0 +1,104 @@
+"""What every stage takes and offers."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.info import Info
+from .._core.layout import Layout
+from .._core.plain import plain
+from .._core.types import Array, Shape
+
+
+@dataclass(frozen=True)
+class Work:
+    """A block on its way through the stages. Arrays are (channels, batch, planes, rows, columns).
+
+    The batch holds arrays that are treated apart: the patches of a sample, or the two parts of complex
+    data. A stage replaces `estimate`, or adds an array for later stages. It never writes to those it gets.
+    """
+
+    layout: Layout
+    corners: Array  # (batch, 3): where each array of the batch starts in the whole one
+    estimate: Array
+    observed: Array  # the channels, with outliers repaired
+    noisy: Array  # what is smoothed: the same, as components if the channels are mixed
+    level: Array | None = None  # each channel's deviation over its sigma, from position alone
+    noise_map: Array | None = None  # each component's deviation over its sigma, if that varies
+
+    @classmethod
+    def of(cls, data: Array, layout: Layout, corners: ArrayLike = (0, 0, 0)) -> "Work":
+        """Native data before any stage."""
+        return cls(layout, np.broadcast_to(corners, (data.shape[1], 3)), data, data, data)
+
+    def replace(self, **arrays: Array | None) -> "Work":
+        """The same work with other arrays."""
+        return dataclasses.replace(self, **arrays)  # type: ignore[arg-type]
+
+    def map(self, function: Callable[[Array], Array]) -> "Work":
+        """The work with a function of each of its data arrays."""
+        arrays = {
+            name: getattr(self, name) for name in ("estimate", "observed", "noisy", "level", "noise_map")
+        }
+        return self.replace(**{name: function(x) for name, x in arrays.items() if x is not None})
+
+    def patches(self, cut: slice) -> "Work":
+        """Part of the batch."""
+        return self.map(lambda x: np.ascontiguousarray(x[:, cut])).replace(corners=self.corners[cut])
+
+
+@dataclass
+class Run:
+    """The controls of one call."""
+
+    threads: int
+    max_iter: int | None = None
+    #: Called with each iterate of a smoothing, which stops if it returns True.
+    watcher: Callable[[Work], bool] | None = None
+    #: How each prox ended.
+    reports: list[Info] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(ABC):
+    """A frozen map from work to work. It computes a sample the same way wherever the array is cut."""
+
+    #: Its name in a plan file.
+    kind: ClassVar[str]
+    #: Whether it only improves on a smoothing, so that a callback sees the iterates without it.
+    refines: ClassVar[bool] = False
+    #: Every stage, by its kind.
+    kinds: ClassVar[dict[str, type["Stage"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Stage.kinds[cls.kind] = cls
+
+    @abstractmethod
+    def apply(self, work: Work, run: Run) -> Work:
+        """The work after this stage."""
+
+    def reach(self, layout: Layout) -> Shape | None:
+        """How far a sample's influence spreads along planes, rows and columns; None if without limit."""
+        return (0, 0, 0)
+
+    def to_json(self) -> dict[str, Any]:
+        """The stage's fields as plain data."""
+        return {item.name: plain(getattr(self, item.name)) for item in dataclasses.fields(self)}
+
+    @classmethod
+    @abstractmethod
+    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
+        """The inverse of `to_json`, for data with this many channels. It checks every field."""
+
+
+def apply_all(stages: Iterable[Stage], work: Work, run: Run) -> Work:
+    """The work after each of the stages in turn."""
+    for stage in stages:
+        work = stage.apply(work, run)
+    return work

@@ -1,0 +1,60 @@
+"""The certified prox of a cost, on whole arrays."""
+
+import copy
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.control import Control
+from .._core.layout import Layout
+from .._core.types import Array
+from ..costs import TV
+from ..costs._interface import MAX_ITER, Functional, as_functional, solve
+from .base import Run, Work
+from .smoothing import Smoothing, for_cost
+
+
+@dataclass(frozen=True, eq=False)
+class Prox(Smoothing):
+    """Takes the prox at each group's weight."""
+
+    kind = method = "exact"
+
+    def weighted(self, layout: Layout, noise_map: Array | None) -> Functional:
+        """The cost for one group. TV weighs each difference by the planar noise map at its two ends."""
+        if noise_map is None or type(self.cost) is not TV or self.cost.weights is not None:
+            return as_functional(self.cost)
+        local, cost = layout.unplanar(noise_map).astype(np.float64), copy.copy(self.cost)
+        cost.weights = tuple((np.delete(local, 0, a) + np.delete(local, -1, a)) / 2 for a in layout.space)
+        return as_functional(cost)
+
+    def apply(self, work: Work, run: Run) -> Work:
+        layout, done = self.group_layout(work.layout), work.estimate.copy()
+        stopped, target = False, done
+
+        def show(_: int, w: Array) -> bool:
+            nonlocal stopped
+            np.copyto(target, layout.planar(w))
+            stopped = run.watcher is not None and run.watcher(work.replace(estimate=done))
+            return stopped
+
+        for (group, weights, noise_map), item in itertools.product(self.each(work), range(done.shape[1])):
+            target = done[group, item]
+            cost = self.weighted(layout, None if noise_map is None else noise_map[:, item])
+            w = for_cost(cost, layout, work.estimate[group, item])
+            for weight in weights:
+                control = Control(self.tol, run.max_iter or MAX_ITER, run.threads, run.watcher and show)
+                w, report = solve(cost.solver(w, run.threads), w, weight, control)
+                run.reports.append(report)
+            np.copyto(target, layout.planar(w))
+            if stopped:
+                break
+        return work.replace(estimate=done)
+
+    def reach(self, layout: Layout) -> None:
+        return None
+
+    @staticmethod
+    def _scale(strength: tuple[float, ...], factor: float) -> tuple[float, ...]:
+        return tuple(factor * weight for weight in strength)

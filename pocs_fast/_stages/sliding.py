@@ -1,0 +1,74 @@
+"""Shrinkage in sliding 8×8 DCT blocks, which refines both denoising and reconstruction."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _kernels
+from .._core import checks
+from .._core.layout import Layout
+from .._core.types import Array, Shape
+from .._kernels.threads import share
+from .base import Run, Stage, Work
+
+#: A block's side, and how far a sample's influence spreads within a plane.
+SIDE, REACH = 8, 7
+
+
+def shrink(
+    planes: Array,
+    scale: float,
+    threads: int,
+    *,
+    pilot: Array | None = None,
+    spectrum: Array | None = None,
+    levels: Array | None = None,
+    stride: int = 1,
+    phase: int = 0,
+) -> Array:
+    """Shrink each plane of a real (planes, rows, columns) array.
+
+    Without a `pilot`, coefficients smaller than `scale` are dropped. With one, they get the Wiener
+    gain for noise of that deviation. The square of `scale` is multiplied by an 8×8 `spectrum` for each
+    frequency and by `levels`, of the planes' shape, for each place. A `stride` skips rows of blocks.
+    """
+    variances = np.ones(64, planes.dtype) if spectrum is None else spectrum.astype(planes.dtype).ravel()
+    found, team = np.empty(planes.shape, planes.dtype), share(threads, 16 * planes[0].size)
+    for index, out in enumerate(found):
+        x, guide, level = (
+            None if a is None else np.pad(a[index], REACH, "symmetric") for a in (planes, pilot, levels)
+        )
+        assert x is not None
+        _kernels.sliding.filter_blocks(x, guide, level, variances, 1 / scale, stride, phase, out, team)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Threshold(Stage):
+    """Drop the coefficients that are smaller than `size`, plane by plane.
+
+    Only the rows of blocks whose number is `phase` modulo `stride` are used. Rows are counted from the
+    start of the array, so with a stride it cannot be cut.
+    """
+
+    kind = "threshold"
+    refines = True
+    size: float
+    stride: int = 1
+    phase: int = 0
+
+    def apply(self, work: Work, run: Run) -> Work:
+        planes = work.estimate.reshape(-1, *work.estimate.shape[-2:])
+        shrunk = shrink(planes, self.size, run.threads, stride=self.stride, phase=self.phase)
+        return work.replace(estimate=shrunk.reshape(work.estimate.shape))
+
+    def reach(self, layout: Layout) -> Shape | None:
+        return (0, REACH, REACH) if self.stride == 1 else None
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
+        stride, phase = checks.count("stride", fields["stride"]), checks.integer("phase", fields["phase"])
+        if not 0 <= phase < stride <= SIDE:
+            raise ValueError(f"stride must be at most {SIDE}, and phase from 0 to below it")
+        return cls(checks.positive("size", fields["size"]), stride, phase)

@@ -1,0 +1,37 @@
+"""What takes supporting-hyperplane steps of one cost."""
+
+from abc import ABC, abstractmethod
+from typing import TypeAlias
+
+from .._core.tiling import Box
+from .._core.types import Array, Shape
+
+Lengths: TypeAlias = tuple[float, ...]
+
+
+class Stepper(ABC):
+    """Repeats ``w -= length * subgradient``. It may keep scratch memory, so it serves one call."""
+
+    def halo(self, lengths: Lengths) -> Shape | None:
+        """How far a sample's influence spreads along each axis; None if without limit."""
+        return None
+
+    def measure(self, w: Array, threads: int) -> tuple[float, float]:
+        """The cost of a batch, and the squared norm of its subgradient."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        lengths: Lengths,
+        threads: int,
+        noise_map: Array | None = None,
+    ) -> None:
+        """Step a (batch, planes, rows, columns) array, and store its box `inner` in `target`.
+
+        Rows are contiguous. With a halo, the batch holds separate arrays, and `noise_map` multiplies the
+        lengths from place to place. Without, it holds the channels of one array.
+        """

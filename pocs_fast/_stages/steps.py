@@ -1,0 +1,109 @@
+"""Hyperplane steps: relaxed projections onto supporting hyperplanes of a cost's epigraph."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._core import vectors
+from .._core.layout import Layout
+from .._core.tiling import Box, whole
+from .._core.types import Array, Shape
+from ..costs import TV, Cost, FilteredVariation
+from ..costs._interface import as_functional, planar_filters
+from .base import Run, Work
+from .filter_steps import FilterStepper
+from .smoothing import Smoothing, for_cost
+from .stepper import Lengths, Stepper
+from .tv_steps import TVStepper
+
+# However large alpha is, it multiplies the number of steps by no more than this; they lengthen instead.
+_MOST_REPEATS = 64
+
+
+def has_compiled_steps(cost: Cost) -> bool:
+    """Whether a cost's steps are local, so that they can run in tiles and chunks."""
+    plain_tv = type(cost) is TV and not cost.isotropic and cost.weights is None
+    return plain_tv or type(cost) is FilteredVariation
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Smoothing):
+    """Takes a step of each length."""
+
+    kind = method = "hyperplanes"
+
+    def stepper(self, layout: Layout) -> Stepper:
+        """A fresh stepper for the cost."""
+        cost, layout = self.cost, self.group_layout(layout)
+        if isinstance(cost, TV) and has_compiled_steps(cost):
+            return TVStepper(layout.scales(cost.spacing))
+        if isinstance(cost, FilteredVariation) and has_compiled_steps(cost):
+            return FilterStepper(planar_filters(cost, layout))
+        return _SubgradientStepper(cost, layout)
+
+    def apply(self, work: Work, run: Run) -> Work:
+        stepper = self.stepper(work.layout)
+        if run.watcher is None:
+            return self._take(stepper, work, slice(None), run.threads)
+        for step in range(max(map(len, self.strengths))):
+            work = self._take(stepper, work, slice(step, step + 1), run.threads)
+            if run.watcher(work):
+                break
+        return work
+
+    def _take(self, stepper: Stepper, work: Work, steps: slice, threads: int) -> Work:
+        done, box = np.empty_like(work.estimate), whole(work.estimate.shape[2:])
+        for group, lengths, noise_map in self.each(work):
+            source, target = work.estimate[group], done[group]
+            if stepper.halo(lengths) is None:
+                for item in range(source.shape[1]):
+                    stepper.run(source[:, item], box, target[:, item], lengths[steps], threads)
+            else:
+                local = None if noise_map is None else noise_map[0]
+                stepper.run(source[0], box, target[0], lengths[steps], threads, local)
+        return work.replace(estimate=done)
+
+    def reach(self, layout: Layout) -> Shape | None:
+        return self.stepper(layout).halo(max(self.strengths, key=len))
+
+    def stopped(self, iterations: int) -> Self:
+        return dataclasses.replace(self, strengths=tuple(one[:iterations] for one in self.strengths))
+
+    @staticmethod
+    def _scale(strength: Lengths, factor: float) -> Lengths:
+        # Mostly by taking more or fewer steps, as a step's length also sets what it treats as flat.
+        if factor == 1 or not strength:
+            return strength
+        count = math.ceil(min(factor, _MOST_REPEATS) * len(strength))
+        travelled = np.cumsum((0, *strength))
+        ends = np.interp(np.linspace(0, len(strength), count + 1), np.arange(len(travelled)), travelled)
+        return tuple((factor * np.diff(ends)).tolist())
+
+
+class _SubgradientStepper(Stepper):
+    """Plain subgradient steps of any cost, on whole arrays."""
+
+    def __init__(self, cost: Cost, layout: Layout) -> None:
+        self._cost, self._layout = as_functional(cost), layout
+
+    def measure(self, w: Array, threads: int) -> tuple[float, float]:
+        shaped = for_cost(self._cost, self._layout, w)
+        slope = self._cost.subgradient(shaped, threads)
+        return self._cost.value(shaped, threads), vectors.inner(slope, slope, threads)
+
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        lengths: Lengths,
+        threads: int,
+        noise_map: Array | None = None,
+    ) -> None:
+        w = for_cost(self._cost, self._layout, source)
+        for length in lengths:
+            w = vectors.combine(1, w, -length, self._cost.subgradient(w, threads), threads)
+        target[...] = self._layout.planar(w)

@@ -1,0 +1,89 @@
+"""Run supporting-hyperplane steps of the anisotropic TV on arrays of any size."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import _kernels
+from .._core.arrays import aligned
+from .._core.tiling import Box, corner, extent, fit, with_halo
+from .._core.types import Array, Shape
+from .._kernels.threads import share
+from .stepper import Lengths, Stepper
+
+# Differences too small for a full step are closed at this share of the largest stable rate. Every
+# new sample is then a weighted mean of old ones: no overshoot, and no checkerboard.
+_DAMPING = 0.9
+
+# Two buffers of this size stay in a core's second-level cache.
+_TILE_BYTES = 320 * 1024
+
+# Steps between halo exchanges, by the number of axes: more would be spent mostly on halos.
+_ROUND = {1: 256, 2: 24, 3: 4}
+
+
+@functools.lru_cache(maxsize=16)
+def _coefficients(scales: tuple[float, ...]) -> tuple[Array, Array, Array]:
+    """For each axis: the weight of its differences, the kernel's gain, and its bound for length 1."""
+    weights = np.array([0.0] * (3 - len(scales)) + list(scales))
+    rate = _DAMPING / (2 * np.square(weights).sum())
+    return weights, rate * np.square(weights), 1 / (rate * np.where(weights, weights, 1))
+
+
+class TVStepper(Stepper):
+    """Steps for one grid. `scales` is one over the spacing of the last one to three axes."""
+
+    def __init__(self, scales: Sequence[float]) -> None:
+        self.scales = tuple(scale / max(scales) for scale in scales)
+        self.weights, self.gains, self.bounds = _coefficients(self.scales)
+        self._scratch = np.empty((0, 3, 0))
+
+    def halo(self, lengths: Lengths) -> Shape:
+        return tuple(len(lengths) if scale else 0 for scale in self.weights)
+
+    def run(
+        self,
+        source: Array,
+        inner: Box,
+        target: Array,
+        lengths: Lengths,
+        threads: int,
+        noise_map: Array | None = None,
+    ) -> None:
+        at_once = _ROUND[len(self.scales)]
+        while len(lengths) > at_once:
+            rounds = -(-len(lengths) // at_once)
+            now, lengths = lengths[: len(lengths) // rounds], lengths[len(lengths) // rounds :]
+            block = with_halo(inner, self.halo(lengths), source.shape[1:])
+            middle = np.empty((len(source), *extent(block.source)), source.dtype)
+            self._round(source, noise_map, block.source, middle, now, threads)
+            source, inner = middle, block.inner
+            noise_map = None if noise_map is None else noise_map[:, *block.source]
+        self._round(source, noise_map, inner, target, lengths, threads)
+
+    def _round(
+        self,
+        source: Array,
+        noise_map: Array | None,
+        inner: Box,
+        target: Array,
+        lengths: Lengths,
+        threads: int,
+    ) -> None:
+        kernel, dtype = _kernels.hyperplanes, source.dtype
+        threads = share(threads, target.size * max(len(lengths), 1))
+        samples = _TILE_BYTES // dtype.itemsize
+        if threads > len(source):
+            samples = min(samples, source.size // threads)
+        tile = fit(target.shape[1:], self.halo(lengths), samples)
+        size = kernel.buffer_size(source.shape, tile, len(lengths))
+        buffers, held = 2 if noise_map is None else 3, self._scratch
+        if held.dtype != dtype or held.shape[:2] != (threads, buffers) or held.shape[2] < size:
+            self._scratch = aligned((threads, buffers, size), dtype, zeroed=False)
+        # The kernel adds two entries of the map, so it needs half the bound.
+        bounds = np.outer(lengths, self.bounds) / (1 if noise_map is None else 2)
+        bounds = np.minimum(bounds, np.finfo(dtype).max / 4).astype(dtype)
+        kernel.advance(
+            source, noise_map, target, corner(inner), tile, self.gains.astype(dtype), bounds, self._scratch
+        )

@@ -1,0 +1,85 @@
+"""Undo the shift of the mean that clipping, or taking a magnitude, gives to Gaussian noise."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._core import checks
+from .._core.plain import numbers
+from .._core.types import Array
+from .base import Run, Stage, Work
+
+
+class Fold(NamedTuple):
+    """What unit Gaussian noise around each true distance from a limit becomes."""
+
+    truth: Array
+    mean: Array
+    variance: Array
+
+
+@functools.cache
+def clipping() -> Fold:
+    """Noise that is cut off at the limit: the moments of a rectified Gaussian."""
+    truth = np.linspace(-1, 4, 51)
+    inside = np.array([(1 + math.erf(value / math.sqrt(2))) / 2 for value in truth])
+    density = np.exp(-truth * truth / 2) / math.sqrt(2 * math.pi)
+    mean = truth * inside + density
+    return Fold(truth, mean, (truth * truth + 1) * inside + truth * density - mean**2)
+
+
+@functools.cache
+def magnitude() -> Fold:
+    """The magnitude of complex noise: the moments of Rice's distribution, by quadrature."""
+    truth, m = np.linspace(0, 8, 81), np.linspace(0, 16, 321)
+    density = m * np.exp(-np.add.outer(truth**2, m**2) / 2) * np.i0(np.outer(truth, m))
+    mean = (density * m).sum(axis=1) / density.sum(axis=1)
+    return Fold(truth, mean, truth**2 + 2 - mean**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Unbias(Stage):
+    """Moves smoothed values near a limit back towards it."""
+
+    kind = "unbias"
+    #: Rows of (channel, limit, the deviation there): negative for an upper limit.
+    limits: Array
+    #: Whether the data are magnitudes, rather than clipped.
+    rician: bool
+
+    def apply(self, work: Work, run: Run) -> Work:
+        found = work.estimate.copy()
+        for channel, limit, deviation in self.limits.tolist():
+            smooth = found[int(channel)]
+            level = 1.0 if work.level is None else work.level[int(channel)]
+            unit = np.broadcast_to(np.asarray(deviation * level, smooth.dtype), smooth.shape)
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # no noise, so no bias
+                distance = (smooth - limit) / unit
+            near = (distance > 0) & (distance < (math.inf if self.rician else clipping().mean[-1]))
+            truth = _from_magnitude(distance[near]) if self.rician else _from_clipped(distance[near])
+            smooth[near] = limit + unit[near].astype(np.float64) * truth
+        return work.replace(estimate=found)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
+        limits = numbers("limits", fields["limits"], (None, 3))
+        if not np.isin(limits[:, 0], range(channels)).all():
+            raise ValueError(f"limits names a channel that is not one of the {channels}")
+        return cls(limits, checks.flag("rician", fields["rician"]))
+
+
+def _from_clipped(mean: Array) -> Array:
+    fold = clipping()
+    truth: Array = np.maximum(mean - np.interp(mean, fold.mean, fold.mean - fold.truth), 0)
+    return truth
+
+
+def _from_magnitude(mean: Array) -> Array:
+    # mean² - truth² is smooth, and tends to 1; the truth itself is not, near zero.
+    fold = magnitude()
+    surplus = np.interp(mean, fold.mean, fold.mean**2 - fold.truth**2)
+    truth: Array = mean * np.sqrt(np.maximum(1 - surplus / np.maximum(mean, 1) / np.maximum(mean, 1), 0))
+    return truth

@@ -1,0 +1,144 @@
+"""One channel of a sample, measured in blocks."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _kernels
+from .._core.types import Array
+from .._kernels.threads import share
+from .._stages.neighbours import flat_ranks
+from . import _floor, _limits
+from ._blocks import Blocks, block_shape, measure, share_of, windows
+from ._sample import Sample
+
+# With fewer whole blocks of valid samples than this, the valid samples are strung together instead.
+_FEWEST_BLOCKS = 32
+# A block is left out if more than this share of it is flat: padding says nothing of the noise elsewhere.
+_FLAT_SHARE = 0.05
+# A block holds spikes, not noise, if its kurtosis is that of fewer events than this. Noise itself
+# reaches the second number in the shortest blocks.
+_EVENTS, _NOISE_KURTOSIS = 4, 10
+# An edge gives a block at least this many times the energy in its low band as in its high.
+_EDGE = 5
+# The mean of how far unit Gaussian noise lies above the second highest of eight other samples, or zero.
+_MEAN_EXCESS = 0.1414
+
+
+class Channel:
+    """A channel's sample, measured in blocks as they are needed."""
+
+    def __init__(self, sample: Sample, threads: int, rician: bool = False) -> None:
+        self.sample, self.threads, self.rician = sample, threads, rician
+        self.patches, self.valid = sample.patches[0], None if sample.valid is None else sample.valid[0]
+        flat = self.patches.reshape(-1)
+        self.low, self.high = _kernels.reductions.value_range(flat, share(threads, flat.size))
+        self.unit = self.high / 2 - self.low / 2
+        self.empty = self.unit < np.finfo(flat.dtype).tiny
+        self.extent, self.is_complex = sample.extent, sample.parts == 2
+        self.axes = max(sum(n > 1 for n in self.patches.shape[1:]), 1)
+        self._measured: dict[tuple[int, bool], tuple[Blocks, Array] | None] = {}
+        #: Whether there are empty stretches between photons; known once the finest blocks are measured.
+        self.has_gaps = False
+        self._ranks: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, threads: int, rician: bool = False) -> "Channel":
+        """The channel, or its valid samples as a signal if holes leave too few whole blocks."""
+        channel = cls(sample, threads, rician)
+        if channel.valid is None or channel.empty:
+            return channel
+        if np.count_nonzero(share_of(~channel.valid, channel.fine()[0]) == 0) >= _FEWEST_BLOCKS:
+            return channel
+        line = channel.patches[channel.valid].reshape(1, 1, 1, 1, -1)
+        return cls(Sample(line, None, np.zeros((1, 3)), line.shape[2:], sample.parts), threads, rician)
+
+    def ranks(self) -> tuple[Array, Array]:
+        """Each sample's excess over its neighbours, and their spread."""
+        if self._ranks is None:
+            self._ranks = flat_ranks(self.patches, self.axes, self.threads)
+        return self._ranks
+
+    def fine(self) -> tuple[Blocks, Array]:
+        """The smallest blocks, and which of them can show the noise."""
+        found = self.blocks(0, False)
+        assert found is not None
+        return found
+
+    def blocks(self, scale: int, staggered: bool) -> tuple[Blocks, Array] | None:
+        """The blocks at a scale, and which can show the noise; None if the patches are too small for it."""
+        if (scale, staggered) not in self._measured:
+            shape, found = block_shape(self.patches.shape[1:], scale), None
+            if shape is not None and (scale == 0 or shape != block_shape(self.patches.shape[1:], scale - 1)):
+                blocks = measure(self.patches, scale, staggered, self.unit, self.threads)
+                found = blocks, self._usable(blocks)
+            self._measured[scale, staggered] = found
+        return self._measured[scale, staggered]
+
+    def like(self, blocks: Blocks) -> Blocks:
+        """The same blocks as another channel has."""
+        found = self.blocks(blocks.scale, blocks.staggered)
+        assert found is not None
+        return found[0]
+
+    def _usable(self, blocks: Blocks) -> Array:
+        varying = blocks.kurtosis > 0
+        usable: Array = varying & ~spiky(blocks)
+        if self.valid is not None:
+            usable &= share_of(~self.valid, blocks) == 0
+        if not varying.all() or (blocks.scale and not self.fine()[0].kurtosis.all()):
+            flat = self.ranks()[1] == 0
+            padded = usable & (share_of(flat, blocks) > _FLAT_SHARE)
+            # The gaps between photons are flat too, but lie at the bottom and leave the blocks white.
+            gaps = share_of(flat & (self.patches - self.ranks()[0] != self.low), blocks) <= _FLAT_SHARE
+            gaps &= padded
+            if gaps.any() and _floor.redness(blocks, gaps) < _EDGE:
+                padded &= ~gaps
+                self.has_gaps = True
+            usable &= ~padded
+        return usable
+
+    def positions(self, blocks: Blocks, among: Array | None = None) -> Array:
+        """(3, blocks): where the blocks' centres lie in the whole array, from 0 to 1 along each axis."""
+        patch, *place = (blocks.corners if among is None else blocks.corners.compress(among, axis=0)).T
+        centres = (
+            self.sample.corners.T.take(patch, axis=1) + place + (np.array(blocks.shape)[:, None] - 1) / 2
+        )
+        found: Array = centres / np.maximum(np.array(self.extent)[:, None] - 1, 1)
+        return found
+
+    def skew(self, among: Array) -> float:
+        """The mean skewness within some of the finest staggered blocks."""
+        blocks = self.like(self.fine()[0]._replace(staggered=True))
+        samples = windows(self.patches, blocks, among).reshape(np.count_nonzero(among), -1)
+        centred = (samples - blocks.mean[among, None]) / self.unit
+        squares = centred * centred
+        return float(
+            np.mean(
+                (squares * centred).mean(axis=1)
+                / np.maximum(squares.mean(axis=1) ** 1.5, np.finfo(float).tiny)
+            )
+        )
+
+    def one_sided_sigma(self) -> float:
+        """The deviation of white noise, from the side on which samples stand out less."""
+        excess = self.ranks()[0] / self.patches.dtype.type(self.unit)
+        return self.unit * min(float(excess.clip(0).mean()), -float(excess.clip(max=0).mean())) / _MEAN_EXCESS
+
+    def in_units(self, intensity: Any) -> Any:
+        """Intensities in the blocks' units, from the lowest sample up."""
+        return intensity / self.unit - self.low / self.unit
+
+    @functools.cached_property
+    def piles(self) -> _limits.Limits:
+        """The ends of the range at which the noise may have been clipped."""
+        bottom, top = _limits.piles(self.patches, self.low, self.high)
+        return None if self.has_gaps else bottom, top  # clipped noise would leave no block empty
+
+
+def spiky(blocks: Blocks) -> Array:
+    """Which blocks hold a few spikes and little else."""
+    found: Array = blocks.kurtosis > max(math.prod(blocks.shape) / _EVENTS, _NOISE_KURTOSIS)
+    return found

@@ -1,0 +1,40 @@
+"""Fixed draws of noise, with which the risk estimate probes a smoothing."""
+
+import functools
+
+import numpy as np
+
+from .._core.types import Array
+from . import _power
+
+_SEED = 0x5EED0FC5
+
+
+def draw(like: Array, count: int, seed: int, power: Array, skew: Array | None) -> Array:
+    """`count` batches of unit variance with this spectrum, and this skewness at each sample.
+
+    Each starts from two values, which of all white draws give the steadiest estimate. With no skew
+    they are ±1. With much, one is a rare jump upwards: one more photon.
+    """
+    shape = (count, *like.shape)
+    if skew is None:
+        white = _signs(count * like.size, seed).reshape(shape).astype(like.dtype)
+    else:
+        jump = np.copysign(np.abs(skew) / 2 + np.hypot(skew / 2, 1), skew)
+        jumps = _uniform(count * like.size, seed).reshape(shape) < (1 / np.hypot(jump, 1)) ** 2
+        white = np.where(jumps, jump, -1 / jump)
+    return _power.colour(white, power)
+
+
+@functools.lru_cache(maxsize=8)
+def _signs(size: int, seed: int) -> Array:
+    bits = np.random.PCG64([_SEED, seed]).random_raw(-(-size // 64)).astype("<u8")
+    signs: Array = np.unpackbits(bits.view(np.uint8), count=size).view(np.int8) * np.int8(2) - np.int8(1)
+    return signs
+
+
+@functools.lru_cache(maxsize=4)
+def _uniform(size: int, seed: int) -> Array:
+    words = np.random.PCG64([_SEED, seed, 1]).random_raw(-(-size // 2)).astype("<u8").view("<u4")
+    found: Array = words[:size].astype(np.float32) / np.float32(1 << 32)
+    return found

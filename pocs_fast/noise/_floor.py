@@ -1,0 +1,237 @@
+"""Tell the floor of noise that all blocks stand on from the texture that some add.
+
+Two facts about Gaussian noise do the work. A block's total energy is independent of how it is shared
+among the coefficients, so blocks can be picked for their shape and measured by their total. And any two
+sets of coefficients are independent, so blocks can be ranked by one set and measured in the other.
+Neither choice biases the result.
+"""
+
+import functools
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array, Shape
+from ._blocks import Blocks, frequencies
+from ._evidence import median
+
+# Of the blocks that hold nothing but noise, these shares are dropped as too red and as too lopsided.
+# The first is high because texture is nearly always red, and blocks are many.
+_TOO_RED, _TOO_LOPSIDED = 0.2, 0.05
+# A coefficient with less than this share of the mean variance may hold only rounding, and is not read.
+_FAINT = 0.1
+
+# The share of blocks, quietest first, that an estimate of white noise always uses, and their least number.
+_QUIET_SHARE, _QUIET_BLOCKS = 0.05, 8
+# The share if their scales were fitted: the very quietest are then those whose variance was overrated.
+_FITTED_SHARE = 0.25
+# Below this many coefficients, the estimate's scatter matters more than a little texture.
+_SCARCE = 2000
+# Fine stripes leave the low band quiet. A high band this many deviations above the usual has them.
+_STRIPED = 5
+# Texture that is left in the low band is in the high band too: the estimate falls by this power of
+# their ratio. Like the shares below, it was chosen on the tuning half of the benchmark's images.
+_DISCOUNT = 0.8
+
+#: A floor that rises by less than this, in logs, has next to no scene in it.
+EVEN = 0.15
+# A coloured floor is the mean of this share of the blocks. Where another component says which half
+# are quiet, only the few with an edge of their own are left out of those.
+_FLOOR_SHARE, _GUIDE_SHARE, _GUIDED_SHARE = 0.2, 0.5, 0.9
+# The floor's spectrum and the blocks on it are found from each other, this many times.
+_ROUNDS = 3
+# Texture shows most at low frequencies, so a rank weighs each by one over its frequency plus this.
+_EMPHASIS = 0.15
+# No coefficient is whitened as if it had less than this share of the mean variance.
+_LEAST_WHITENED = 0.02
+
+
+def _split(shape: Shape, carriers: Array) -> Array:
+    """(6, coefficients): the carriers' low and high half, and four sets that differ in direction too."""
+    along = frequencies(shape)
+    radial, slant = along.sum(axis=0), along[2] - along[:2].max(axis=0)
+    high = carriers & (radial > np.median(radial[carriers]))
+    sets = [carriers & ~high, high]
+    for half in sets[:2]:
+        first = slant > np.median(slant[half]) if half.any() else half
+        sets += [half & first, half & ~first]
+    return np.array(sets)
+
+
+@functools.lru_cache(maxsize=64)
+def _white_sets(shape: Shape) -> Array:
+    return _split(shape, np.ones(math.prod(shape) - 1, bool))
+
+
+def noise_like(blocks: Blocks, spectrum: Array | None) -> tuple[Array, Array]:
+    """Which blocks have the shape of this spectrum, or of white noise; and each one's variance."""
+    if spectrum is None:
+        sets = _white_sets(blocks.shape)
+        weights = sets[2:]
+    else:
+        sets = _split(blocks.shape, spectrum >= _FAINT * spectrum.mean())
+        weights = sets[2:] * (spectrum.mean() / np.maximum(spectrum, _FAINT * spectrum.mean()))
+    counts, sums = sets.sum(axis=1), blocks.bands(weights)
+    low, high = sums[0] + sums[1], sums[2] + sums[3]
+    variance = (low + high).astype(np.float64) / counts[:2].sum()
+    if not counts.all():
+        return variance > 0, variance
+    # The log of a ratio of chi-squares is nearly normal, and Bartlett's statistic nearly chi-square.
+    redness = math.exp(NormalDist().inv_cdf(1 - _TOO_RED) * math.sqrt(2 / counts[0] + 2 / counts[1]))
+    means = np.maximum(sums / counts[2:, None].astype(np.float32), np.finfo(np.float32).tiny)
+    bartlett = np.einsum("k,kb->b", counts[2:].astype(np.float32), np.log(means))
+    bartlett = counts[2:].sum() * np.log(np.maximum(variance, np.finfo(float).tiny)) - bartlett
+    even = bartlett < chi_square_quantile(1 - _TOO_LOPSIDED, 3)
+    return even & (low * counts[1] < redness * high * counts[0]), variance
+
+
+def chi_square_quantile(share: float, freedom: float) -> float:
+    """Wilson and Hilferty's approximation."""
+    spread = 2 / (9 * freedom)
+    return float(freedom * max(1 - spread + NormalDist().inv_cdf(share) * math.sqrt(spread), 0) ** 3)
+
+
+def _quietest(scores: Array, share: float, independent: float) -> float:
+    """The score that this share of the blocks stay within."""
+    count = min(max(int(share * len(scores)), int(_QUIET_BLOCKS / independent)), (len(scores) + 1) // 2)
+    return float(np.partition(scores, count - 1)[count - 1])
+
+
+@functools.lru_cache(maxsize=64)
+def _white_bands(shape: Shape) -> Array:
+    """(2, coefficients): weights that average the low band and the high band."""
+    radial = frequencies(shape).sum(axis=0)
+    high = radial > 0.5 * radial.max()
+    found: Array = np.array([~high / max(np.count_nonzero(~high), 1), high / np.count_nonzero(high)])
+    return found
+
+
+def colouring(blocks: Blocks, scales: Array, spectrum: Array | None) -> tuple[float, float]:
+    """How far the quietest quarter of the blocks is from a spectrum or from white, and its standard error.
+
+    It is the log of the ratio of the highest to the lowest of four bands, read in one half of the
+    coefficients among the blocks that are quiet in the other.
+    """
+    used, halves, sets = scales > 0, _checkerboard(blocks.shape), _white_sets(blocks.shape)[2:]
+    sets = sets[sets.any(axis=1)]
+    spectrum = np.ones(len(blocks.energies)) if spectrum is None else spectrum / spectrum.mean()
+    whitening = 1 / np.maximum(spectrum, _LEAST_WHITENED)
+    low, expected = _white_bands(blocks.shape)[0] * whitening, (sets * whitening * spectrum).sum(axis=1)
+    sums, count = np.zeros(len(sets)), 0
+    for score, other in zip(blocks.bands(halves * low) * scales, halves[::-1], strict=True):
+        quiet = used & (score <= _quietest(score[used], 0.25, blocks.independent))
+        count = int(np.count_nonzero(quiet))
+        energies = (blocks.bands(sets * other * whitening) * scales).compress(quiet, axis=1)
+        sums += np.minimum(energies, 4 * np.median(energies, axis=1, keepdims=True)).mean(axis=1)
+    means = np.maximum(sums / expected, np.finfo(float).tiny)
+    return math.log(means.max() / means.min()), math.sqrt(
+        4 / sets.sum(axis=1).mean() / (count * blocks.independent)
+    )
+
+
+def redness(blocks: Blocks, among: Array) -> float:
+    """The median ratio of the low band to the high band in some blocks."""
+    low, high = blocks.bands(_white_bands(blocks.shape)).compress(among, axis=1)
+    return median(low / np.maximum(high, np.finfo(high.dtype).eps * low + np.finfo(high.dtype).tiny))
+
+
+def white_variance(blocks: Blocks, scales: Array, fitted: bool = False) -> float:
+    """The variance of white noise in the blocks, once multiplied by `scales`; zero leaves one out."""
+    weights, used = _white_bands(blocks.shape), scales > 0
+    if not used.any():
+        return 0.0
+    low, high = (blocks.bands(weights) * scales).compress(used, axis=1)
+    lows, highs = np.maximum((weights > 0).sum(axis=1), 1).tolist()
+    limit = _quietest(low, _FITTED_SHARE if fitted else _QUIET_SHARE, blocks.independent)
+    # Any block whose low band is about as weak as noise alone is quiet too, and steadies the mean.
+    # In a short signal only the blocks with a jump need to go.
+    scarce = highs <= 8 and blocks.independent * len(low) * highs < _SCARCE
+    leniency = 2.5 if scarce else 0.85 if highs > 6 else 1.0
+    for _ in range(2):
+        limit = max(limit, leniency * high[low <= limit].mean())
+    quiet = low <= limit
+    quiet &= high <= median(high[quiet]) * math.exp(_STRIPED * math.sqrt(2 / highs))
+    texture, variance = float(low[quiet].mean()), float(high[quiet].mean())
+    chance = math.exp(math.sqrt((2 / lows + 2 / highs) / (blocks.independent * np.count_nonzero(quiet))))
+    return (
+        variance
+        if texture <= chance * variance
+        else variance * math.pow(chance * variance / texture, _DISCOUNT)
+    )
+
+
+class Floor(NamedTuple):
+    """The quietest blocks, whatever their spectrum."""
+
+    spectrum: Array  # each coefficient's variance
+    scores: Array  # every block's whitened energy over the floor's; infinite if it was not read
+    independent: float  # how many independent blocks the spectrum averages
+    #: In logs: how far the blocks around the 30% quantile lie above the quietest tenth, and those above
+    #: the quietest fortieth. Both are zero for Gaussian noise alone, and the second if a tenth is quiet.
+    rise: float
+    slope: float
+    kurtosis: float  # of the whitened coefficients; 3 for Gaussian noise
+
+
+@functools.lru_cache(maxsize=64)
+def _checkerboard(shape: Shape) -> Array:
+    """(2, coefficients). It is staggered, so that each half has some of every row, column and diagonal."""
+    i, j, k = np.indices(shape).reshape(3, -1)[:, 1:]
+    half = (i + j + k + j // 2) % 2 == 0
+    return np.array([half, ~half])
+
+
+def floor(blocks: Blocks, scales: Array, guide: Array | None = None) -> Floor | None:
+    """The floor of the blocks whose `scales` are not zero, or of those that the scores `guide` call quiet."""
+    used, share = scales > 0, _FLOOR_SHARE
+    if guide is not None and used.any():
+        used &= guide <= _quietest(guide[used], _GUIDE_SHARE, blocks.independent)
+        share = _GUIDED_SHARE
+    if np.count_nonzero(used) * blocks.independent < 2 * _QUIET_BLOCKS or len(blocks.energies) < 4:
+        return None
+    emphasis = 1 / (frequencies(blocks.shape).sum(axis=0) + _EMPHASIS)
+    last = max(int(share * np.count_nonzero(used)), _QUIET_BLOCKS) - 1
+    spectrum, weights = np.ones(len(emphasis)), emphasis
+    for _ in range(_ROUNDS):
+        scores = np.where(used, blocks.bands(weights) * scales, np.inf)
+        quiet = np.argpartition(scores, last)[: last + 1]
+        energies = blocks.energies.take(quiet, axis=1) * scales[quiet]
+        spectrum = energies.mean(axis=1)
+        if not spectrum.any():
+            return None
+        spectrum = np.maximum(spectrum, np.finfo(np.float32).eps * spectrum.mean())
+        weights = emphasis / np.maximum(spectrum / spectrum.mean(), _LEAST_WHITENED)
+
+    # Picking blocks by their total leaves their shape unbiased, but not their size. For that, and for
+    # the evidence, each half of the coefficients is read in the order that the other half gives.
+    halves = _checkerboard(blocks.shape) * weights
+    halves /= (halves * spectrum).sum(axis=1, keepdims=True) / spectrum.mean()
+    first, second = (blocks.bands(halves) * scales / spectrum.mean()).compress(used, axis=1)
+    ranked = np.maximum([second[np.argsort(first)], first[np.argsort(second)]], np.finfo(np.float32).eps)
+    n = ranked.shape[1]
+    lowest, low, middle = (
+        median(ranked[:, a : max(b, a + 2)].ravel())
+        for a, b in ((0, n // 40), (0, n // 10), (n // 5, 2 * n // 5))
+    )
+    held_out = ranked[:, : last + 1].ravel()
+    size = 1.0 if guide is not None else float(np.minimum(held_out, 3 * median(held_out)).mean())
+    scores /= median(scores[quiet]) or 1
+    return Floor(
+        size * spectrum,
+        scores,
+        blocks.independent * len(quiet),
+        math.log(middle / low),
+        math.log(low / lowest),
+        _kurtosis(energies, spectrum),
+    )
+
+
+def _kurtosis(energies: Array, spectrum: Array) -> float:
+    """That of the coefficients which hold most of the variance, each block scaled to its own size."""
+    whitened = energies / spectrum[:, None]
+    whitened /= np.maximum(whitened.mean(axis=0), np.finfo(float).tiny)
+    weights = np.minimum(spectrum, np.quantile(spectrum, 0.9))  # the strongest hold shading too
+    second, fourth = (np.average((whitened**power).mean(axis=1), weights=weights) for power in (1, 2))
+    return float(fourth / second**2)

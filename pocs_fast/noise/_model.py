@@ -1,0 +1,269 @@
+"""The description of noise."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import floating, read_only
+from .._core.layout import Layout
+from .._core.parallel import resolve
+from .._core.plain import numbers
+from .._core.types import Array, Shape
+from .._stages import Run, Work, apply_all
+from . import _power, _terms
+
+# A Gaussian correlation closer to 1 than this reaches beyond any block in which noise is measured.
+_STRONGEST = 0.98
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Noise in the data's units, as `estimate_noise` finds it or as you state it.
+
+    ``Noise(sigma)`` is white Gaussian noise. Its variance may also depend on the intensity (`gain`,
+    `curve`), the position (`profile`) and the frequency (`correlation`, `spectrum`); the three multiply.
+    Printing a `Noise` describes it in one line.
+
+    Parameters
+    ----------
+    sigma : float
+        The overall standard deviation, not counting outliers. For complex data, that of each part.
+    gain, level : float
+        Shot noise: at intensity x the variance is ``sigma**2 + gain * (x - level)``.
+    correlation : tuple of float
+        The correlation between neighbours along each of the last spatial axes; it falls off with
+        distance like a Gaussian.
+    outliers : float
+        The share of samples that are outliers. Zero leaves all outliers alone.
+    outlier_size : float
+        Their typical distance from their neighbours; by default ten times `sigma`.
+    impulses : tuple of float
+        The values that outliers take, if fixed, as for salt and pepper.
+    clipped : (float or None, float or None)
+        The limits at which the noisy values were cut off.
+    step : float
+        The quantisation step, or zero.
+    channels : tuple of Noise
+        Each channel's noise if there are several, else empty. `sigma` is then their root mean square.
+    curve : tuple of (float, float)
+        Pairs of a rising intensity and the variance there over ``sigma**2``, joined by lines. The last
+        line goes on if it rises; otherwise the ends are flat. `gain` adds to it.
+    profile : array_like, optional
+        The deviation over `sigma` on an even grid whose corners are the data's, interpolated linearly.
+    extent : tuple of int
+        The spatial shape of the data that `profile` spans; by default its own.
+    spectrum : array_like, optional
+        The power in equal bins from frequency zero to Nyquist's, along each of the last spatial axes.
+        It sets `correlation`; stating another correlation replaces it.
+    rician : bool
+        The data are magnitudes of complex values, each part of which has this noise.
+    mixing, components : array_like, tuple of Noise
+        With `channels`: a matrix from them to components whose noise is independent, as luminance and
+        chrominance are, and the `sigma` and `spectrum` of each.
+    kept : tuple of str
+        What was seen that may be noise, but is kept as signal; and how to remove it.
+
+    Examples
+    --------
+    >>> print(pf.Noise(10, gain=2, level=50))
+    sigma 10; shot noise with gain 2
+    """
+
+    sigma: float
+    _: KW_ONLY
+    gain: float = 0.0
+    level: float = 0.0
+    correlation: tuple[float, ...] = ()
+    outliers: float = 0.0
+    outlier_size: float = 0.0
+    impulses: tuple[float, ...] = ()
+    clipped: tuple[float | None, float | None] = (None, None)
+    step: float = 0.0
+    channels: tuple["Noise", ...] = ()
+    curve: tuple[tuple[float, float], ...] = ()
+    profile: Array | None = field(default=None, repr=False)
+    extent: Shape = ()
+    spectrum: Array | None = field(default=None, repr=False)
+    rician: bool = False
+    mixing: Array | None = field(default=None, repr=False)
+    components: tuple["Noise", ...] = field(default=(), repr=False)
+    kept: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for check in (_check_numbers, _check_curve, _check_profile, _check_spectrum, _check_parts):
+            vars(self).update(check(self))  # the class is frozen
+
+    def __eq__(self, other: object) -> bool:
+        return _identity(self) == _identity(other) if isinstance(other, Noise) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(_identity(self))
+
+    @classmethod
+    def per_channel(cls, channels: Iterable["Noise"]) -> "Noise":
+        """Combine one `Noise` for each channel."""
+        parts = tuple(channels)
+        if not parts or not all(isinstance(part, Noise) and not part.channels for part in parts):
+            raise TypeError("channels must be one single-channel Noise for each channel")
+        overall = math.hypot(*(part.sigma for part in parts)) / math.sqrt(len(parts))
+        return parts[0] if len(parts) == 1 else cls(overall, channels=parts)
+
+    def without_outliers(self) -> "Noise":
+        """The same noise with outlier handling off."""
+        channels = tuple(part.without_outliers() for part in self.channels)
+        return replace(self, outliers=0.0, outlier_size=0.0, impulses=(), channels=channels)
+
+    def deviation(
+        self, x: ArrayLike, *, channel_axis: int | None = None, threads: int | None = None
+    ) -> Array:
+        """The noise's standard deviation at each sample, before any clipping and without outliers.
+
+        Parameters
+        ----------
+        x : array_like
+            The data, noisy or not. A mean over five samples along each axis is taken for the intensity.
+        channel_axis : int, optional
+            Needed only if more than one axis of `x` is as long as `channels`.
+        threads : int, optional
+
+        Returns
+        -------
+        ndarray
+            Real, and of the shape of `x`.
+        """
+        run = Run(resolve(threads))
+        data = floating("x", x, allow_complex=True, threads=run.threads)
+        if channel_axis is None and self.channels:
+            channel_axis = _channel_axis(data.shape, len(self.channels))
+        layout = Layout.of(data.shape, channel_axis)
+        planar = np.ascontiguousarray(layout.planar(data.real))
+        noises = _terms.each_channel(self, len(planar))
+        stages = _terms.level_stages(noises, planar.shape[1:]) + _terms.map_stages(noises, None)
+        relative = apply_all(stages, Work.of(planar[:, None], layout), run).noise_map
+        sigmas = np.array([noise.sigma for noise in noises], planar.dtype).reshape(-1, 1, 1, 1)
+        found = np.ones_like(planar) if relative is None else relative[:, 0]
+        return layout.restore(sigmas * found, data.shape)
+
+    def __str__(self) -> str:
+        if self.channels:
+            return " | ".join(f"channel {index}: {part}" for index, part in enumerate(self.channels))
+        found = _describe(self) or ["white Gaussian" if self.sigma else "no noise"]
+        if self.step:
+            found.append(f"quantised in steps of {self.step:.3g}")
+        return "; ".join([f"sigma {self.sigma:.3g}", *found, *self.kept])
+
+
+def _describe(noise: Noise) -> list[str]:
+    found = []
+    if noise.gain:
+        found.append(f"shot noise with gain {noise.gain:.3g}")
+    if noise.curve:
+        low, high = (noise.sigma * math.sqrt(end(v for _, v in noise.curve)) for end in (min, max))
+        found.append(f"from {low:.3g} to {high:.3g} with the intensity")
+    if noise.profile is not None:
+        low, high = (noise.sigma * float(end) for end in (noise.profile.min(), noise.profile.max()))
+        found.append(f"from {low:.3g} to {high:.3g} with the position")
+    if any(noise.correlation):
+        found.append(f"neighbours correlated by {', '.join(f'{r:.2f}' for r in noise.correlation)}")
+    elif noise.spectrum is not None:
+        found.append("not white")
+    if noise.outliers:
+        values = " and ".join(f"{value:g}" for value in noise.impulses)
+        found.append(f"{100 * noise.outliers:.2g}% outliers" + (f" at {values}" if values else ""))
+    if noise.clipped != (None, None):
+        found.append("clipped at " + " and ".join(f"{end:g}" for end in noise.clipped if end is not None))
+    if noise.rician:
+        found.append("Rician, with its bias")
+    return found
+
+
+def _identity(noise: Noise) -> tuple[Any, ...]:
+    values = (getattr(noise, item.name) for item in dataclasses.fields(noise))
+    return tuple((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
+
+
+def _channel_axis(shape: Shape, channels: int) -> int:
+    axes = [axis for axis, n in enumerate(shape) if n == channels]
+    if len(axes) != 1:
+        raise ValueError(f"the noise has {channels} channels and x has shape {shape}; pass channel_axis")
+    return axes[0]
+
+
+def _sequence(noise: Noise, name: str) -> tuple[Any, ...]:
+    values = getattr(noise, name)
+    if not isinstance(values, tuple | list | np.ndarray):
+        raise TypeError(f"{name} must be a tuple, not {values!r}")
+    return tuple(values)
+
+
+def _check_numbers(noise: Noise) -> dict[str, Any]:
+    sizes = ("sigma", "outliers", "outlier_size", "step")
+    found: dict[str, Any] = {name: checks.non_negative(name, getattr(noise, name)) for name in sizes}
+    found |= {name: checks.finite(name, getattr(noise, name)) for name in ("gain", "level")}
+    for name in ("correlation", "impulses"):
+        found[name] = tuple(checks.finite(name, value) for value in _sequence(noise, name))
+    clipped = tuple(None if v is None else checks.finite("clipped", v) for v in _sequence(noise, "clipped"))
+    if found["outliers"] > 0.5:
+        raise ValueError("outliers must be at most 0.5")
+    if len(found["correlation"]) > 3 or not all(0 <= r <= _STRONGEST for r in found["correlation"]):
+        raise ValueError(f"correlation must be at most three numbers from 0 to {_STRONGEST}")
+    low, high = clipped if len(clipped) == 2 else (1, 0)
+    if low is not None and high is not None and low >= high:
+        raise ValueError("clipped must be a pair (low, high), with low below high and None for no limit")
+    return found | {"clipped": clipped, "rician": checks.flag("rician", noise.rician)}
+
+
+def _check_curve(noise: Noise) -> dict[str, Any]:
+    if not (pairs := _sequence(noise, "curve")):
+        return {"curve": ()}
+    curve = numbers("curve", pairs, (None, 2))
+    if (np.diff(curve[:, 0]) <= 0).any() or (curve[:, 1] < 0).any():
+        raise ValueError("curve must hold pairs of a rising intensity and a variance that is zero or more")
+    return {"curve": tuple(map(tuple, curve.tolist()))}
+
+
+def _check_profile(noise: Noise) -> dict[str, Any]:
+    extent = tuple(checks.count("extent", n) for n in _sequence(noise, "extent"))
+    if noise.profile is None:
+        return {"extent": ()}
+    profile = numbers("profile", noise.profile, least=0).astype(np.float32)
+    extent = extent or profile.shape
+    if not 1 <= len(extent) == profile.ndim <= 3 or not profile.size:
+        raise ValueError("profile must have one to three axes, and extent one length for each")
+    return {"profile": read_only(profile), "extent": extent}
+
+
+def _check_spectrum(noise: Noise) -> dict[str, Any]:
+    if noise.spectrum is None:
+        return {}
+    spectrum = numbers("spectrum", noise.spectrum, least=0)
+    if not 1 <= spectrum.ndim <= 3 or not spectrum.any():
+        raise ValueError("spectrum must have one to three axes, and some power")
+    implied = _power.neighbour_correlation(_terms.padded(spectrum))[-spectrum.ndim :]
+    correlation = tuple(round(min(max(r, 0.0), _STRONGEST), 3) for r in implied)
+    if noise.correlation not in ((), correlation):
+        return {"spectrum": None}
+    return {"spectrum": read_only(spectrum), "correlation": correlation}
+
+
+def _check_parts(noise: Noise) -> dict[str, Any]:
+    found = {name: _sequence(noise, name) for name in ("channels", "components", "kept")}
+    if not all(isinstance(part, Noise) for part in found["channels"] + found["components"]):
+        raise TypeError("channels and components must each hold a Noise for each channel")
+    if not all(isinstance(note, str) for note in found["kept"]):
+        raise TypeError("kept must hold strings")
+    if noise.mixing is None and not found["components"]:
+        return found
+    count = len(found["channels"])
+    if noise.mixing is None or len(found["components"]) != count:
+        raise ValueError("mixing and components go together, with one component for each of the channels")
+    mixing = numbers("mixing", noise.mixing, (count, count))
+    if np.linalg.matrix_rank(mixing / np.maximum(np.abs(mixing).max(axis=0), np.finfo(float).tiny)) < count:
+        raise ValueError("mixing must be invertible")
+    return found | {"mixing": read_only(mixing)}

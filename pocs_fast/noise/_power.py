@@ -1,0 +1,167 @@
+"""Power spectra, and the variances that they give to DCT coefficients.
+
+A power spectrum is a (planes, rows, columns) array with a mean of 1. Along each axis its entries are
+equal bins from frequency zero to Nyquist's, so one bin means white along that axis.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.dct import dct_basis
+from .._core.types import Array, Shape
+from .._stages.sliding import SIDE
+from .._stages.wiener import BLUR
+
+WHITE = np.ones((1, 1, 1))
+
+# These resolve the strongest correlation that may be stated, 0.98, which has died out by this lag too.
+_STATED_BINS = 32
+# Rounds of Richardson and Lucy's iteration that take the blocks' leakage out of a measured spectrum.
+_ROUNDS = 12
+# No scene falls by more than this in an octave, in logs: the fourth power of the frequency.
+_STEEP = 4 * np.log(2)
+# A coefficient is given at least this share of the variance, as the Wiener filter divides by it.
+_LEAST = 1e-3
+
+
+def _covariances(lags: Array, bins: int) -> Array:
+    """The covariance at each lag of unit noise within each bin, over the number of bins."""
+    edges = np.arange(bins + 1) / bins
+    found: Array = np.diff(edges * np.sinc(np.multiply.outer(lags, edges)))
+    return found
+
+
+@functools.lru_cache(maxsize=64)
+def _response(side: int, bins: int, coarse: bool = False) -> Array:
+    """(side, bins): what each bin adds to each coefficient of a block; see `Wiener` for the coarse scale."""
+    lags, basis = np.arange(side), dct_basis(side)
+    taps = zip(range(-2, 3), np.convolve(BLUR, BLUR), strict=True) if coarse else [(0, 1.0)]
+    covariances = sum(tap * _covariances((1 + coarse) * lags + shift, bins) for shift, tap in taps)
+    overlaps = np.array([np.correlate(row, row, "full")[side - 1 :] for row in basis])
+    overlaps[:, 1:] *= 2
+    found: Array = np.maximum(np.einsum("ul,lk->uk", overlaps, covariances), 0)
+    return found
+
+
+def _along_axes(matrices: Sequence[Array], x: Array) -> Array:
+    for matrix in matrices:  # each pass moves its axis to the end
+        x = np.einsum("ui,ijk->jku", matrix, x)
+    return x
+
+
+def block_variances(power: Array, block: Shape) -> Array:
+    """The variance of each DCT coefficient of a block."""
+    return _along_axes([_response(*pair) for pair in zip(block, power.shape, strict=True)], power)
+
+
+def sliding_variances(power: Array, axes: int) -> Array:
+    """(2, 8, 8): the variances in the refinement's blocks, at its fine and its coarse scale."""
+    plane, scales = power.mean(axis=0), []
+    for coarse in (False, True):
+        down, along = (_response(SIDE, bins, coarse) for bins in plane.shape)
+        if axes == 1:  # a signal is mirrored into equal rows
+            down = SIDE * np.eye(SIDE, 1)
+        scales.append(np.einsum("ui,ij,vj->uv", down, plane, along))
+    found: Array = np.maximum(scales, _LEAST)
+    return found
+
+
+def fit(measured: Sequence[tuple[Array, Array]]) -> Array:
+    """The power, not yet scaled, that explains the (variances, their weights) of blocks of each size."""
+    bins = measured[-1][0].shape
+    responses = [[_response(*pair) for pair in zip(one.shape, bins, strict=True)] for one, _ in measured]
+
+    def spread(values: Sequence[Array]) -> Array:
+        triples = zip(responses, values, measured, strict=True)
+        total: Array = np.sum(
+            [_along_axes([r.T for r in rs], v * weights) for rs, v, (_, weights) in triples], axis=0
+        )
+
+        return total
+
+    totals = spread([np.ones(one.shape) for one, _ in measured])
+    power = np.exp(spread([np.log(one) for one, _ in measured]) / totals)
+    for _ in range(_ROUNDS):
+        ratios = [one / _along_axes(rs, power) for rs, (one, _) in zip(responses, measured, strict=True)]
+        power *= spread(ratios) / totals
+    return np.asarray(power)
+
+
+def from_correlation(correlation: Sequence[float]) -> Array:
+    """The power of noise whose correlation along each of the last axes is ``rho ** (lag ** 2)``."""
+    lags, along = np.arange(-_STATED_BINS, _STATED_BINS + 1), []
+    for rho in (0.0, 0.0, 0.0, *correlation)[-3:]:
+        power = np.einsum("l,lk->k", rho ** (lags**2.0), _covariances(lags, _STATED_BINS if rho else 1))
+        along.append(np.maximum(power, 0) * len(power))
+    found: Array = functools.reduce(np.multiply.outer, along)
+    return found
+
+
+def neighbour_correlation(power: Array) -> tuple[float, ...]:
+    """The correlation between neighbours along planes, rows and columns."""
+    marginals = (np.moveaxis(power, axis, 0).mean(axis=(1, 2)) for axis in range(3))
+    return tuple(float((_covariances(np.array(1), len(one)) * one).sum() / one.mean()) for one in marginals)
+
+
+def blend(powers: Sequence[Array], weights: Sequence[float]) -> Array:
+    """The weighted sum of spectra, in the finest of their bins."""
+    bins = np.max([power.shape for power in powers], axis=0)
+    found = np.zeros(bins)
+    for power, weight in zip(powers, weights, strict=True):
+        found += weight * _at(power, [(np.arange(n) + 0.5) / n for n in bins])
+    return found
+
+
+def _at(power: Array, frequencies: Sequence[Array]) -> Array:
+    """The power on a grid of frequencies, given as shares of Nyquist's."""
+    pairs = zip(frequencies, power.shape, strict=True)
+    return power[np.ix_(*(np.minimum((f * bins).astype(np.intp), bins - 1) for f, bins in pairs))]
+
+
+def colour(white: Array, power: Array) -> Array:
+    """Filter the last three axes of unit white noise, circularly, so that it has this spectrum."""
+    sides = white.shape[-3:]
+    axes = [axis for axis in (-3, -2, -1) if sides[axis] > 1 and power.shape[axis] > 1]
+    if not axes:
+        return white
+    # Each of the FFT's frequencies stands for a cell, which may span two bins or, on a short axis, many.
+    cells = []
+    for axis in (-3, -2, -1):
+        n, bins = sides[axis], power.shape[axis]
+        centres = np.zeros(1) if axis not in axes else np.arange(n // 2 + 1 if axis == axes[-1] else n) / n
+        within = (np.arange(2 * -(-bins // n)) + 0.5) / (2 * -(-bins // n)) - 0.5
+        folded = 2 * np.abs((np.add.outer(centres, within / n) + 0.5) % 1 - 0.5)
+        cells.append(np.minimum((folded * bins).astype(np.intp), bins - 1))
+    for axis, index in enumerate(cells):
+        power = power.take(index, axis).mean(axis=axis + 1)
+    shaped = np.fft.rfftn(white, axes=axes) * np.sqrt(power).astype(white.dtype)
+    return np.ascontiguousarray(np.fft.irfftn(shaped, [sides[axis] for axis in axes], axes), white.dtype)
+
+
+def levelled(power: Array, flattening: float) -> Array:
+    """The power, lowered where it must be so that it levels off towards frequency zero.
+
+    Noise that a short filter has coloured does: below the octave where its power falls fastest, each
+    fall is a quarter of the next. A scene's power falls as much in every octave. Each fall is
+    therefore limited to the next over `flattening`.
+    """
+    axes = [(np.arange(bins) + 0.5) / bins if bins > 1 else np.zeros(1) for bins in power.shape]
+    radius = np.sqrt(functools.reduce(np.add.outer, [along**2 for along in axes]))
+    lowest = int(np.log2(max(power.shape))) - 1
+    octave = np.clip(np.floor(np.log2(radius + 1e-9)).astype(np.intp) + lowest + 1, 0, lowest).ravel()
+    if lowest < 2 or not np.bincount(octave, minlength=lowest + 1).all():
+        return power
+    # Each bin counts as much as its power, so that a streak's ridge is not averaged away.
+    logs = np.log(np.bincount(octave, power.ravel() ** 2) / np.bincount(octave, power.ravel()))
+    falls = logs[:-1] - logs[1:]
+    steepest = 1 + int(np.minimum(falls[1:], _STEEP).argmax())
+    ceiling, fall = np.full(len(logs), np.inf), max(falls[steepest], 0)
+    level = logs[steepest]
+    for index in reversed(range(steepest)):
+        fall = min(max(falls[index], 0), fall / flattening)
+        level += fall
+        ceiling[index] = np.exp(level) if level < logs[index] else np.inf
+    found: Array = np.minimum(power, ceiling[octave].reshape(power.shape))
+    return found

@@ -1,0 +1,142 @@
+"""Measure the spectrum of the floor, and decide whether it is noise or even texture.
+
+The constants here weigh signs against each other, so they have no derivation. They were chosen on the
+tuning half of the benchmark's images.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array
+from . import _floor, _power
+from ._blocks import Blocks, frequencies
+from ._channel import Channel
+from ._evidence import SIGNIFICANT
+
+#: Gives the factors that even out some blocks' energies, from the blocks and which of them are usable.
+Scales = Callable[[Blocks, Array], Array]
+
+# A larger block speaks for the frequencies below this share of Nyquist's, and little for the rest. The
+# mean's variance is not measured, but guessed from its neighbours', and counts as little.
+_LOW, _LITTLE = 0.26, 0.01
+# How quickly the power must level off: where the scene may be in it, and where it hardly can.
+_STRICT, _LENIENT = 8.0, 1.5
+
+# Compression empties the coefficients of quiet blocks, which shows in their kurtosis, and leaves more
+# noise in busy ones: a power of their energy, up to a limit. These are that power at an excess
+# kurtosis of 1, the most that it may be, and the limit.
+_GROWTH, _MOST_GROWTH, _BUSIEST = 0.2, 0.7, 16
+# This share of what it adds is white, as its errors are spread over all frequencies.
+_WHITE = 0.75
+
+# The log of the arithmetic over the geometric mean of a spectrum that matters. Neighbours are then
+# correlated by 0.2, and taking the noise for white would cost about 0.5 dB.
+_LEAST_COLOUR = 0.05
+# The standard error of a floor's slope, times the root of its number of blocks; more than the second
+# number of them say no more about texture.
+_SLOPE_ERROR, _AMPLE = 0.9, 400
+# A slope beyond this, or twice the rise, comes from a few dark or saturated blocks and adds no doubt.
+_SOFTEST = 0.6
+# The terms of `_doubt`. Up to the last number times the limit, a floor is kept with a note.
+_RISE_WEIGHT, _TOLERATED, _MOST_DOUBT, _DOUBTFUL = 0.3, 0.25, 0.11, 2
+# Noise's blocks are skewed by less than this, and by less than the second number even for speckle.
+_SKEW, _SPECKLE_SKEW = 0.35, 1.5
+# A floor that is this much of the data's deviation is all there is. It is then noise only if its
+# neighbours are correlated by less than the second number.
+_ALONE, _FINE_GRAINED = 0.85, 0.7
+
+
+class Colour(NamedTuple):
+    """A floor's power, in the blocks' units and not scaled to 1, and what speaks for its being noise."""
+
+    power: Array
+    scores: tuple[Array, ...]  # the blocks' energies over the floor's, at each scale
+    colour: float  # the log of the spectrum's arithmetic over its geometric mean
+    doubt: float  # below 1, it is noise
+    even: bool  # whether nearly all quiet blocks stand on it
+    one_sided: bool  # whether it is made of peaks, as in a crowded star field
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether the floor is coloured noise."""
+        return self.colour > _LEAST_COLOUR and self.doubt < 1 and not self.one_sided
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the floor is coloured, and might be noise, but is kept."""
+        near = self.doubt >= 1 and (self.even or self.doubt < _DOUBTFUL)
+        return self.colour > _LEAST_COLOUR and near and not self.one_sided
+
+
+def measure(
+    channel: Channel, scales: Scales, follows_intensity: bool, guide: Colour | None = None
+) -> Colour | None:
+    """The floor at every scale that has enough blocks. A `guide`, such as luminance, says which are quiet."""
+    floors: list[_floor.Floor] = []
+    measured = []
+    while found := channel.blocks(len(floors), staggered=True):
+        blocks, scale = found[0], len(floors)
+        if guide is not None and scale >= len(guide.scores):
+            break
+        floor = _floor.floor(blocks, scales(*found), None if guide is None else guide.scores[scale])
+        if floor is None:
+            break
+        floors.append(floor)
+        measured.append(_weighed(blocks, floor))
+    if not floors:
+        return None
+    even = floors[0].rise < _floor.EVEN
+    power = _power.levelled(_power.fit(measured), _LENIENT if even or guide else _STRICT)
+    variances = _power.block_variances(power, measured[0][0].shape).ravel()[1:]
+    colour = math.log(variances.mean()) - float(np.log(variances).mean())
+    size = math.sqrt(power.mean()) / float(np.std(channel.patches / channel.patches.dtype.type(channel.unit)))
+    doubt = _doubt(floors[0], max(colour, _LEAST_COLOUR), size)
+    if (
+        size > _ALONE
+        and min(r for r, n in zip(_power.neighbour_correlation(power), power.shape, strict=True) if n > 1)
+        > _FINE_GRAINED
+    ):
+        doubt = max(doubt, 1)
+    skew = channel.skew(floors[0].scores <= 1)
+    one_sided = abs(skew) > (_SPECKLE_SKEW if follows_intensity else _SKEW)
+    return Colour(
+        _in_busy_blocks(power, floors[0]),
+        tuple(floor.scores for floor in floors),
+        colour,
+        doubt,
+        even,
+        one_sided,
+    )
+
+
+def _weighed(blocks: Blocks, floor: _floor.Floor) -> tuple[Array, Array]:
+    """A floor's variances in the block's shape, and how much each counts."""
+    along = frequencies(blocks.shape)
+    radial = along.sum(axis=0)
+    weights = np.where((along.max(axis=0) < _LOW) | (blocks.scale == 0), 1, _LITTLE)
+    mean = floor.spectrum[radial == radial.min()].mean()
+    return np.r_[mean, floor.spectrum].reshape(blocks.shape), floor.independent * np.r_[
+        _LITTLE, weights
+    ].reshape(blocks.shape)
+
+
+def _doubt(floor: _floor.Floor, colour: float, size: float) -> float:
+    """Texture is uneven, so its floor is soft; Gaussian noise's is hard. A camera's is soft too, but small
+    beside the scene, so that little is at stake; and far more coloured than texture under white noise.
+    """
+    error = SIGNIFICANT * _SLOPE_ERROR / math.sqrt(min(floor.independent, _AMPLE))
+    slope = min(max(min(floor.slope, floor.rise), 0), _SOFTEST)
+    rise = min(max(floor.rise - _floor.EVEN, 0), 2 * _SOFTEST)
+    unevenness = slope + error + _RISE_WEIGHT * rise / min(colour, 1) - _TOLERATED
+    return size * unevenness / math.sqrt(colour) / _MOST_DOUBT
+
+
+def _in_busy_blocks(power: Array, floor: _floor.Floor) -> Array:
+    """The mean power over all blocks. Most of what compression adds to the floor is white."""
+    growth = min(_GROWTH * max(floor.kurtosis - 3, 0) ** 2, _MOST_GROWTH)
+    added = float(np.mean(floor.scores[np.isfinite(floor.scores)].clip(1, _BUSIEST) ** growth)) - 1
+    found: Array = power + added * ((1 - _WHITE) * power + _WHITE * power.mean())
+    return found

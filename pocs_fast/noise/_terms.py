@@ -1,0 +1,180 @@
+"""The terms of a noise model, in the forms that stages take."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from .._core.info import warn
+from .._core.types import Array, Shape
+from .._stages import MapLevel, MapNoise, Repair, Stage, Unbias
+from .._stages.noise_map import Curve
+from .._stages.repair import Outliers
+from . import _power
+
+# Shot noise's variance never falls below this share of its overall value, whatever the line says.
+_FLOOR = 1e-3
+# Outliers of unknown size are taken to lie this many sigmas out; none are rarer than the second number.
+_USUAL_SIZE, _RAREST = 10, 1e-8
+# Pulling starts where an outlier becomes as likely as noise. That is measured from the mean, and the
+# excess from the neighbours' range, so this many deviations sooner: 0.85 to the range and half the ramp.
+_HEAD_START = 2.2
+
+
+class Model(Protocol):
+    """What is read of a `Noise`."""
+
+    @property
+    def sigma(self) -> float: ...
+    @property
+    def gain(self) -> float: ...
+    @property
+    def level(self) -> float: ...
+    @property
+    def correlation(self) -> tuple[float, ...]: ...
+    @property
+    def outliers(self) -> float: ...
+    @property
+    def outlier_size(self) -> float: ...
+    @property
+    def impulses(self) -> tuple[float, ...]: ...
+    @property
+    def clipped(self) -> tuple[float | None, float | None]: ...
+    @property
+    def step(self) -> float: ...
+    @property
+    def channels(self) -> tuple[Self, ...]: ...
+    @property
+    def curve(self) -> tuple[tuple[float, float], ...]: ...
+    @property
+    def profile(self) -> Array | None: ...
+    @property
+    def extent(self) -> Shape: ...
+    @property
+    def spectrum(self) -> Array | None: ...
+    @property
+    def rician(self) -> bool: ...
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def each_channel(noise: AnyModel, count: int) -> tuple[AnyModel, ...]:
+    """The noise of each of `count` channels."""
+    if noise.channels and len(noise.channels) != count:
+        raise ValueError(
+            f"noise describes {len(noise.channels)} channels but x has {count}; is channel_axis right?"
+        )
+    return noise.channels or (noise,) * count
+
+
+def check_parts(noises: Sequence[Model], parts: int) -> None:
+    """Raise if the noise depends on an intensity, but the data are complex and have none."""
+    if parts == 2 and any(noise.gain or noise.curve or noise.rician for noise in noises):
+        raise ValueError("x is complex, but the noise is Rician or depends on the intensity; pass abs(x)")
+
+
+def padded(x: Array) -> Array:
+    """An array over the last spatial axes as (planes, rows, columns)."""
+    return x[(None,) * (3 - x.ndim)]
+
+
+def power(noise: Model) -> Array:
+    """The power spectrum."""
+    if noise.spectrum is not None:
+        return padded(noise.spectrum / noise.spectrum.mean())
+    return _power.from_correlation(noise.correlation) if any(noise.correlation) else _power.WHITE
+
+
+def curve(noise: Model) -> Curve:
+    """The variance over sigma² at each intensity."""
+    sigma = noise.sigma or 1
+    slope = noise.gain / sigma if noise.sigma else 0.0
+    if not noise.curve:
+        return Curve(noise.level, noise.sigma, 1.0, slope, np.empty((0, 2)), _FLOOR)
+    intensities, variances = np.transpose(noise.curve)
+    knots = (intensities - noise.level) / sigma
+    slopes = np.diff(variances) / np.diff(knots)
+    bends = np.diff([0, *slopes, max(slopes[-1], 0) if len(slopes) else 0])
+    floor = min(_FLOOR, float(variances.min()))
+    return Curve(noise.level, noise.sigma, float(variances[0]), slope, np.column_stack([knots, bends]), floor)
+
+
+def contributions(noises: Sequence[Model], mixing: Array) -> Array:
+    """The share of each component's variance that comes from each channel."""
+    sigmas = np.array([noise.sigma for noise in noises])
+    parts = (mixing * (sigmas / sigmas.max())) ** 2
+    found: Array = parts / np.maximum(parts.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    return found
+
+
+def level_stages(noises: Sequence[Model], extent: Shape) -> list[Stage]:
+    """The stage that maps the level over an array of these planes, rows and columns, if it varies."""
+    spans = {(1, 1, 1, *noise.extent)[-3:] for noise in noises if noise.profile is not None}
+    if not spans:
+        return []
+    if len(spans) > 1:
+        raise ValueError("the channels' profiles must have one extent")
+    grids = tuple(np.ones((1, 1, 1), np.float32) if n.profile is None else padded(n.profile) for n in noises)
+    shared = all(np.array_equal(grid, grids[0]) for grid in grids[1:])
+    return [fitted_to(MapLevel(grids[:1] if shared else grids, spans.pop()), extent)]
+
+
+def fitted_to(level: MapLevel, extent: Shape) -> MapLevel:
+    """The level for an array of this extent: as it is, or else its lowest, with a warning."""
+    if level.extent == extent:
+        return level
+    made, given = ("×".join(str(n) for n in sides if n > 1) or "1" for sides in (level.extent, extent))
+    warn(
+        f"the noise varies with position over {made} samples, but x has {given}; its lowest level is "
+        "used throughout. Calibrate on data of this shape, or use pocs_fast.dask for tiles",
+        UserWarning,
+    )
+    return level.least(extent)
+
+
+def map_stages(noises: Sequence[Model], mixing: Array | None) -> list[Stage]:
+    """The stage that makes the components' noise map, if the noise is uneven."""
+    curves = tuple(map(curve, noises))
+    if all(one.flat for one in curves) and all(noise.profile is None for noise in noises):
+        return []
+    return [MapNoise(curves, None if mixing is None else contributions(noises, mixing))]
+
+
+def outliers(noise: Model, least_start: float = 0.5) -> Outliers:
+    """How a channel's outliers are repaired."""
+    size = noise.sigma / noise.outlier_size if noise.outlier_size else 1 / _USUAL_SIZE
+    density = max(noise.outliers * min(size, 1), _RAREST)
+    start = max(math.sqrt(-2 * math.log(density)) - _HEAD_START, least_start)
+    return Outliers(noise.impulses, start, curve(noise), abs(noise.gain) / 2, noise.step / 2)
+
+
+def repair_stages(noises: Sequence[Model]) -> list[Stage]:
+    """The stage that repairs outliers, if there are any."""
+    found = tuple(outliers(noise) if noise.outliers else None for noise in noises)
+    return [Repair(found)] if any(found) else []
+
+
+def limits(noise: Model) -> list[tuple[float, float]]:
+    """(limit, the deviation there) wherever the noise is folded back; negative for an upper limit."""
+    ends = (0.0, None) if noise.rician else noise.clipped
+    at = curve(noise)
+    found = [
+        (end, side * noise.sigma * math.sqrt(at(np.array([end]))[0]))
+        for end, side in zip(ends, (1, -1), strict=True)
+        if end is not None
+    ]
+    return [(end, deviation) for end, deviation in found if deviation]
+
+
+def unbias_stages(noises: Sequence[Model]) -> list[Stage]:
+    """The stages that remove the bias of clipping or of magnitudes, if there is any."""
+    found: list[Stage] = []
+    for rician in (False, True):
+        rows = [
+            (i, *limit) for i, noise in enumerate(noises) if noise.rician == rician for limit in limits(noise)
+        ]
+        if rows:
+            found.append(Unbias(np.array(rows), rician))
+    return found

@@ -1,0 +1,236 @@
+"""Fit a channel's curve, level and clipping to the blocks that look like its noise."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array
+from . import _curve, _floor, _level, _limits
+from ._blocks import Blocks
+from ._channel import Channel, spiky
+from ._curve import LINE, TABLE, Table
+from ._evenness import Evenness
+from ._evidence import LEAST_EFFECT, loss, median
+from ._level import Cells
+
+# Blocks are widened if more than this share of those that vary hold spikes.
+_SPARSE = 0.75
+# A curve or a level is fitted to no fewer blocks than this, and a pure count to no smaller share of them.
+_FEWEST, _COUNTED_SHARE = 16, 1 / 8
+# The loudest blocks are those within this of the top, in log variance. They are dropped at most so often.
+_LOUD, _REFITS = 1.0, 4
+# A curve is no floor if more than this share of the blocks beyond its end lie far below it.
+_BELOW = 0.25
+# Blocks that scatter about a level by this many times what Gaussian noise gives them are not on it.
+_RAGGED = 2.2
+# Two lines have the same slope if the log of their ratio is within this.
+_SAME_GAIN = 0.15
+# A photon is small if it is under this share of the usual deviation: there are over ten in a sample.
+_SMALL_EVENT = 0.3
+# Blocks of Gaussian noise have a kurtosis near 3. Above this it has long tails; and a block with more
+# than the second number times the expected variance is beyond even those.
+_LONG_TAILED, _BEYOND_TAILS = 4, 6
+# Three blocks in four lie within this factor of the floor if coloured noise hides the scene.
+_HIDDEN = 2.5
+# Two terms explain the same thing if each gains at least this share of what the other does.
+_ALIKE = 0.75
+# The calm blocks excuse the loud ones for being this far from the spectrum at most, in logs.
+_MOST_EXCUSED = 0.8
+
+
+class White(NamedTuple):
+    """A channel's noise if it is white."""
+
+    evenness: Evenness
+    variance: float  # the mean, in the blocks' units
+    share: float  # of the blocks that look white
+
+
+def white(channel: Channel) -> White:
+    """Fit white noise."""
+    blocks, usable = channel.fine()
+    sparse = np.count_nonzero(spiky(blocks)) > _SPARSE * np.count_nonzero(blocks.kurtosis)
+    if sparse and (wider := channel.blocks(1, staggered=False)):  # these hold several photons
+        blocks, usable = wider
+    like, variances = _floor.noise_like(blocks, None)
+    picked = like & usable
+    evenness = _uncontradicted(channel, blocks, usable, picked, variances, None)
+    enough = picked.sum() >= max(_FEWEST, _COUNTED_SHARE * np.count_nonzero(blocks.kurtosis))
+    if channel.has_gaps and enough and not evenness.varies:
+        # The empty blocks are measurements too: no photons, no variance.
+        evenness = Evenness(
+            channel, _curve.proportional(channel.in_units(blocks.mean[picked]), variances[picked])
+        )
+
+    variance = _floor.white_variance(blocks, evenness.scales(blocks, usable), evenness.varies)
+    if not evenness.curve.flat and variance:
+        scales = evenness.scales(blocks, like & (usable | spiky(blocks)))
+        counted = (scales > 0) & (variances * scales < _BEYOND_TAILS * variance)
+        weights = 1 / scales[counted]
+        # A long tail lifts all of a block's coefficients at once, so the quiet blocks have too little.
+        if (blocks.kurtosis[counted] * weights).sum() > _LONG_TAILED * weights.sum():
+            variance = max(variance, float(variances[counted].sum() / weights.sum()))
+    return White(evenness, variance, float(picked.sum() / max(usable.sum(), 1)))
+
+
+def coloured(channel: Channel) -> tuple[Evenness, float] | None:
+    """The evenness if the noise has the floor's spectrum, and the floor's deviation.
+
+    Texture has much the spectrum of coloured noise, and a curve or a level would follow it. So they are
+    kept only if they leave the quiet blocks as even as noise alone would; and anything but the line of
+    shot noise, only if that holds for most blocks.
+    """
+    found = channel.blocks(0, staggered=True)
+    if found is None or (floor := _floor.floor(found[0], found[1].astype(np.float64))) is None:
+        return None
+    (blocks, usable), evenness = found, Evenness(channel)
+    uneven = np.quantile(floor.scores[usable], 0.75)
+    if uneven > LEAST_EFFECT:
+        like, variances = _floor.noise_like(blocks, floor.spectrum)
+        for richest in (TABLE, LINE):
+            fitted = _uncontradicted(
+                channel, blocks, usable, like & usable, variances, floor.spectrum, richest
+            )
+            evened = _floor.floor(blocks, fitted.scales(blocks, usable)) if fitted.varies else None
+            if evened is None:
+                break
+            shot = fitted.curve.straight and fitted.level is None
+            left = np.quantile(evened.scores[usable], 0.75)
+            if (
+                evened.rise < min(_floor.EVEN, floor.rise + _floor.EVEN / 5)
+                and left < uneven
+                and (shot or left < min(_HIDDEN, uneven / math.sqrt(LEAST_EFFECT)))
+            ):
+                evenness, floor = fitted, evened
+                break
+    return evenness, channel.unit * math.sqrt(floor.spectrum.mean())
+
+
+def _uncontradicted(
+    channel: Channel,
+    blocks: Blocks,
+    usable: Array,
+    picked: Array,
+    variances: Array,
+    spectrum: Array | None,
+    richest: int = TABLE,
+) -> Evenness:
+    """Fit the picked blocks, leaving out the loudest for as long as the others show them to be texture.
+
+    Some of a fine texture passes for noise, and a curve or a level would follow it. But noise hides the
+    scene best where there is most of it, and follows one law at every intensity.
+    """
+    trusted, before = usable, None
+    for _ in range(_REFITS):
+        found = _fit(channel, blocks, picked & trusted, variances, richest)
+        if not found.varies:
+            return found
+        expected = found.expected(blocks)[0]
+        # Noise is a floor: where the curve goes on beyond what it was fitted to, few blocks lie below it.
+        beyond = usable & (expected > LEAST_EFFECT * expected[picked & trusted].max())
+        if np.count_nonzero(variances[beyond] < expected[beyond] / LEAST_EFFECT**2) > max(
+            _BELOW * beyond.sum(), 1
+        ):
+            break
+        # Crowded stars follow the law of large photons. But noise of those would hide any scene.
+        steepness = np.ptp(found.curve(found.curve.intensities)) / (np.ptp(found.curve.intensities) or 1)
+        large_events = bool(steepness > _SMALL_EVENT * math.sqrt(median(expected)))
+        loud, textured = _loudest(blocks, trusted, expected, spectrum, strict=large_events)
+        if found.level is not None and (loud & picked).any():  # stripes leave it ragged too
+            scatter = np.log(variances[loud & picked] / expected[loud & picked]).std()
+            textured |= (
+                spectrum is None
+                and scatter > _RAGGED * math.sqrt(2 / len(blocks.energies))
+                and found.curve.flat
+            )
+        shot = found.curve.straight and found.level is None
+        same_law = shot and before is not None and abs(math.log(found.curve.slope / before)) < _SAME_GAIN
+        if not textured or (same_law and not large_events):
+            return found
+        trusted, before = trusted & ~loud, found.curve.slope if shot else None
+        richest = LINE if found.level is None else richest
+        if not trusted.any():
+            break
+    return Evenness(channel)
+
+
+def _loudest(
+    blocks: Blocks, among: Array, expected: Array, spectrum: Array | None, strict: bool
+) -> tuple[Array, bool]:
+    """The blocks where most noise is expected, and whether even their quiet ones are off the spectrum."""
+    logs = np.log(expected)
+    low, high = np.quantile(logs[among], [0.02, 0.98])
+    edge = min((high - low) / 2, _LOUD)
+    loud, calm = among & (logs >= high - edge), among & (logs <= low + edge)
+    colouring, error = _floor.colouring(blocks, loud / expected, spectrum)
+    excused = math.log(LEAST_EFFECT)
+    if colouring > excused + 2 * error and not strict:  # the scene may be textured all over
+        excused = max(excused, min(_floor.colouring(blocks, calm / expected, spectrum)[0], _MOST_EXCUSED))
+    return loud, colouring > excused + 2 * error
+
+
+def _fit(channel: Channel, blocks: Blocks, picked: Array, variances: Array, richest: int) -> Evenness:
+    """The curve, the level and the clipping that the picked blocks' variances show."""
+    picked = picked & (variances > 0)
+    x, variances = channel.in_units(blocks.mean[picked]), variances[picked]
+    if len(x) * blocks.independent < _FEWEST:
+        return Evenness(channel, _curve.constant(np.log(variances)) if len(x) else _curve.UNIT)
+    cells = Cells.of(channel.positions(blocks, picked), channel.extent, blocks.shape)
+    found = Evenness(channel)
+    if channel.is_complex or channel.rician:  # the parts of a complex value have no intensity
+        richest = 0
+    elif (piled := Evenness(channel, clipped=channel.piles)).folds and _limits.is_clipped(
+        piled.folds, x, np.log(variances), cells.folds, blocks.independent
+    ):
+        found = piled
+    logs = np.log(_limits.unfolded(x, variances, found.folds, channel.rician))
+    curve, level = _curve_and_level(x, logs, cells, blocks.independent, richest)
+    found = replace(found, curve=curve, level=level)
+    if channel.rician:
+        factor = _limits.rician_factor(x - found.folds[0], variances, found.expected(blocks)[0][picked])
+        found = replace(found, curve=curve._replace(variances=factor * curve.variances))
+    return found
+
+
+def _curve_and_level(
+    x: Array, logs: Array, cells: Cells, independent: float, richest: int
+) -> tuple[Table, Array | None]:
+    """Fit the term that explains more, then each in turn to what the other leaves."""
+
+    def fit_curve(level: Array | None) -> tuple[Table, Array]:
+        left = logs if level is None else logs - _level.at(level, cells.positions)
+        return _curve.fit(x, left, cells.folds, independent, richest)
+
+    curve, curve_errors = fit_curve(None)
+    if not _level.varies(cells, logs):
+        return curve, None
+    # Noise rises or falls with the intensity. What has its own place and a middling brightness is an
+    # object, such as a lawn; so position must say more than a free table over the intensity does.
+    table = _curve.free(x, logs)
+    left = logs - np.log(table(x))
+    level, level_errors = (
+        _level.fit(cells, logs, independent)
+        if _level.varies(cells, left) or not table.humped
+        else (None, left)
+    )
+    plain = loss(logs - median(logs))
+    gains = plain - loss(left), plain - loss(level_errors)
+    if min(gains) > _ALIKE * max(gains):
+        if table.humped:
+            return _curve.fit(x, logs, cells.folds, independent, min(richest, LINE))[0], None
+        if not curve.flat:
+            return curve, None
+    if curve.flat and level is None:
+        return curve, None
+    if level is not None and (curve.flat or loss(level_errors) < loss(curve_errors)):
+        curve = fit_curve(level)[0]
+        if curve.flat:
+            return curve, level
+    for _ in range(2):
+        level = _level.fit(cells, logs - np.log(curve(x)), independent)[0]
+        curve = fit_curve(level)[0]
+        if level is None:
+            break
+    return curve, level
