@@ -14,6 +14,8 @@ NAMES = [
     "batch_speed",
     "kernel_rates",
     "denoise_quality",
+    "noise_cases",
+    "noise_quality",
     "sensing_quality",
 ]
 

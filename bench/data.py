@@ -50,6 +50,13 @@ def pictures(name, mode="L"):
     return {path.stem: picture(path, mode) for path in sorted(folder(name).glob("*.png"))}
 
 
+def camera_pairs(name):
+    """(name, the mean of many shots, one shot) for a folder of real photographs."""
+    for path in sorted(folder("camera").glob(f"{name}/*_real.*")):
+        mean = path.with_name(path.name.replace("_real", "_mean"))
+        yield path.stem.removesuffix("_real"), picture(mean, "RGB"), picture(path, "RGB")
+
+
 def table(name):
     with open(folder("tables") / name) as file:
         return [row for row in csv.DictReader(file) if row.get("image") != "average"]

@@ -13,14 +13,23 @@ def psnr(clean, x):
     return float(10 * np.log10(255**2 / np.mean((clean - x.astype(float)) ** 2)))
 
 
-def tuned_tv(clean, x):
-    """Isotropic TV, Chambolle's model, converged and at the weight that is best for the clean image."""
+def tuned_tv(clean, x, channel_axis=None):
+    """Isotropic TV, Chambolle's model, converged and at the one weight that is best for the clean data."""
 
     def solve(log_weight):
-        return pf.TV(True).prox(x, np.std(x - clean) * np.exp(log_weight), tol=3e-4)
+        weight = np.std(x - clean) * np.exp(log_weight)
+        if channel_axis is None:
+            return pf.TV(True).prox(x, weight, tol=3e-4)
+        return np.stack(
+            [pf.TV(True).prox(c, weight, tol=3e-4) for c in np.moveaxis(x, channel_axis, 0)], channel_axis
+        )
 
-    error = minimize_scalar(lambda t: pf.nrmse(clean, solve(t)), bounds=(-1.5, 1.5), options={"xatol": 0.04})
-    return solve(error.x)
+    # Large weights are slow to solve in two dimensions, so they are tried only if the best lies there.
+    for bounds in ((-1.5, 1.5), (1.4, 4.5)):
+        best = minimize_scalar(lambda t: pf.nrmse(clean, solve(t)), bounds=bounds, options={"xatol": 0.04}).x
+        if best < 1.4:
+            break
+    return solve(best)
 
 
 def contaminated(x, share, sigma1, sigma2):
@@ -137,9 +146,7 @@ def real():
         )
         report(name, found[-1][0] - found[-1][1], "dB", least=-2, note=str(info.noise))
     ours, tuned, refined = np.mean(found, axis=0)
-    report(
-        "mean", ours - tuned, "dB", least=-0.5, note=f"{ours:.2f} against {tuned:.2f}; refined {refined:.2f}"
-    )
+    report("mean", ours - tuned, "dB", least=0, note=f"{ours:.2f} against {tuned:.2f}; refined {refined:.2f}")
 
 
 def colour():

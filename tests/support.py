@@ -12,6 +12,7 @@ import skimage.data
 from scipy.ndimage import gaussian_filter
 
 import pocs_fast as pf
+from bench import noises
 from bench.data import noisy
 from bench.denoise_quality import contaminated, salt_and_pepper
 
@@ -70,5 +71,7 @@ def hard_cases():
         "impulses": (salt_and_pepper(noisy(clean, 5), 0.05), {}),
         "tails": (contaminated(balls(36), 0.9, 5, 60), {}),
         "correlated": (clean + correlated(clean.shape, 20, 0.7), {"refine": True}),
+        "uneven": (noises.uneven(rng, noises.blocks(rng, 0, 200)[:150, :131], 5, 30), {}),
+        "speckle": (noises.speckle(rng, clean, 2), {}),
         "colour": (3.0 * rng.poisson(colour / 3), {"channel_axis": -1, "refine": True}),
     }

@@ -23,6 +23,8 @@ _FLAT_SHARE = 0.05
 _EVENTS, _NOISE_KURTOSIS = 4, 10
 # An edge gives a block at least this many times the energy in its low band as in its high.
 _EDGE = 5
+# A block is clear of a limit if its mean is this many of its own deviations away.
+_CLEAR = 2.5
 # The mean of how far unit Gaussian noise lies above the second highest of eight other samples, or zero.
 _MEAN_EXCESS = 0.1414
 
@@ -73,7 +75,8 @@ class Channel:
             shape, found = block_shape(self.patches.shape[1:], scale), None
             if shape is not None and (scale == 0 or shape != block_shape(self.patches.shape[1:], scale - 1)):
                 blocks = measure(self.patches, scale, staggered, self.unit, self.threads)
-                found = blocks, self._usable(blocks)
+                usable = self._usable(blocks)
+                found = blocks, usable & self.unclipped(blocks) if staggered else usable
             self._measured[scale, staggered] = found
         return self._measured[scale, staggered]
 
@@ -82,6 +85,17 @@ class Channel:
         found = self.blocks(blocks.scale, blocks.staggered)
         assert found is not None
         return found[0]
+
+    def unclipped(self, blocks: Blocks) -> Array:
+        """The blocks that are clear of any pile at an end of the range, which would pass for the floor.
+
+        All blocks, if most lie there.
+        """
+        x, clear = self.in_units(blocks.mean), np.ones(len(blocks.mean), bool)
+        for end in self.piles:
+            if end is not None:
+                clear &= np.abs(x - self.in_units(end)) > _CLEAR * np.sqrt(blocks.energies.mean(axis=0))
+        return clear if 2 * clear.sum() > len(clear) else np.ones_like(clear)
 
     def _usable(self, blocks: Blocks) -> Array:
         varying = blocks.kurtosis > 0
@@ -133,9 +147,9 @@ class Channel:
 
     @functools.cached_property
     def piles(self) -> _limits.Limits:
-        """The ends of the range at which the noise may have been clipped."""
+        """The ends of the range at which samples pile up."""
         bottom, top = _limits.piles(self.patches, self.low, self.high)
-        return None if self.has_gaps else bottom, top  # clipped noise would leave no block empty
+        return bottom, top
 
 
 def spiky(blocks: Blocks) -> Array:

@@ -241,5 +241,7 @@ def _mixed_scales(fits: Sequence[_Fit], contributions: Array, blocks: Blocks, us
     for fit, weight in zip(fits, contributions, strict=True):
         plain = not weight or not (fit.evenness.varies or fit.evenness.folds)
         relative += weight * (1 if plain else fit.evenness.relative(fit.channel.like(blocks)))
+    if blocks.staggered:  # black and white areas are clipped in every channel
+        usable = usable & np.any([fit.channel.unclipped(fit.channel.like(blocks)) for fit in fits], axis=0)
     found: Array = usable / relative
     return found

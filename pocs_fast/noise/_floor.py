@@ -37,6 +37,12 @@ _DISCOUNT = 0.8
 
 #: A floor that rises by less than this, in logs, has next to no scene in it.
 EVEN = 0.15
+# One that rises by this much clearly has; and an even one is the mean of this share of the blocks.
+_UNEVEN, _CLEAR_SHARE = 0.35, 0.4
+# Larger blocks are few, so their rise is allowed this much more over the root of their number.
+_COARSE_ERROR = 1.5
+# An edge can lie in one half of a block's coefficients alone, so a half counts for at most this many medians.
+_CAP = 3
 # A coloured floor is the mean of this share of the blocks. Where another component says which half
 # are quiet, only the few with an edge of their own are left out of those.
 _FLOOR_SHARE, _GUIDE_SHARE, _GUIDED_SHARE = 0.2, 0.5, 0.9
@@ -117,14 +123,15 @@ def colouring(blocks: Blocks, scales: Array, spectrum: Array | None) -> tuple[fl
     used, halves, sets = scales > 0, _checkerboard(blocks.shape), _white_sets(blocks.shape)[2:]
     sets = sets[sets.any(axis=1)]
     spectrum = np.ones(len(blocks.energies)) if spectrum is None else spectrum / spectrum.mean()
-    whitening = 1 / np.maximum(spectrum, _LEAST_WHITENED)
+    whitening = _whitening(spectrum)
     low, expected = _white_bands(blocks.shape)[0] * whitening, (sets * whitening * spectrum).sum(axis=1)
     sums, count = np.zeros(len(sets)), 0
     for score, other in zip(blocks.bands(halves * low) * scales, halves[::-1], strict=True):
-        quiet = used & (score <= _quietest(score[used], 0.25, blocks.independent))
+        quiet = used & (score <= _quietest(score[used], _FITTED_SHARE, blocks.independent))
         count = int(np.count_nonzero(quiet))
         energies = (blocks.bands(sets * other * whitening) * scales).compress(quiet, axis=1)
-        sums += np.minimum(energies, 4 * np.median(energies, axis=1, keepdims=True)).mean(axis=1)
+        totals = np.maximum(energies.sum(axis=0), np.finfo(float).tiny)
+        sums += (energies * np.minimum(_CAP * median(totals) / totals, 1)).mean(axis=1)
     means = np.maximum(sums / expected, np.finfo(float).tiny)
     return math.log(means.max() / means.min()), math.sqrt(
         4 / sets.sum(axis=1).mean() / (count * blocks.independent)
@@ -183,49 +190,79 @@ def _checkerboard(shape: Shape) -> Array:
     return np.array([half, ~half])
 
 
+def clearness(rise: float) -> float:
+    """From 1 for a floor that is even to 0 for one that clearly has the scene in it."""
+    return min(max((_UNEVEN - rise) / (_UNEVEN - EVEN), 0), 1)
+
+
 def floor(blocks: Blocks, scales: Array, guide: Array | None = None) -> Floor | None:
     """The floor of the blocks whose `scales` are not zero, or of those that the scores `guide` call quiet."""
     used, share = scales > 0, _FLOOR_SHARE
     if guide is not None and used.any():
         used &= guide <= _quietest(guide[used], _GUIDE_SHARE, blocks.independent)
         share = _GUIDED_SHARE
-    if np.count_nonzero(used) * blocks.independent < 2 * _QUIET_BLOCKS or len(blocks.energies) < 4:
+    count = int(np.count_nonzero(used))
+    if count * blocks.independent < 2 * _QUIET_BLOCKS or len(blocks.energies) < 4:
         return None
+    scales = np.where(used, scales, 0)
     emphasis = 1 / (frequencies(blocks.shape).sum(axis=0) + _EMPHASIS)
-    last = max(int(share * np.count_nonzero(used)), _QUIET_BLOCKS) - 1
-    spectrum, weights = np.ones(len(emphasis)), emphasis
+    kept, weights = max(int(share * count), _QUIET_BLOCKS), emphasis
     for _ in range(_ROUNDS):
-        scores = np.where(used, blocks.bands(weights) * scales, np.inf)
-        quiet = np.argpartition(scores, last)[: last + 1]
-        energies = blocks.energies.take(quiet, axis=1) * scales[quiet]
-        spectrum = energies.mean(axis=1)
-        if not spectrum.any():
+        scores, energies = _quiet_energies(blocks, scales, weights, kept)
+        if not energies.any():
             return None
-        spectrum = np.maximum(spectrum, np.finfo(np.float32).eps * spectrum.mean())
-        weights = emphasis / np.maximum(spectrum / spectrum.mean(), _LEAST_WHITENED)
+        spectrum = _mean_spectrum(energies)
+        weights = emphasis * _whitening(spectrum)
 
-    # Picking blocks by their total leaves their shape unbiased, but not their size. For that, and for
-    # the evidence, each half of the coefficients is read in the order that the other half gives.
+    ranked = _cross_ranked(blocks, scales, weights, spectrum)
+    spans = (0, count // 40), (0, count // 10), (count // 5, 2 * count // 5)
+    lowest, low, middle = (median(ranked[:, start : max(stop, start + 2)].ravel()) for start, stop in spans)
+    rise, kurtosis, independent = (
+        math.log(middle / low),
+        _kurtosis(energies, spectrum),
+        blocks.independent * kept,
+    )
+    scores /= np.partition(scores, kept // 2)[kept // 2] or 1
+    if guide is None:
+        # Where there is little texture to keep out, the emphasis only biases what it weighs most.
+        if clear := clearness(rise - (_COARSE_ERROR / math.sqrt(independent) if blocks.scale else 0)):
+            kept = max(int((share + clear * (_CLEAR_SHARE - share)) * count), kept)
+            weights = emphasis ** (1 - clear) * _whitening(spectrum)
+            spectrum = _mean_spectrum(_quiet_energies(blocks, scales, weights, kept)[1])
+            ranked = _cross_ranked(blocks, scales, weights, spectrum)
+        # Picking blocks by their total leaves their shape unbiased, but not their size.
+        held_out = ranked[:, :kept].ravel()
+        spectrum *= np.minimum(held_out, _CAP * median(held_out)).mean()
+    return Floor(spectrum, scores, independent, rise, math.log(low / lowest), kurtosis)
+
+
+def _quiet_energies(blocks: Blocks, scales: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Each block's score under these weights, and the scaled energies of the `count` lowest."""
+    scores = np.where(scales > 0, blocks.bands(weights) * scales, np.inf)
+    quiet = np.argpartition(scores, count - 1)[:count]
+    return scores, blocks.energies.take(quiet, axis=1) * scales[quiet]
+
+
+def _mean_spectrum(energies: Array) -> Array:
+    spectrum = energies.mean(axis=1)
+    found: Array = np.maximum(spectrum, np.finfo(np.float32).eps * spectrum.mean() + np.finfo(float).tiny)
+    return found
+
+
+def _whitening(spectrum: Array) -> Array:
+    found: Array = 1 / np.maximum(spectrum / spectrum.mean(), _LEAST_WHITENED)
+    return found
+
+
+def _cross_ranked(blocks: Blocks, scales: Array, weights: Array, spectrum: Array) -> Array:
+    """(2, blocks): each half's energy over the spectrum's, in the order that the other half gives."""
     halves = _checkerboard(blocks.shape) * weights
     halves /= (halves * spectrum).sum(axis=1, keepdims=True) / spectrum.mean()
-    first, second = (blocks.bands(halves) * scales / spectrum.mean()).compress(used, axis=1)
-    ranked = np.maximum([second[np.argsort(first)], first[np.argsort(second)]], np.finfo(np.float32).eps)
-    n = ranked.shape[1]
-    lowest, low, middle = (
-        median(ranked[:, a : max(b, a + 2)].ravel())
-        for a, b in ((0, n // 40), (0, n // 10), (n // 5, 2 * n // 5))
+    first, second = (blocks.bands(halves) * scales / spectrum.mean()).compress(scales > 0, axis=1)
+    found: Array = np.maximum(
+        [second[np.argsort(first)], first[np.argsort(second)]], np.finfo(np.float32).eps
     )
-    held_out = ranked[:, : last + 1].ravel()
-    size = 1.0 if guide is not None else float(np.minimum(held_out, 3 * median(held_out)).mean())
-    scores /= median(scores[quiet]) or 1
-    return Floor(
-        size * spectrum,
-        scores,
-        blocks.independent * len(quiet),
-        math.log(middle / low),
-        math.log(low / lowest),
-        _kurtosis(energies, spectrum),
-    )
+    return found
 
 
 def _kurtosis(energies: Array, spectrum: Array) -> float:

@@ -22,8 +22,11 @@ Scales = Callable[[Blocks, Array], Array]
 # A larger block speaks for the frequencies below this share of Nyquist's, and little for the rest. The
 # mean's variance is not measured, but guessed from its neighbours', and counts as little.
 _LOW, _LITTLE = 0.26, 0.01
-# How quickly the power must level off: where the scene may be in it, and where it hardly can.
-_STRICT, _LENIENT = 8.0, 1.5
+# A larger block is read only if its floor has this many; fewer give too rough a spectrum.
+_FEWEST = 20
+# How many times less the power may fall in each lower octave, where the scene may be in it. Where it hardly
+# can be, the fall need only not grow.
+_FLATTENING = 8.0
 
 # Compression empties the coefficients of quiet blocks, which shows in their kurtosis, and leaves more
 # noise in busy ones: a power of their energy, up to a limit. These are that power at an excess
@@ -44,9 +47,10 @@ _SOFTEST = 0.6
 _RISE_WEIGHT, _TOLERATED, _MOST_DOUBT, _DOUBTFUL = 0.3, 0.25, 0.11, 2
 # Noise's blocks are skewed by less than this, and by less than the second number even for speckle.
 _SKEW, _SPECKLE_SKEW = 0.35, 1.5
-# A floor that is this much of the data's deviation is all there is. It is then noise only if its
-# neighbours are correlated by less than the second number.
-_ALONE, _FINE_GRAINED = 0.85, 0.7
+# A floor whose neighbours are correlated by more than this along every axis could be a smooth random scene.
+# It is taken for one if it is this much of the data's deviation; or the third number, and its power still
+# falls by the fourth from the lowest frequencies to the next.
+_SMOOTH, _ALONE, _DOMINANT, _STILL_FALLING = 0.8, 0.85, 0.5, 1.5
 
 
 class Colour(NamedTuple):
@@ -82,23 +86,20 @@ def measure(
         if guide is not None and scale >= len(guide.scores):
             break
         floor = _floor.floor(blocks, scales(*found), None if guide is None else guide.scores[scale])
-        if floor is None:
+        if floor is None or (scale and floor.independent < _FEWEST):
             break
         floors.append(floor)
         measured.append(_weighed(blocks, floor))
     if not floors:
         return None
-    even = floors[0].rise < _floor.EVEN
-    power = _power.levelled(_power.fit(measured), _LENIENT if even or guide else _STRICT)
+    even, raw = floors[0].rise < _floor.EVEN, _power.fit(measured)
+    clear = 1 if guide else _floor.clearness(floors[0].rise)
+    power = _power.levelled(raw, _FLATTENING ** (1 - clear))
     variances = _power.block_variances(power, measured[0][0].shape).ravel()[1:]
     colour = math.log(variances.mean()) - float(np.log(variances).mean())
-    size = math.sqrt(power.mean()) / float(np.std(channel.patches / channel.patches.dtype.type(channel.unit)))
-    doubt = _doubt(floors[0], max(colour, _LEAST_COLOUR), size)
-    if (
-        size > _ALONE
-        and min(r for r, n in zip(_power.neighbour_correlation(power), power.shape, strict=True) if n > 1)
-        > _FINE_GRAINED
-    ):
+    spread = float(np.std(channel.patches / channel.patches.dtype.type(channel.unit)))
+    doubt = _doubt(floors[0], max(colour, _LEAST_COLOUR), math.sqrt(power.mean()) / spread)
+    if _is_scene(power, raw, math.sqrt(raw.mean()) / spread):
         doubt = max(doubt, 1)
     skew = channel.skew(floors[0].scores <= 1)
     one_sided = abs(skew) > (_SPECKLE_SKEW if follows_intensity else _SKEW)
@@ -112,15 +113,25 @@ def measure(
     )
 
 
+def _is_scene(power: Array, raw: Array, size: float) -> bool:
+    """Whether a floor is smooth and, before it was levelled, all or most of what the data hold."""
+    correlations = [
+        r for r, bins in zip(_power.neighbour_correlation(power), power.shape, strict=True) if bins > 1
+    ]
+    lowest, wider = (raw[tuple(slice(max(bins // part, 1)) for bins in raw.shape)].mean() for part in (16, 8))
+    return min(correlations) > _SMOOTH and (
+        size > _ALONE or (size > _DOMINANT and lowest > _STILL_FALLING * wider)
+    )
+
+
 def _weighed(blocks: Blocks, floor: _floor.Floor) -> tuple[Array, Array]:
     """A floor's variances in the block's shape, and how much each counts."""
     along = frequencies(blocks.shape)
     radial = along.sum(axis=0)
     weights = np.where((along.max(axis=0) < _LOW) | (blocks.scale == 0), 1, _LITTLE)
     mean = floor.spectrum[radial == radial.min()].mean()
-    return np.r_[mean, floor.spectrum].reshape(blocks.shape), floor.independent * np.r_[
-        _LITTLE, weights
-    ].reshape(blocks.shape)
+    variances, weights = np.r_[mean, floor.spectrum], floor.independent * np.r_[_LITTLE, weights]
+    return variances.reshape(blocks.shape), weights.reshape(blocks.shape)
 
 
 def _doubt(floor: _floor.Floor, colour: float, size: float) -> float:

@@ -32,9 +32,12 @@ _SMALL_EVENT = 0.3
 # Blocks of Gaussian noise have a kurtosis near 3. Above this it has long tails; and a block with more
 # than the second number times the expected variance is beyond even those.
 _LONG_TAILED, _BEYOND_TAILS = 4, 6
-# Three blocks in four lie within this factor of the floor if coloured noise hides the scene.
-_HIDDEN = 2.5
-# Two terms explain the same thing if each gains at least this share of what the other does.
+# About the standard error of a floor's rise.
+_RISE_ERROR = 0.03
+# Magnitudes are fitted this many times, each time unfolded by the last fit.
+_UNFOLDINGS = 4
+# Two terms explain the same thing if each gains at least this share of what the other does, and one of them
+# of what both do.
 _ALIKE = 0.75
 # The calm blocks excuse the loud ones for being this far from the spectrum at most, in logs.
 _MOST_EXCUSED = 0.8
@@ -80,7 +83,7 @@ def coloured(channel: Channel) -> tuple[Evenness, float] | None:
 
     Texture has much the spectrum of coloured noise, and a curve or a level would follow it. So they are
     kept only if they leave the quiet blocks as even as noise alone would; and anything but the line of
-    shot noise, only if that holds for most blocks.
+    shot noise, only if those were clearly less even without it.
     """
     found = channel.blocks(0, staggered=True)
     if found is None or (floor := _floor.floor(found[0], found[1].astype(np.float64))) is None:
@@ -97,12 +100,12 @@ def coloured(channel: Channel) -> tuple[Evenness, float] | None:
             if evened is None:
                 break
             shot = fitted.curve.straight and fitted.level is None
-            left = np.quantile(evened.scores[usable], 0.75)
-            if (
-                evened.rise < min(_floor.EVEN, floor.rise + _floor.EVEN / 5)
-                and left < uneven
-                and (shot or left < min(_HIDDEN, uneven / math.sqrt(LEAST_EFFECT)))
-            ):
+            highest = (
+                min(2 * _floor.EVEN, floor.rise + _RISE_ERROR)
+                if shot
+                else min(_floor.EVEN, floor.rise - 3 * _RISE_ERROR)
+            )
+            if evened.rise < highest and np.quantile(evened.scores[usable], 0.75) < uneven:
                 evenness, floor = fitted, evened
                 break
     return evenness, channel.unit * math.sqrt(floor.spectrum.mean())
@@ -179,18 +182,24 @@ def _fit(channel: Channel, blocks: Blocks, picked: Array, variances: Array, rich
         return Evenness(channel, _curve.constant(np.log(variances)) if len(x) else _curve.UNIT)
     cells = Cells.of(channel.positions(blocks, picked), channel.extent, blocks.shape)
     found = Evenness(channel)
+    ends = (
+        (None, channel.piles[1]) if channel.has_gaps else channel.piles
+    )  # clipped noise leaves no block empty
     if channel.is_complex or channel.rician:  # the parts of a complex value have no intensity
         richest = 0
-    elif (piled := Evenness(channel, clipped=channel.piles)).folds and _limits.is_clipped(
+    elif (piled := Evenness(channel, clipped=ends)).folds and _limits.is_clipped(
         piled.folds, x, np.log(variances), cells.folds, blocks.independent
     ):
         found = piled
-    logs = np.log(_limits.unfolded(x, variances, found.folds, channel.rician))
-    curve, level = _curve_and_level(x, logs, cells, blocks.independent, richest)
-    found = replace(found, curve=curve, level=level)
-    if channel.rician:
-        factor = _limits.rician_factor(x - found.folds[0], variances, found.expected(blocks)[0][picked])
-        found = replace(found, curve=curve._replace(variances=factor * curve.variances))
+    unfolded = _limits.unfolded(x, variances, found.folds, channel.rician)
+    for _ in range(_UNFOLDINGS if channel.rician else 1):
+        curve, level = _curve_and_level(x, np.log(unfolded), cells, blocks.independent, richest)
+        found = replace(found, curve=curve, level=level)
+        if channel.rician:  # one block says little of how it was folded, so the fit says it instead
+            expected = found.expected(blocks)[0][picked]
+            factor = _limits.rician_factor(x - found.folds[0], variances, expected)
+            found = replace(found, curve=curve._replace(variances=factor * curve.variances))
+            unfolded = variances / np.broadcast_to(found.expected(blocks)[1], picked.shape)[picked]
     return found
 
 
@@ -217,11 +226,13 @@ def _curve_and_level(
     )
     plain = loss(logs - median(logs))
     gains = plain - loss(left), plain - loss(level_errors)
-    if min(gains) > _ALIKE * max(gains):
+    if min(gains) > _ALIKE * max(gains) and max(gains) > _ALIKE * (
+        plain - loss(_level.fit(cells, left, independent)[1])
+    ):
         if table.humped:
             return _curve.fit(x, logs, cells.folds, independent, min(richest, LINE))[0], None
         if not curve.flat:
-            return curve, None
+            level = None
     if curve.flat and level is None:
         return curve, None
     if level is not None and (curve.flat or loss(level_errors) < loss(curve_errors)):

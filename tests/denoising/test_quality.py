@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import pocs_fast as pf
-from bench.data import noisy, pictures
+from bench.data import camera_pairs, noisy, pictures
 from bench.denoise_quality import microscopy, psnr, table_1, table_2, table_3, tuned_tv
+from bench.noise_quality import harmed_tiles
 from tests.support import needs_data
 
 pytestmark = needs_data
@@ -46,7 +47,22 @@ def test_set12_is_close_to_tuned_tv(sigma, tuned):
     )
 
 
+@pytest.mark.parametrize(("name", "least"), [("cc", 35.7), ("polyu", 36.9)])
+def test_real_cameras(name, least):
+    scores = [
+        (psnr(clean, x), psnr(clean, pf.denoise(x, channel_axis=-1))) for _, clean, x in camera_pairs(name)
+    ]
+    before, after = np.transpose(scores)
+    assert after.mean() >= least
+    assert (after - before).min() >= -0.3
+
+
+def test_few_tiles_are_harmed():
+    assert np.mean([harmed_tiles(3), harmed_tiles(10)]) < 0.03
+
+
 def test_clean_images_are_not_harmed():
+    assert min(psnr(x, pf.denoise(x)) for x in pictures("kodak").values()) >= 36
     assert min(psnr(x, pf.denoise(x)) for x in pictures("set12").values()) >= 38
 
 
@@ -54,8 +70,8 @@ def test_microscopy():
     losses = [
         psnr(truth, tuned_tv(truth, raw)) - psnr(truth, pf.denoise(raw)) for _, truth, raw in microscopy()
     ]
-    assert np.mean(losses) <= 0.5
-    assert max(losses) <= 2
+    assert np.mean(losses) <= 0
+    assert max(losses) <= 1
 
 
 def test_dense_texture_is_not_taken_for_correlated_noise(rng):

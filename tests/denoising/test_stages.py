@@ -1,0 +1,73 @@
+"""Every stage stays within its reach, leaves its input alone, and survives a plan file."""
+
+import json
+
+import numpy as np
+import pytest
+
+import pocs_fast as pf
+from bench import noises
+from pocs_fast._core.layout import Layout
+from pocs_fast._stages import Run, Stage, Threshold, Work
+from pocs_fast.denoising._plan import recipe_of
+
+SHAPE = (2, 90, 100)
+LAYOUT = Layout.of(SHAPE, 0)
+X = np.random.default_rng(0).normal(100 * np.tri(*SHAPE[1:]) + 20, 10, SHAPE).clip(0)
+NOISE = pf.Noise(
+    10,
+    gain=0.5,
+    level=70,
+    outliers=1e-3,
+    clipped=(0, None),
+    profile=noises.bump((3, 3), 1, 1.2),
+    extent=SHAPE[1:],
+)
+PLANS = [
+    pf.calibrate(X, channel_axis=0, noise=NOISE, **options)
+    for options in ({"refine": True}, {"method": "exact"})
+]
+STAGES = {stage.kind: stage for plan in PLANS for stage in recipe_of(plan).stages} | {
+    "threshold": Threshold(20)
+}
+
+
+def applied(stage, x):
+    planar = LAYOUT.planar(x)[:, None].copy()
+    planar.flags.writeable = False
+    work = stage.apply(Work.of(planar, LAYOUT), Run(1))
+    return np.stack([part for part in (work.estimate, work.level, work.noise_map) if part is not None])
+
+
+def test_every_kind_is_covered():
+    assert set(STAGES) >= set(Stage.kinds) - {"fill"}
+
+
+@pytest.mark.parametrize("kind", STAGES)
+def test_a_change_spreads_no_further_than_the_reach(kind):
+    stage, changed = STAGES[kind], X.copy()
+    changed[:, 45, 50] += 30
+    rows, columns = np.nonzero((applied(stage, changed) != applied(stage, X)).any(axis=(0, 1, 2, 3)))
+    _, down, along = stage.reach(LAYOUT) or SHAPE
+    assert np.abs(rows - 45).max(initial=0) <= down
+    assert np.abs(columns - 50).max(initial=0) <= along
+
+
+@pytest.mark.parametrize("kind", STAGES)
+def test_json_gives_the_same_stage(kind):
+    stage = STAGES[kind]
+    again = type(stage).from_json(json.loads(json.dumps(stage.to_json())), 2)
+    np.testing.assert_array_equal(applied(again, X), applied(stage, X))
+
+
+def test_every_damaged_field_of_a_stage_is_refused(tmp_path):
+    path = tmp_path / "plan.json"
+    PLANS[0].save(path)
+    fields = json.loads(path.read_text())
+    for index, stage in enumerate(fields["stages"]):
+        damaged = [stage | {name: junk} for name in stage for junk in ("x", [[-1]], {"a": 1}, float("nan"))]
+        for one in damaged + [{k: v for k, v in stage.items() if k != name} for name in stage]:
+            stages = [*fields["stages"][:index], one, *fields["stages"][index + 1 :]]
+            path.write_text(json.dumps(fields | {"stages": stages}))
+            with pytest.raises(ValueError, match="is not a usable plan"):
+                pf.Plan.load(path)

@@ -1,0 +1,51 @@
+"""Signal that looks like noise, and noise that is not white, with no option given."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import pocs_fast as pf
+from bench import noises
+from bench.noise_cases import CASES, halved_stars, rms
+from tests.support import camera, needs_data
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("name", CASES)
+def test_known_answers(name, seed):
+    for what, value, most in CASES[name](np.random.default_rng(seed)):
+        assert value <= most, what
+
+
+@needs_data
+def test_real_stars_keep_their_peaks():
+    assert halved_stars() < 0.02
+
+
+@pytest.mark.parametrize(("count", "width"), [(5000, 1.2), (20000, 2), (60000, 3.5)])
+def test_a_crowd_of_faint_stars_is_not_taken_for_noise(count, width, rng):
+    points = np.zeros((256, 256))
+    np.add.at(points, tuple(rng.integers(0, 256, (2, count))), 15 * (1 + rng.pareto(1.2, count)))
+    clean = 100 + ndimage.gaussian_filter(points, width / 2.355)
+    assert rms(clean, pf.denoise(rng.normal(clean, 1))) < 1.05
+
+
+def test_peaks_of_both_signs_are_signal_if_they_have_wings(rng):
+    clean = noises.stars(rng, 1.5) - noises.stars(rng, 1.5)
+    assert rms(clean, pf.denoise(rng.normal(clean, 1))) < 0.7
+
+
+@pytest.mark.parametrize("step", [2, 3, 4])
+@pytest.mark.parametrize("sigma", [5, 15])
+def test_a_lawn_is_not_taken_for_a_higher_level(step, sigma, rng):
+    noise = pf.estimate_noise(rng.normal(camera(step), sigma))
+    assert (noise.profile, noise.curve, noise.gain) == (None, (), 0)
+    assert noise.sigma == pytest.approx(sigma, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:noise is evident")
+@pytest.mark.parametrize("width", [2, 4, 8])
+def test_a_smooth_random_field_is_signal(width, rng):
+    clean = noises.blurred(rng, np.zeros((256, 256)), 20, width)
+    x = rng.normal(clean, 2)
+    assert rms(clean, pf.denoise(x)) < rms(clean, x)
