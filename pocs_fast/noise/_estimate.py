@@ -167,7 +167,12 @@ def _spectrum_of(power: Array, axes: int) -> Array:
 
 
 def _kept_as_texture(fit: _Fit, colour: _spectrum.Colour | None, sigma: float | None = None) -> Noise:
-    """The white noise, less what peaks add to it; with a note if a floor above it might be noise too."""
+    """The white noise, less what tones or peaks add to it; with a note if a floor above it might be noise too."""
+    if colour is not None and colour.tonal:
+        sigma = fit.channel.unit * math.sqrt(_floor.between_tones(*fit.channel.fine()))
+        return Evenness(fit.channel).describe(
+            (min(sigma, fit.white.sigma) / fit.channel.unit) ** 2, fit.white
+        )
     if colour is not None and colour.one_sided and not (fit.white.gain or fit.white.curve):
         return replace(fit.white, sigma=min(fit.white.sigma, fit.channel.one_sided_sigma()))
     if colour is None or not colour.is_doubtful:

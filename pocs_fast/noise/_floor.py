@@ -43,6 +43,8 @@ _UNEVEN, _CLEAR_SHARE = 0.35, 0.4
 _COARSE_ERROR = 1.5
 # An edge can lie in one half of a block's coefficients alone, so a half counts for at most this many medians.
 _CAP = 3
+# The median of a squared unit Gaussian.
+_MEDIAN_ENERGY = NormalDist().inv_cdf(0.75) ** 2
 # A coloured floor is the mean of this share of the blocks. Where another component says which half
 # are quiet, only the few with an edge of their own are left out of those.
 _FLOOR_SHARE, _GUIDE_SHARE, _GUIDED_SHARE = 0.2, 0.5, 0.9
@@ -263,6 +265,19 @@ def _cross_ranked(blocks: Blocks, scales: Array, weights: Array, spectrum: Array
         [second[np.argsort(first)], first[np.argsort(second)]], np.finfo(np.float32).eps
     )
     return found
+
+
+def is_steady(blocks: Blocks, scales: Array, floor: Floor) -> bool:
+    """Whether the quiet blocks' energies vary far less than noise's would, as those of tones and fringes do."""
+    totals = (blocks.bands(np.ones(len(blocks.energies))) * scales)[scales > 0]
+    freedom = floor.spectrum.sum() ** 2 / np.square(floor.spectrum).sum()
+    low, middle = np.quantile(totals, [0.1, 0.5])
+    return bool(middle**2 * chi_square_quantile(0.1, freedom) < low**2 * chi_square_quantile(0.5, freedom))
+
+
+def between_tones(blocks: Blocks, usable: Array) -> float:
+    """The variance of white noise under a few tones, from the coefficients that they leave alone."""
+    return median(np.median(blocks.energies[:, usable], axis=0)) / _MEDIAN_ENERGY
 
 
 def _kurtosis(energies: Array, spectrum: Array) -> float:

@@ -147,21 +147,30 @@ def levelled(power: Array, flattening: float) -> Array:
     fall is a quarter of the next. A scene's power falls as much in every octave. Each fall is
     therefore limited to the next over `flattening`.
     """
-    axes = [(np.arange(bins) + 0.5) / bins if bins > 1 else np.zeros(1) for bins in power.shape]
-    radius = np.sqrt(functools.reduce(np.add.outer, [along**2 for along in axes]))
-    lowest = int(np.log2(max(power.shape))) - 1
-    octave = np.clip(np.floor(np.log2(radius + 1e-9)).astype(np.intp) + lowest + 1, 0, lowest).ravel()
-    if lowest < 2 or not np.bincount(octave, minlength=lowest + 1).all():
+    if (found := _octaves(power)) is None:
         return power
-    # Each bin counts as much as its power, so that a streak's ridge is not averaged away.
-    logs = np.log(np.bincount(octave, power.ravel() ** 2) / np.bincount(octave, power.ravel()))
-    falls = logs[:-1] - logs[1:]
-    steepest = 1 + int(np.minimum(falls[1:], _STEEP).argmax())
+    octave, logs, falls, steepest = found
     ceiling, fall = np.full(len(logs), np.inf), max(falls[steepest], 0)
     level = logs[steepest]
     for index in reversed(range(steepest)):
         fall = min(max(falls[index], 0), fall / flattening)
         level += fall
         ceiling[index] = np.exp(level) if level < logs[index] else np.inf
-    found: Array = np.minimum(power, ceiling[octave].reshape(power.shape))
-    return found
+    lowered: Array = np.minimum(power, ceiling[octave].reshape(power.shape))
+    return lowered
+
+
+def _octaves(power: Array) -> tuple[Array, Array, Array, int] | None:
+    """Each bin's octave, their log powers, the falls between them, and the steepest but for the lowest."""
+    axes = [(np.arange(bins) + 0.5) / bins if bins > 1 else np.zeros(1) for bins in power.shape]
+    radius = np.sqrt(functools.reduce(np.add.outer, [along**2 for along in axes]))
+    top = int(np.log2(max(power.shape))) - 1
+    if top < 2:
+        return None
+    octave = np.clip(np.floor(np.log2(radius)).astype(np.intp) + top + 1, 0, top).ravel()
+    if not np.bincount(octave, minlength=top + 1).all():
+        return None
+    # Each bin counts as much as its power, so that a streak's ridge is not averaged away.
+    logs = np.log(np.bincount(octave, power.ravel() ** 2) / np.bincount(octave, power.ravel()))
+    falls = logs[:-1] - logs[1:]
+    return octave, logs, falls, 1 + int(np.minimum(falls[1:], _STEEP).argmax())

@@ -48,9 +48,9 @@ _RISE_WEIGHT, _TOLERATED, _MOST_DOUBT, _DOUBTFUL = 0.3, 0.25, 0.11, 2
 # Noise's blocks are skewed by less than this, and by less than the second number even for speckle.
 _SKEW, _SPECKLE_SKEW = 0.35, 1.5
 # A floor whose neighbours are correlated by more than this along every axis could be a smooth random scene.
-# It is taken for one if it is this much of the data's deviation; or the third number, and its power still
-# falls by the fourth from the lowest frequencies to the next.
-_SMOOTH, _ALONE, _DOMINANT, _STILL_FALLING = 0.8, 0.85, 0.5, 1.5
+# It is taken for one if it is this much of the data's deviation; or if its power still falls by the
+# fourth number from the lowest frequencies to the next, and it is the third or even at every scale.
+_SMOOTH, _ALONE, _DOMINANT, _STILL_FALLING = 0.75, 0.85, 0.5, 1.5
 
 
 class Colour(NamedTuple):
@@ -62,17 +62,18 @@ class Colour(NamedTuple):
     doubt: float  # below 1, it is noise
     even: bool  # whether nearly all quiet blocks stand on it
     one_sided: bool  # whether it is made of peaks, as in a crowded star field
+    tonal: bool  # whether it is made of tones or fringes
 
     @property
     def is_noise(self) -> bool:
         """Whether the floor is coloured noise."""
-        return self.colour > _LEAST_COLOUR and self.doubt < 1 and not self.one_sided
+        return self.colour > _LEAST_COLOUR and self.doubt < 1 and not (self.one_sided or self.tonal)
 
     @property
     def is_doubtful(self) -> bool:
         """Whether the floor is coloured, and might be noise, but is kept."""
         near = self.doubt >= 1 and (self.even or self.doubt < _DOUBTFUL)
-        return self.colour > _LEAST_COLOUR and near and not self.one_sided
+        return self.colour > _LEAST_COLOUR and near and not (self.one_sided or self.tonal)
 
 
 def measure(
@@ -98,29 +99,36 @@ def measure(
     variances = _power.block_variances(power, measured[0][0].shape).ravel()[1:]
     colour = math.log(variances.mean()) - float(np.log(variances).mean())
     spread = float(np.std(channel.patches / channel.patches.dtype.type(channel.unit)))
-    doubt = _doubt(floors[0], max(colour, _LEAST_COLOUR), math.sqrt(power.mean()) / spread)
-    if _is_scene(power, raw, math.sqrt(raw.mean()) / spread):
+    overall = _in_busy_blocks(power, floors[0])
+    doubt = _doubt(floors[0], max(colour, _LEAST_COLOUR), math.sqrt(overall.mean()) / spread)
+    if _is_scene(
+        power, raw, math.sqrt(raw.mean()) / spread, all(floor.rise < _floor.EVEN for floor in floors)
+    ):
         doubt = max(doubt, 1)
+    fine = channel.blocks(0, staggered=True)
+    assert fine is not None
+    tonal = _floor.is_steady(fine[0], scales(*fine), floors[0])
     skew = channel.skew(floors[0].scores <= 1)
     one_sided = abs(skew) > (_SPECKLE_SKEW if follows_intensity else _SKEW)
     return Colour(
-        _in_busy_blocks(power, floors[0]),
+        overall,
         tuple(floor.scores for floor in floors),
         colour,
         doubt,
         even,
         one_sided,
+        tonal,
     )
 
 
-def _is_scene(power: Array, raw: Array, size: float) -> bool:
-    """Whether a floor is smooth and, before it was levelled, all or most of what the data hold."""
+def _is_scene(power: Array, raw: Array, size: float, gaussian: bool) -> bool:
+    """Whether a floor is smooth and, before it was levelled, like terrain or a random walk."""
     correlations = [
         r for r, bins in zip(_power.neighbour_correlation(power), power.shape, strict=True) if bins > 1
     ]
     lowest, wider = (raw[tuple(slice(max(bins // part, 1)) for bins in raw.shape)].mean() for part in (16, 8))
     return min(correlations) > _SMOOTH and (
-        size > _ALONE or (size > _DOMINANT and lowest > _STILL_FALLING * wider)
+        size > _ALONE or ((gaussian or size > _DOMINANT) and lowest > _STILL_FALLING * wider)
     )
 
 

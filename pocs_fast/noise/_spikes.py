@@ -88,7 +88,8 @@ def judge(channel: Channel, spikes: Spikes, step: float) -> Verdict | None:
         spikes = spikes.pick(very_far)
     rarer = min(np.count_nonzero(spikes.heights > 0), np.count_nonzero(spikes.heights < 0))
     balanced = rarer >= max(_EITHER_SIDE * len(spikes.at), _FEWEST, _CHANCE * patches.size / 2)
-    two_sided = len(impulses) == 2 or (balanced and not _have_wings(patches, spikes, channel.axes))
+    fixed = len(impulses) == 2 and len(heights) >= _OFTEN / 3 * patches.size
+    two_sided = fixed or (balanced and not _have_wings(patches, spikes, channel.axes))
 
     calm = usual[usual > 0]
     sigma = float(np.quantile(calm, 0.25)) / _SPREAD if len(calm) else 0.0

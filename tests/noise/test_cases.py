@@ -49,3 +49,17 @@ def test_a_smooth_random_field_is_signal(width, rng):
     clean = noises.blurred(rng, np.zeros((256, 256)), 20, width)
     x = rng.normal(clean, 2)
     assert rms(clean, pf.denoise(x)) < rms(clean, x)
+
+
+@pytest.mark.filterwarnings("ignore:noise is evident")
+@pytest.mark.parametrize("name", ["tones", "chirp", "fringes", "walk", "terrain"])
+def test_tones_and_gaussian_scenes_are_signal(name, rng):
+    t, frequencies = np.arange(8000), np.hypot(np.fft.fftfreq(256)[:, None], np.fft.rfftfreq(256))
+    clean = {
+        "tones": np.sin(1.1 * t) + np.sin(t / 40),
+        "chirp": np.sin(t**2 / 6000),
+        "fringes": np.cos(np.hypot(*np.indices((256, 256))) ** 2 / 300),
+        "walk": rng.normal(size=8000).cumsum(),
+        "terrain": np.fft.irfft2(np.fft.rfft2(rng.normal(size=(256, 256))) / (frequencies + 0.004) ** 1.5),
+    }[name]
+    assert rms(clean, pf.denoise(clean)) < 0.08 * clean.std()

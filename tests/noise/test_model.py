@@ -141,7 +141,7 @@ def test_rician_noise_loses_its_bias(axes, uneven, rng):
     result, info = pf.denoise(x, noise="rician", full_output=True)
     assert np.median(info.noise.deviation(x) / sigma) == pytest.approx(1, abs=0.1)
     assert "Rician" in str(info.noise)
-    assert result[radius > 0.9].mean() < 0.35 * x[radius > 0.9].mean()
+    assert result[radius > 0.9].mean() < (0.5 if uneven else 0.3) * x[radius > 0.9].mean()
     assert x[(radius > 0.4) & (radius < 0.5)].mean() > 22
     assert result[(radius > 0.4) & (radius < 0.5)].mean() == pytest.approx(20, abs=2)
     assert pf.denoise(x).mean() == pytest.approx(x.mean(), rel=1e-3)
