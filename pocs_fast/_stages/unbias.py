@@ -54,13 +54,13 @@ class Unbias(Stage):
         found = work.estimate.copy()
         for channel, limit, deviation in self.limits.tolist():
             smooth = found[int(channel)]
-            level = 1.0 if work.level is None else work.level[int(channel)]
-            unit = np.broadcast_to(np.asarray(deviation * level, smooth.dtype), smooth.shape)
+            level = np.ones((), smooth.dtype) if work.level is None else work.level[int(channel)]
+            level = np.broadcast_to(level, smooth.shape)
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # no noise, so no bias
-                distance = (smooth - limit) / unit
+                distance = (smooth - limit) / (deviation * level)
             near = (distance > 0) & (distance < (math.inf if self.rician else clipping().mean[-1]))
             truth = _from_magnitude(distance[near]) if self.rician else _from_clipped(distance[near])
-            smooth[near] = limit + unit[near].astype(np.float64) * truth
+            smooth[near] = limit + deviation * truth * level[near]
         return work.replace(estimate=found)
 
     @classmethod

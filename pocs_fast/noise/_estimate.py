@@ -166,26 +166,35 @@ def _spectrum_of(power: Array, axes: int) -> Array:
     return found
 
 
-def _kept_as_texture(fit: _Fit, colour: _spectrum.Colour | None, sigma: float | None = None) -> Noise:
-    """The white noise, less what tones or peaks add to it; with a note if a floor above it might be noise too."""
+def _white_under(colour: _spectrum.Colour | None, channel: Channel, sigma: float, curved: bool) -> float:
+    """A white deviation, less what the tones or the peaks of a floor add to it."""
     if colour is not None and colour.tonal:
-        sigma = fit.channel.unit * math.sqrt(_floor.between_tones(*fit.channel.fine()))
-        return Evenness(fit.channel).describe(
-            (min(sigma, fit.white.sigma) / fit.channel.unit) ** 2, fit.white
-        )
-    if colour is not None and colour.one_sided and not (fit.white.gain or fit.white.curve):
-        return replace(fit.white, sigma=min(fit.white.sigma, fit.channel.one_sided_sigma()))
+        return min(sigma, channel.unit * math.sqrt(_floor.between_tones(*channel.fine())))
+    if colour is not None and colour.one_sided and not curved:
+        return min(sigma, channel.one_sided_sigma())
+    return sigma
+
+
+def _kept_as_texture(fit: _Fit, colour: _spectrum.Colour | None, floor: float | None = None) -> Noise:
+    """The white noise under a floor that is kept, with a note if that might be noise too."""
+    channel, white = fit.channel, fit.white
+    if (sigma := _white_under(colour, channel, white.sigma, bool(white.gain or white.curve))) < white.sigma:
+        return Evenness(channel).describe((sigma / channel.unit) ** 2, white)
     if colour is None or not colour.is_doubtful:
-        return fit.white
-    seen = Noise(
-        sigma or fit.channel.unit * math.sqrt(colour.power.mean()),
-        spectrum=_spectrum_of(colour.power, fit.channel.axes),
-    )
-    if seen.sigma**2 < LEAST_EFFECT * fit.white.sigma**2:
-        return fit.white
-    stated = f"pf.Noise({seen.sigma:.3g}, correlation={tuple(round(r, 2) for r in seen.correlation)})"
+        return white
+    seen = _described(channel, colour)
+    if (size := floor or seen.sigma) < math.sqrt(LEAST_EFFECT) * white.sigma:
+        return white
+    stated = f"pf.Noise({size:.3g}, correlation={tuple(round(r, 2) for r in seen.correlation)})"
     note = f"{EVEN_GRAIN if colour.even else _GRAIN} is kept as texture (noise={stated} removes it)"
-    return replace(fit.white, kept=(*fit.white.kept, note))
+    return replace(white, kept=(*white.kept, note))
+
+
+def _described(channel: Channel, colour: _spectrum.Colour) -> Noise:
+    """A floor as even noise."""
+    return Noise(
+        channel.unit * math.sqrt(colour.power.mean()), spectrum=_spectrum_of(colour.power, channel.axes)
+    )
 
 
 def _with_spectrum(fit: _Fit) -> Noise:
@@ -199,45 +208,48 @@ def _with_components(fits: Sequence[_Fit], mixing: Array, sample: Sample) -> Noi
     """The spectrum is measured on components, as a camera's differs between luminance and chrominance."""
     channels, parts = [fit.white for fit in fits], [Noise(0)] * len(fits)
     contributions = _terms.contributions([Noise(fit.floor) for fit in fits], mixing)
-    for group in map(list, {tuple(np.flatnonzero(row).tolist()) for row in mixing}):
+    for group in {tuple(np.flatnonzero(row).tolist()) for row in mixing}:
+        first = group[0]
         if len(group) == 1:
-            noise = channels[group[0]] = _with_spectrum(fits[group[0]])
-            parts[group[0]] = Noise(abs(mixing[group[0], group[0]]) * noise.sigma, spectrum=noise.spectrum)
+            channels[first] = noise = _with_spectrum(fits[first])
+            parts[first] = Noise(abs(mixing[first, first]) * noise.sigma, spectrum=noise.spectrum)
             continue
-        mixed_channels = [Channel(sample.channel(i), fits[0].channel.threads) for i in group]
-        scales = [functools.partial(_mixed_scales, fits, contributions[i]) for i in group]
+        rotated = {i: Channel(sample.channel(i), fits[i].channel.threads) for i in group}
+        scales = {i: functools.partial(_mixed_scales, fits, contributions[i]) for i in group}
         curved = not all(fits[i].evenness.curve.flat for i in group)
-        lead = (
-            None
-            if all(fits[i].looks_white for i in group)
-            else _spectrum.measure(mixed_channels[0], scales[0], curved)
-        )
-        for index, channel, scale in zip(group, mixed_channels, scales, strict=True):
-            if channel.empty:
-                continue
-            colour = None
-            if lead and lead.is_noise:
-                colour = lead if index == group[0] else _spectrum.measure(channel, scale, curved, lead)
-            if colour is None:
-                blocks, usable = channel.fine()
-                parts[index] = Noise(
-                    channel.unit * math.sqrt(_floor.white_variance(blocks, scale(blocks, usable)))
+        luminance = None
+        if not all(fits[i].looks_white for i in group):
+            luminance = _spectrum.measure(rotated[first], scales[first], curved)
+        for i in group:
+            parts[i] = _component(rotated[i], scales[i], curved, luminance, i == first)
+        for i, row in zip(group, np.linalg.inv(mixing)[list(group)], strict=True):
+            if luminance and luminance.is_noise:
+                weights = [(row[k] * parts[k].sigma / fits[i].channel.unit) ** 2 for k in group]
+                channels[i] = _coloured(
+                    fits[i], _power.blend([_terms.power(parts[k]) for k in group], weights)
                 )
             else:
-                parts[index] = Noise(
-                    channel.unit * math.sqrt(colour.power.mean()),
-                    spectrum=_spectrum_of(colour.power, channel.axes),
-                )
-        for index, row in zip(group, np.linalg.inv(mixing)[group], strict=True):
-            fit = fits[index]
-            if lead and lead.is_noise:
-                weights = [(row[i] * parts[i].sigma / fit.channel.unit) ** 2 for i in group]
-                channels[index] = _coloured(
-                    fit, _power.blend([_terms.power(parts[i]) for i in group], weights)
-                )
-            else:
-                channels[index] = _kept_as_texture(fit, lead, fit.floor)
+                channels[i] = _kept_as_texture(fits[i], luminance, fits[i].floor)
     return replace(Noise.per_channel(channels), mixing=mixing, components=tuple(parts))
+
+
+def _component(
+    channel: Channel,
+    scales: _spectrum.Scales,
+    curved: bool,
+    luminance: _spectrum.Colour | None,
+    is_luminance: bool,
+) -> Noise:
+    """A component's noise. It is coloured only if the luminance's is."""
+    if channel.empty:
+        return Noise(0)
+    if luminance and luminance.is_noise:
+        colour = luminance if is_luminance else _spectrum.measure(channel, scales, curved, luminance)
+        if colour is not None:
+            return _described(channel, colour)
+    blocks, usable = channel.fine()
+    sigma = channel.unit * math.sqrt(_floor.white_variance(blocks, scales(blocks, usable)))
+    return Noise(_white_under(luminance, channel, sigma, curved) if sigma else 0)
 
 
 def _mixed_scales(fits: Sequence[_Fit], contributions: Array, blocks: Blocks, usable: Array) -> Array:

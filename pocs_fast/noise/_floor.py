@@ -268,7 +268,7 @@ def _cross_ranked(blocks: Blocks, scales: Array, weights: Array, spectrum: Array
 
 
 def is_steady(blocks: Blocks, scales: Array, floor: Floor) -> bool:
-    """Whether the quiet blocks' energies vary far less than noise's would, as those of tones and fringes do."""
+    """Whether the quiet blocks' energies vary far less than noise's would, as with tones and fringes."""
     totals = (blocks.bands(np.ones(len(blocks.energies))) * scales)[scales > 0]
     freedom = floor.spectrum.sum() ** 2 / np.square(floor.spectrum).sum()
     low, middle = np.quantile(totals, [0.1, 0.5])

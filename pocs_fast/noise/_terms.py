@@ -104,7 +104,7 @@ def curve(noise: Model) -> Curve:
 def contributions(noises: Sequence[Model], mixing: Array) -> Array:
     """The share of each component's variance that comes from each channel."""
     sigmas = np.array([noise.sigma for noise in noises])
-    parts = (mixing * (sigmas / sigmas.max())) ** 2
+    parts = mixing**2 * (sigmas / sigmas.max()) ** 2
     found: Array = parts / np.maximum(parts.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     return found
 

@@ -8,15 +8,17 @@ import numpy as np
 
 from .._core.types import Array
 from . import _curve, _floor, _level, _limits
-from ._blocks import Blocks
+from ._blocks import Blocks, block_means
 from ._channel import Channel, spiky
 from ._curve import LINE, TABLE, Table
 from ._evenness import Evenness
-from ._evidence import LEAST_EFFECT, loss, median
+from ._evidence import FALSE_ALARM, LEAST_EFFECT, loss, median
 from ._level import Cells
 
 # Blocks are widened if more than this share of those that vary hold spikes.
 _SPARSE = 0.75
+# Data are dots if this share of the blocks hold spikes. Their density is compared over so many blocks a side.
+_DOTTED, _REGIONS = 0.25, (2, 4)
 # A curve or a level is fitted to no fewer blocks than this, and a pure count to no smaller share of them.
 _FEWEST, _COUNTED_SHARE = 16, 1 / 8
 # The loudest blocks are those within this of the top, in log variance. They are dropped at most so often.
@@ -54,6 +56,12 @@ class White(NamedTuple):
 def white(channel: Channel) -> White:
     """Fit white noise."""
     blocks, usable = channel.fine()
+    if _are_strewn_dots(channel):
+        return White(
+            Evenness(channel),
+            _floor.white_variance(blocks, 1.0 * (usable & (blocks.kurtosis < _LONG_TAILED))),
+            1.0,
+        )
     sparse = np.count_nonzero(spiky(blocks)) > _SPARSE * np.count_nonzero(blocks.kurtosis)
     if sparse and (wider := channel.blocks(1, staggered=False)):  # these hold several photons
         blocks, usable = wider
@@ -76,6 +84,21 @@ def white(channel: Channel) -> White:
         if (blocks.kurtosis[counted] * weights).sum() > _LONG_TAILED * weights.sum():
             variance = max(variance, float(variances[counted].sum() / weights.sum()))
     return White(evenness, variance, float(picked.sum() / max(usable.sum(), 1)))
+
+
+def _are_strewn_dots(channel: Channel) -> bool:
+    """Whether the data are dots, strewn evenly. As photons they would show nothing, so they are signal."""
+    blocks, _ = channel.fine()
+    if np.count_nonzero(spiky(blocks)) < _DOTTED * len(blocks.kurtosis):
+        return False
+    values = channel.in_units(channel.patches)
+    for width in _REGIONS:
+        region = tuple(min(width * side, n) for side, n in zip(blocks.shape, values.shape[1:], strict=True))
+        means = block_means(values, region)
+        most = _floor.chi_square_quantile(1 - FALSE_ALARM, means.size) / means.size
+        if means.var() > most * values.var() / math.prod(region):
+            return False
+    return True
 
 
 def coloured(channel: Channel) -> tuple[Evenness, float] | None:

@@ -43,7 +43,7 @@ def test_every_kind_of_released_plan_smooths_as_it_did(name, tmp_path):
     plan.save(tmp_path / "again.json")
     with np.load(STORED / "plans_1" / "results.npz") as stored:
         for opened in (plan, pf.Plan.load(tmp_path / "again.json")):
-            np.testing.assert_allclose(opened.apply(stored[f"{name} input"]), stored[name], rtol=0, atol=1e-3)
+            np.testing.assert_allclose(opened.apply(stored[f"{name} input"]), stored[name], rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

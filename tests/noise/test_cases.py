@@ -63,3 +63,14 @@ def test_tones_and_gaussian_scenes_are_signal(name, rng):
         "terrain": np.fft.irfft2(np.fft.rfft2(rng.normal(size=(256, 256))) / (frequencies + 0.004) ** 1.5),
     }[name]
     assert rms(clean, pf.denoise(clean)) < 0.08 * clean.std()
+
+
+@pytest.mark.parametrize("share", [0.01, 0.02, 0.05])
+def test_evenly_strewn_dots_are_signal(share, rng):
+    clean = 100.0 * (rng.random((256, 256)) < share)
+    assert rms(clean, pf.denoise(rng.normal(clean, 2))) < 1.5
+
+
+def test_fringes_in_colour_are_signal():
+    clean = np.cos(np.hypot(*np.indices((256, 256))) ** 2 / 300)[..., None] * [1, 0.8, 0.5]
+    assert rms(clean, pf.denoise(clean, channel_axis=-1)) < 0.02
