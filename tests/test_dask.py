@@ -81,7 +81,7 @@ def test_a_lost_worker_does_not_change_the_result():
     "options",
     [
         {"method": "exact"},
-        {"mask": IMAGE > 0},
+        {"mask": IMAGE[1:] > 0},
         {"cost": pf.TV(True)},
         {"cost": "l1"},
         {"callback": print},

@@ -151,6 +151,21 @@ def split_parts(planar: Array) -> Array:
     return np.ascontiguousarray(np.stack([planar.real, planar.imag], axis=1))
 
 
+def parts_in_batch(batch: Array) -> Array:
+    """A (channels, batch, ...) array, native and real: imaginary parts follow the real ones in the batch."""
+    batch = native(batch)
+    return native(np.concatenate([batch.real, batch.imag], axis=1)) if batch.dtype.kind == "c" else batch
+
+
+def from_parts(parts: Array, dtype: np.dtype[Any]) -> Array:
+    """The inverse of `parts_in_batch`, for data of this dtype."""
+    if dtype.kind != "c":
+        return parts
+    real, imaginary = np.split(parts, 2, axis=1)
+    joined: Array = real + 1j * imaginary
+    return joined
+
+
 def join_parts(parts: Array) -> Array:
     """The inverse of `split_parts`."""
     joined: Array = parts[:, 0] if parts.shape[1] == 1 else parts[:, 0] + 1j * parts[:, 1]

@@ -29,7 +29,7 @@ class Layout(NamedTuple):
         if len(active) > 3:
             raise ValueError(
                 f"x has {len(active)} spatial axes (shape {shape}) and at most 3 are supported; "
-                "name one as channel_axis, or loop over the extra axes"
+                "name one as channel_axis, or name the spatial ones with denoise's axes"
             )
         return cls(len(shape), channel_axis, space, active or space[-1:])
 
@@ -44,11 +44,17 @@ class Layout(NamedTuple):
 
     def planar(self, x: Array) -> Array:
         """A view of `x` as (channels, planes, rows, columns)."""
-        order = self.space if self.channel_axis is None else (self.channel_axis, *self.space)
-        channels = None if self.channel_axis is None else slice(None)
+        return self.stacked(x, ())
+
+    def stacked(self, x: Array, frame_axes: Shape) -> Array:
+        """A view of a series of such arrays as (channels, *frames, planes, rows, columns)."""
+        own = frame_of(tuple(range(x.ndim)), frame_axes)
+        channel = () if self.channel_axis is None else (own[self.channel_axis],)
+        order = (*channel, *frame_axes, *(own[axis] for axis in self.space))
+        leading = (slice(None) if channel else None, *[slice(None)] * len(frame_axes))
         padding = (None,) * (3 - len(self.active))
         kept = (slice(None) if axis in self.active else 0 for axis in self.space)
-        index: tuple[Any, ...] = (channels, *padding, *kept)
+        index: tuple[Any, ...] = (*leading, *padding, *kept)
         view: Array = x.transpose(order)[index]
         return view
 
@@ -97,6 +103,39 @@ def check_channel_axis(channel_axis: int | None, ndim: int) -> int | None:
     if not -ndim <= axis < ndim:
         raise ValueError(f"channel_axis={axis} is not an axis of x, which has {ndim}")
     return axis % ndim
+
+
+def frame_of(values: Shape, frame_axes: Shape) -> Shape:
+    """Of one value for each axis of a series, such as its shape, those for the axes of a frame."""
+    return tuple(value for axis, value in enumerate(values) if axis not in frame_axes)
+
+
+def check_axes(axes: Any, ndim: int) -> Shape:
+    """The spatial axes counted from zero, in the order given."""
+    given = [integer("axes", axis) for axis in (axes if np.ndim(axes) else [axes])]
+    for axis in given:
+        if not -ndim <= axis < ndim:
+            raise ValueError(f"axes names {axis}, which is not an axis of x, which has {ndim}")
+    found = tuple(axis % ndim for axis in given)
+    if not 1 <= len(found) <= 3 or len(set(found)) < len(found):
+        raise ValueError(f"axes must name one to three different spatial axes, not {axes!r}")
+    return found
+
+
+def find_frame_axes(axes: Any, channel_axis: int | None, ndim: int) -> Shape:
+    """The axes that are neither spatial nor channels. Without `axes` there are none."""
+    if axes is None:
+        return ()
+    space, channel_axis = check_axes(axes, ndim), check_channel_axis(channel_axis, ndim)
+    if channel_axis in space:
+        raise ValueError(f"axis {channel_axis} is both in axes and the channel_axis; leave it out of axes")
+    return tuple(axis for axis in range(ndim) if axis not in space and axis != channel_axis)
+
+
+def axis_in_frame(axis: int | None, frame_axes: Shape, ndim: int) -> int | None:
+    """Which axis of a frame the channel axis of a series is."""
+    axis = check_channel_axis(axis, ndim)
+    return None if axis is None else axis - sum(other < axis for other in frame_axes)
 
 
 def check_spacing(spacing: Any) -> tuple[float, ...] | None:

@@ -6,13 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _kernels
 from .._core.control import Control
+from .._core.info import Info
 from .._core.layout import Layout
 from .._core.types import Array
+from .._kernels.threads import share
 from ..costs import TV
 from ..costs._interface import MAX_ITER, Functional, as_functional, solve
 from .base import Run, Work
 from .smoothing import Smoothing, for_cost
+
+# A batch of no more than this may be the parts of one complex array, whose gaps are reported one by one.
+_PARTS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,9 @@ class Prox(Smoothing):
 
     def apply(self, work: Work, run: Run) -> Work:
         layout, done = self.group_layout(work.layout), work.estimate.copy()
+        plain = type(self.cost) is TV and self.cost.weights is None and not self.joint
+        if plain and layout.axes == 1 and done.shape[1] > _PARTS and run.watcher is None:
+            return self._apply_to_table(work, done, run)
         stopped, target = False, done
 
         def show(_: int, w: Array) -> bool:
@@ -50,6 +59,22 @@ class Prox(Smoothing):
             np.copyto(target, layout.planar(w))
             if stopped:
                 break
+        return work.replace(estimate=done)
+
+    def _apply_to_table(self, work: Work, done: Array, run: Run) -> Work:
+        """TV of many signals, which the direct solver takes in one call."""
+        assert isinstance(self.cost, TV)
+        (scale,) = self.group_layout(work.layout).scales(self.cost.spacing)
+        for group, weights, noise_map in self.each(work):
+            signals, edges = done[group][0, :, 0, 0], None
+            if noise_map is not None:
+                local = noise_map[0, :, 0, 0].astype(np.float64)
+                edges = np.zeros_like(local)
+                edges[:, :-1] = ((local[:, 1:] + local[:, :-1]) / 2).astype(done.dtype)
+            for weight in weights:
+                team = share(run.threads, signals.size)
+                _kernels.tv_line.prox(signals.copy(), signals, weight * scale, edges, team)
+                run.reports.append(Info(1, True, gap=0.0))
         return work.replace(estimate=done)
 
     def reach(self, layout: Layout) -> None:

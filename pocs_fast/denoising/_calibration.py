@@ -10,7 +10,6 @@ import numpy as np
 
 from .._core import vectors
 from .._core.info import warn
-from .._core.tiling import whole
 from .._core.types import Array
 from .._stages import Confine, Mix, Prox, Run, Smoothing, Stage, Steps, Unmix, Work, apply_all
 from ..costs import TV, FilteredVariation
@@ -47,15 +46,12 @@ def in_memory(
         _sample.of_series(count, lambda index: _sample.take(*frame(index))),
         options.smoothing,
     )
-    sample = _sample.join(list(samples.values()))
+    sample = _sample.joined(list(samples.values()), options.threads)
     noise, small = find_noise(sample, options), math.prod(sample.extent) * len(samples) <= _WHOLE
     if smoothing.reach(options.layout) is None and (
         small or not as_functional(smoothing.cost).fits_any_shape
     ):
-        frames, box = map(frame, samples), whole(sample.extent)
-        sample = _sample.join(
-            [_sample.gather([planar], [box], sample.extent, valid) for planar, valid in frames]
-        )
+        sample = _sample.joined([_sample.take_all(*frame(index)) for index in samples], options.threads)
     return run(sample, noise, options)
 
 
@@ -126,7 +122,7 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
         stages += _terms.unbias_stages(channels)
     described = noise if noise.channels else Noise.per_channel(channels)
     return Calibration(
-        Recipe(layout, described, tuple(stages)),
+        Recipe(layout, described, tuple(stages), options.frame_axes),
         converged,
         functools.partial(_history, found, sample.patches, noise.sigma),
     )

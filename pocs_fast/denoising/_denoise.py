@@ -1,14 +1,16 @@
 """The public denoising calls."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypedDict, Unpack, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import check_out, deliver, working_dtype
 from .._core.info import Info
-from .._core.layout import Layout
+from .._core.layout import Layout, axis_in_frame, find_frame_axes, frame_of
 from .._core.parallel import resolve
 from .._core.types import Array, Callback
 from .._stages import Run
@@ -17,6 +19,7 @@ from ..costs._interface import TOL
 from ..noise import Noise, _estimate
 from . import _calibration, _masks, _options, _sample
 from ._plan import Plan, result_of
+from ._recipe import Recipe
 
 
 class _Keywords(TypedDict, total=False):
@@ -27,6 +30,7 @@ class _Keywords(TypedDict, total=False):
     noise: Noise | str | None
     method: str
     refine: bool
+    axes: int | Sequence[int] | None
     channel_axis: int | None
     spacing: ArrayLike | None
     mask: ArrayLike | None
@@ -58,6 +62,7 @@ def denoise(
     noise: Noise | str | None = None,
     method: str = "auto",
     refine: bool = False,
+    axes: int | Sequence[int] | None = None,
     channel_axis: int | None = None,
     spacing: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -96,12 +101,16 @@ def denoise(
     refine : bool
         Follow with a Wiener filter in sliding DCT blocks, which restores texture. Volumes are refined
         slice by slice.
+    axes : int or sequence of int, optional
+        The spatial axes; by default all but `channel_axis`. The others index frames, such as those of a
+        time-lapse or the rows of a table of spectra. Frames share one plan, and are smoothed apart.
     channel_axis : int, optional
         The axis of colours or channels. Related channels are denoised jointly.
     spacing : sequence of float, optional
-        The sample distance along each spatial axis, for TV. Only the ratios matter.
+        The sample distance along each spatial axis, in the order of `axes`, for TV. Only the ratios matter.
     mask : array_like of bool, optional
-        True where a sample is valid. The others may hold anything, and are filled in.
+        True where a sample is valid. The others may hold anything, and are filled in. One mask may
+        serve all channels, all frames or both.
     out : ndarray, optional
         Where to put the result. It may be `x`.
     tol : float
@@ -131,17 +140,28 @@ def denoise(
     """
     data, own = _masks.unwrap(x)
     options = _options.check(
-        data.shape, cost, alpha, sigma, noise, method, refine, channel_axis, spacing, tol, max_iter, threads
+        data.shape,
+        cost,
+        alpha,
+        sigma,
+        noise,
+        method,
+        refine,
+        channel_axis,
+        spacing,
+        tol,
+        max_iter,
+        threads,
+        axes,
     )
     check_out(out, data.shape, working_dtype(data.dtype))
     checks.function("callback", callback)
-    planar, valid = _masks.complete(data, own, mask, options.layout, options.threads)
-    recipe, converged, history = _calibration.in_memory(1, lambda _: (planar, valid), options)
+    valid, (recipe, converged, history) = _calibrate(data, own, mask, options)
     run = Run(options.threads, options.max_iter)
     if callback is None:
-        result = result_of(recipe, planar, data.shape, out, run)
+        result = result_of(recipe, data, valid, out, run)
     else:
-        result, recipe, stopped = recipe.watch(planar, data.shape, run, callback)
+        result, recipe, stopped = _watch(recipe, data, valid, run, callback)
         result, converged = deliver(result, out), converged and not stopped
     if not full_output:
         return result
@@ -163,6 +183,7 @@ def calibrate(
     noise: Noise | str | None = None,
     method: str = "auto",
     refine: bool = False,
+    axes: int | Sequence[int] | None = None,
     channel_axis: int | None = None,
     spacing: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -174,7 +195,7 @@ def calibrate(
 
     Parameters
     ----------
-    x, cost, alpha, sigma, noise, method, refine, channel_axis, spacing, mask, tol, max_iter, threads
+    x, cost, alpha, sigma, noise, method, refine, axes, channel_axis, spacing, mask, tol, max_iter, threads
         As for `denoise`.
 
     Returns
@@ -189,10 +210,64 @@ def calibrate(
     """
     data, own = _masks.unwrap(x)
     options = _options.check(
-        data.shape, cost, alpha, sigma, noise, method, refine, channel_axis, spacing, tol, max_iter, threads
+        data.shape,
+        cost,
+        alpha,
+        sigma,
+        noise,
+        method,
+        refine,
+        channel_axis,
+        spacing,
+        tol,
+        max_iter,
+        threads,
+        axes,
     )
-    planar, valid = _masks.complete(data, own, mask, options.layout, options.threads)
-    return Plan(_calibration.in_memory(1, lambda _: (planar, valid), options).recipe)
+    return Plan(_calibrate(data, own, mask, options)[1].recipe)
+
+
+def _calibrate(
+    data: Array, own: Array | None, mask: Any, options: _options.Options
+) -> tuple[Array | None, _calibration.Calibration]:
+    """The stacked mask of valid samples, and the calibration."""
+    layout, frame_axes = options.layout, options.frame_axes
+    valid = _masks.find_valid(data, own, mask, layout, frame_axes, options.threads)
+    _masks.require_some(valid)
+    return valid, _calibration.in_memory(*_frames(layout.stacked(data, frame_axes), valid), options)
+
+
+def _frames(stacked: Array, valid: Array | None) -> tuple[int, Callable[[int], _sample.Masked]]:
+    """How many frames a stacked array has, and a function that gives each."""
+    counts = stacked.shape[1:-3]
+
+    def frame(number: int) -> _sample.Masked:
+        at: tuple[Any, ...] = (slice(None), *np.unravel_index(number, counts))
+        return stacked[at], None if valid is None else valid[at]
+
+    return math.prod(counts), frame
+
+
+def _watch(
+    recipe: Recipe, data: Array, valid: Array | None, run: Run, callback: Callback
+) -> tuple[Array, Recipe, bool]:
+    """`Recipe.watch` on a user's array."""
+    stacked = recipe.stacked(data)
+    batch = stacked.reshape(len(stacked), -1, *stacked.shape[-3:])
+    known = None if valid is None else valid.reshape(batch.shape)
+
+    def restore(found: Array) -> Array:
+        result = np.empty(data.shape, found.dtype)
+        if known is not None:
+            found = recipe.closed(found, known, run.threads)
+        recipe.stacked(result)[...] = found.reshape(stacked.shape)
+        if valid is not None:
+            _masks.level_empty_frames(recipe.stacked(result), valid)
+        return result
+
+    return recipe.watch(
+        batch if known is None else recipe.filled(batch, known, run.threads), restore, run, callback
+    )
 
 
 def calibrate_frames(count: int, frame: Callable[[int], tuple[Array, Array | None]], **keywords: Any) -> Plan:
@@ -201,7 +276,8 @@ def calibrate_frames(count: int, frame: Callable[[int], tuple[Array, Array | Non
 
     def planar(index: int) -> tuple[Array, Array | None]:
         data, mask = frame(index)
-        return _masks.complete(data, None, mask, options.layout, options.threads)
+        valid = _masks.find_valid(data, None, mask, options.layout, (), options.threads)
+        return options.layout.planar(data), valid
 
     return Plan(_calibration.in_memory(count, planar, options).recipe)
 
@@ -209,6 +285,7 @@ def calibrate_frames(count: int, frame: Callable[[int], tuple[Array, Array | Non
 def estimate_noise(
     x: ArrayLike,
     *,
+    axes: int | Sequence[int] | None = None,
     channel_axis: int | None = None,
     mask: ArrayLike | None = None,
     threads: int | None = None,
@@ -220,7 +297,7 @@ def estimate_noise(
 
     Parameters
     ----------
-    x, channel_axis, mask, threads
+    x, axes, channel_axis, mask, threads
         As for `denoise`.
 
     Returns
@@ -235,5 +312,10 @@ def estimate_noise(
     0.2
     """
     (data, own), team = _masks.unwrap(x), resolve(threads)
-    planar, valid = _masks.complete(data, own, mask, Layout.of(data.shape, channel_axis), team)
-    return _estimate.estimate(_sample.take(planar, valid), None, team)
+    frame_axes = find_frame_axes(axes, channel_axis, data.ndim)
+    layout = Layout.of(frame_of(data.shape, frame_axes), axis_in_frame(channel_axis, frame_axes, data.ndim))
+    valid = _masks.find_valid(data, own, mask, layout, frame_axes, team)
+    _masks.require_some(valid)
+    count, frame = _frames(layout.stacked(data, frame_axes), valid)
+    samples = _sample.of_series(count, lambda number: _sample.take(*frame(number)))
+    return _estimate.estimate(_sample.joined(list(samples.values()), team), None, team)

@@ -1,14 +1,21 @@
-"""Missing samples: find them, and fill them in smoothly."""
+"""Missing samples: find them, and fill them in.
 
+There are two fills. `extend` has a bounded reach, so chunks can repeat it; it is what valid samples see
+while they are smoothed. `interpolate` is smooth in holes of any size, but needs the whole array.
+"""
+
+import itertools
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import join_parts, native, numeric, require_finite, split_parts
-from .._core.layout import Layout
+from .._core.arrays import native, numeric, parts_in_batch, require_finite
+from .._core.layout import Layout, frame_of
 from .._core.tiling import whole
-from .._core.types import Array
+from .._core.types import Array, Shape
 from .._stages.tv_steps import TVStepper
+
+_SPACE = (-3, -2, -1)
 
 # Diffusion steps at each level of the pyramid.
 _SWEEPS = 16
@@ -22,35 +29,132 @@ def unwrap(x: Any) -> tuple[Array, Array | None]:
     return numeric("x", x, allow_complex=True), None
 
 
-def complete(
-    data: Array, own: Array | None, mask: Any, layout: Layout, threads: int
-) -> tuple[Array, Array | None]:
-    """The data as a planar array with missing samples filled in, and the planar mask of valid ones."""
-    valid = own if mask is None else _check(mask, data, layout) & (True if own is None else own)
+def find_valid(
+    data: Array, own: Array | None, mask: Any, layout: Layout, frame_axes: Shape, threads: int
+) -> Array | None:
+    """Which samples are valid, stacked as `Layout.stacked` does; None if all are. They must be finite."""
+    valid = own
+    if mask is not None:
+        given = as_flags(mask)
+        spread = np.broadcast_to(
+            given.reshape(mask_shape(given.shape, data.shape, layout, frame_axes)), data.shape
+        )
+        valid = spread if own is None else spread & own
     if valid is None or valid.all():
         require_finite("x", data, threads, "use mask to mark them as missing")
-        return layout.planar(data), None
-    valid = np.ascontiguousarray(layout.planar(valid))
-    if not valid.any(axis=(1, 2, 3)).all():
+        return None
+    if data.dtype.kind in "fc" and (valid & ~np.isfinite(data)).any():
+        raise ValueError("x holds NaN or infinite values; mask must be False at all of them")
+    return layout.stacked(valid, frame_axes)
+
+
+def require_some(valid: Array | None) -> None:
+    """Raise if a channel has nothing from which its missing samples could be filled in."""
+    if valid is not None and not all(channel.any() for channel in valid):
         raise ValueError("mask leaves no valid sample in a channel; it is True where a sample is valid")
-    known = native(np.where(valid, layout.planar(data), data.dtype.type(0)))
-    require_finite("x", known, threads, "mask must be False at all of them")
-    parts = split_parts(known)
-    for part in parts.swapaxes(0, 1):
-        for channel, filled, there in zip(part, fill(part, valid, threads), valid, strict=True):
-            np.clip(filled, filled[there].min(), filled[there].max(), out=channel)  # against rounding
-    return join_parts(parts), valid
 
 
-def _check(mask: Any, data: Array, layout: Layout) -> Array:
+def as_flags(mask: Any) -> Array:
+    """A mask as booleans."""
     given = numeric("mask", mask)
     if given.dtype.kind != "b" and ((given != 0) & (given != 1)).any():
         raise ValueError("mask must hold True for valid samples and False for missing ones, or 1 and 0")
-    if layout.channel_axis is not None and given.shape == tuple(data.shape[axis] for axis in layout.space):
-        given = np.broadcast_to(np.expand_dims(given, layout.channel_axis), data.shape)
-    if given.shape != data.shape:
-        raise ValueError(f"mask has shape {given.shape}; it must be {data.shape}, or that less the channels")
-    return given.astype(bool)
+    return given.astype(bool, copy=False)
+
+
+def mask_shape(given: Shape, shape: Shape, layout: Layout, frame_axes: Shape) -> Shape:
+    """A mask's shape, with length 1 along the channels and frames that share it."""
+    own = frame_of(tuple(range(len(shape))), frame_axes)
+    channel = () if layout.channel_axis is None else (own[layout.channel_axis],)
+    fits = [
+        shared
+        for shared in ((), channel, (*channel, *frame_axes), frame_axes)
+        if given == frame_of(shape, shared)
+    ]
+    shapes = {tuple(1 if axis in shared else n for axis, n in enumerate(shape)) for shared in fits}
+    if not shapes:
+        less = "the channels, the frames or both" if frame_axes else "the channels"
+        raise ValueError(f"mask has shape {given}; it must be {shape}, or that less {less}")
+    if len(shapes) > 1:
+        raise ValueError(
+            f"mask of shape {given} could be for each frame or each channel; give it shape {shape}"
+        )
+    return shapes.pop()
+
+
+def in_parts(batch: Array, valid: Array) -> tuple[Array, Array]:
+    """`parts_in_batch` of data with their missing samples zeroed, and the mask for that."""
+    parts = parts_in_batch(np.where(valid, batch, batch.dtype.type(0)))
+    return parts, np.concatenate([valid, valid], axis=1) if batch.dtype.kind == "c" else valid
+
+
+def level_empty_frames(result: Array, valid: Array) -> None:
+    """Set the frames of a stacked result that have no valid sample to their channel's mean."""
+    for channel, there in zip(result, valid, strict=True):
+        channel[~there.any(axis=_SPACE)] = channel.mean(
+            where=there, dtype=np.result_type(channel, np.float64)
+        )
+
+
+def extend(batch: Array, valid: Array, reach: Shape) -> Array:
+    """Continue the valid samples of real (..., planes, rows, columns) arrays into the holes.
+
+    Layer by layer, a missing sample becomes a weighted mean of the neighbours that have a value. So it
+    depends on nothing further away than `reach`, and it is zero if no valid sample is that near.
+    """
+    margins = [(0, 0)] * (batch.ndim - 3) + [(1, 1) if depth else (0, 0) for depth in reach]
+    inner = tuple(slice(before, before + n) for (before, _), n in zip(margins, batch.shape, strict=True))
+    padded = native(np.pad(np.where(valid, batch, 0), margins))
+    values, known, empty = padded.ravel(), np.pad(valid, margins).ravel(), np.pad(~valid, margins).ravel()
+    strides = np.array([padded.shape[-2] * padded.shape[-1], padded.shape[-1], 1])
+    front = np.flatnonzero(empty)
+    for layer in range(max(reach)):
+        moves = np.array(list(itertools.product(*[(-1, 0, 1) if layer < depth else (0,) for depth in reach])))
+        moves = moves[moves.any(axis=1)]
+        offsets = (moves @ strides).tolist()
+        touching = np.zeros(len(front), bool)
+        for offset in offsets:
+            touching |= known[front + offset]
+        front = front[touching]
+        if not len(front):
+            break
+        # The binomial kernel: each axis along which a neighbour is displaced halves its weight.
+        weights = 0.5 ** np.abs(moves).sum(axis=1)
+        values[front] = _mean_around(values, known, front, offsets, weights / weights.sum())
+        known[front], empty[front] = True, False
+        beyond = []
+        for offset in offsets:
+            neighbours = front + offset
+            beyond.append(neighbours[empty[neighbours]])
+        front = np.unique(np.concatenate(beyond))
+    return native(padded[inner])
+
+
+def _mean_around(values: Array, known: Array, at: Array, offsets: list[int], weights: Array) -> Array:
+    total, weight_sum = np.zeros(len(at)), np.zeros(len(at))
+    low, high = np.full(len(at), np.inf), np.full(len(at), -np.inf)
+    for offset, weight in zip(offsets, weights, strict=True):
+        there, found = known[at + offset], values[at + offset].astype(np.float64)
+        total += weight * found  # a sample without a value holds zero
+        weight_sum += weight * there
+        np.minimum(low, found, out=low, where=there)
+        np.maximum(high, found, out=high, where=there)
+    mean: Array = np.clip(total / weight_sum, low, high)  # against rounding
+    return mean
+
+
+def interpolate(batch: Array, valid: Array, threads: int) -> Array:
+    """Real (channels, batch, planes, rows, columns) arrays with smooth holes. An empty array becomes flat."""
+    filled = native(np.where(valid, batch, 0))
+    for channel, there in zip(filled, valid, strict=True):
+        some = there.any(axis=_SPACE)
+        if there.all() or not some.any():
+            continue
+        low = channel.min(_SPACE, keepdims=True, where=there, initial=np.inf)
+        high = channel.max(_SPACE, keepdims=True, where=there, initial=-np.inf)
+        low[~some] = high[~some] = low.min() / 2 + high.max() / 2
+        np.clip(fill(channel, there, threads), low, high, out=channel)  # also against rounding
+    return filled
 
 
 def fill(batch: Array, valid: Array, threads: int) -> Array:

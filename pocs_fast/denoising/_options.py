@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike
 from .._core import checks
 from .._core.arrays import floating
 from .._core.info import warn
-from .._core.layout import Layout, check_channel_axis, check_spacing
+from .._core.layout import (
+    Layout,
+    axis_in_frame,
+    check_axes,
+    check_channel_axis,
+    check_spacing,
+    find_frame_axes,
+    frame_of,
+)
 from .._core.parallel import resolve
 from .._core.types import Shape
 from .._stages import Prox, Smoothing, Steps
@@ -23,13 +31,14 @@ from ..noise._estimate import KINDS
 class Options(NamedTuple):
     """The options for arrays of one shape, checked."""
 
-    layout: Layout
+    layout: Layout  # of one frame
     smoothing: Smoothing  # with its strengths still to be found
     noise: Noise | str | None
     alpha: float
     refine: bool
     max_iter: int | None
     threads: int
+    frame_axes: Shape = ()
 
 
 def check(
@@ -45,8 +54,14 @@ def check(
     tol: float = TOL,
     max_iter: int | None = None,
     threads: int | None = None,
+    axes: Any = None,
 ) -> Options:
     """The options as `denoise` takes them, for an array of this shape."""
+    frame_axes: Shape = ()
+    if axes is not None:
+        cost, channel_axis, frame_axes = _for_frames(as_cost(cost), channel_axis, axes, len(shape))
+        spacing = _in_axis_order(spacing, check_axes(axes, len(shape)))
+        sigma, shape = _shared_map(sigma, shape, frame_axes), frame_of(shape, frame_axes)
     cost, layout = _cost_and_layout(cost, shape, channel_axis, spacing)
     if checks.choice("method", method, ["auto", "hyperplanes", "exact"]) == "auto":
         steps = layout.axes > 1 if has_compiled_steps(cost) else not as_functional(cost).has_prox
@@ -60,10 +75,50 @@ def check(
         checks.flag("refine", refine),
         None if max_iter is None else checks.count("max_iter", max_iter),
         resolve(threads),
+        frame_axes,
     )
-    if layout.channel_axis is None and len(shape) == 3 and shape[-1] in (3, 4):
+    if axes is None and layout.channel_axis is None and len(shape) == 3 and shape[-1] in (3, 4):
         warn(f"x has shape {shape} and is denoised as a volume; for colour pass channel_axis=-1", UserWarning)
     return options
+
+
+def _for_frames(cost: Cost, channel_axis: int | None, axes: Any, ndim: int) -> tuple[Cost, int | None, Shape]:
+    """The cost and the channel axis as one frame sees them, and the axes that index frames."""
+    if len(parts := terms(cost)) == 1:
+        cost = parts[0][1]
+    own_axis = as_functional(cost).channel_axis
+    frame_axes = find_frame_axes(axes, own_axis if channel_axis is None else channel_axis, ndim)
+    if own_axis is not None and frame_axes:
+        if not isinstance(cost, TV | FilteredVariation):
+            raise ValueError("axes cannot be used with a sum of costs that has a channel_axis of its own")
+        if check_channel_axis(own_axis, ndim) in frame_axes:
+            raise ValueError(
+                f"channel_axis={channel_axis} differs from the cost's own, {own_axis}; give only one"
+            )
+        cost = copy.copy(cost)
+        cost.channel_axis = axis_in_frame(own_axis, frame_axes, ndim)
+    return cost, axis_in_frame(channel_axis, frame_axes, ndim), frame_axes
+
+
+def _in_axis_order(spacing: Any, axes: Shape) -> tuple[float, ...] | None:
+    """A spacing that is given in the order of `axes`, in the array's order."""
+    steps = check_spacing(spacing)
+    if steps is None:
+        return None
+    if len(steps) != len(axes):
+        raise ValueError(f"spacing has {len(steps)} entries but axes has {len(axes)}; give one for each")
+    return tuple(step for _, step in sorted(zip(axes, steps, strict=True)))
+
+
+def _shared_map(sigma: Any, shape: Shape, frame_axes: Shape) -> Any:
+    """`sigma` for one frame."""
+    if sigma is None or not frame_axes or np.shape(sigma) != shape:
+        return sigma
+    maps = floating("sigma", sigma)
+    first = maps[tuple(slice(1 if axis in frame_axes else None) for axis in range(len(shape)))]
+    if (maps != first).any():
+        raise ValueError("sigma differs between frames, which share one plan; denoise them one by one")
+    return first.squeeze(frame_axes)
 
 
 def _cost_and_layout(

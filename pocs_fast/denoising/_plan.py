@@ -1,6 +1,7 @@
 """A calibrated smoothing, applied block by block."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import check_out, deliver, working_dtype
 from .._core.parallel import resolve
-from .._core.types import Array, Shape
+from .._core.types import Array
 from .._stages import Run
 from ..noise import Noise
 from . import _masks
@@ -56,6 +57,7 @@ class Plan:
         mask: ArrayLike | None = None,
         out: Array | None = None,
         threads: int | None = None,
+        axes: int | Sequence[int] | None = None,
     ) -> Array:
         """Smooth another frame or tile exactly as the calibrated array would be.
 
@@ -66,16 +68,20 @@ class Plan:
             varies with position, another extent gets a warning and the lowest level throughout.
         mask, out, threads
             As for `denoise`.
+        axes : int or sequence of int, optional
+            The spatial axes, if `x` is a series of such frames. A plan that was calibrated with `axes`
+            needs none, for a series with the same axes or for one frame.
 
         Returns
         -------
         ndarray
         """
         (data, own), team = _masks.unwrap(x), resolve(threads)
-        recipe = self._recipe.for_array(data.shape, data.dtype)
+        recipe = self._recipe.for_array(data.shape, data.dtype, axes)
         check_out(out, data.shape, working_dtype(data.dtype))
-        planar, _ = _masks.complete(data, own, mask, recipe.layout, team)
-        return result_of(recipe, planar, data.shape, out, Run(team))
+        valid = _masks.find_valid(data, own, mask, recipe.layout, recipe.frame_axes, team)
+        _masks.require_some(valid)
+        return result_of(recipe, data, valid, out, Run(team))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan as JSON with a format version. The file is replaced whole, or not at all.
@@ -112,12 +118,12 @@ def recipe_of(plan: Plan) -> Recipe:
     return plan._recipe
 
 
-def result_of(recipe: Recipe, planar: Array, shape: Shape, out: Array | None, run: Run) -> Array:
-    """The result for finite planar data, as an array of their own shape."""
+def result_of(recipe: Recipe, data: Array, valid: Array | None, out: Array | None, run: Run) -> Array:
+    """The result for data that are finite where the stacked mask `valid` holds."""
     result = (
-        np.empty(shape, working_dtype(planar.dtype))
-        if out is None or np.may_share_memory(out, planar)
+        np.empty(data.shape, working_dtype(data.dtype))
+        if out is None or np.may_share_memory(out, data)
         else out
     )
-    recipe.run(planar, recipe.layout.planar(np.asarray(result)), run)
+    recipe.run_frames(recipe.stacked(data), valid, recipe.stacked(np.asarray(result)), run)
     return deliver(result, out)

@@ -30,6 +30,8 @@ def save(recipe: Recipe, path: Path) -> None:
         "ndim": layout.ndim,
         "channel_axis": layout.channel_axis,
         "axes": layout.active,
+        "frame_axes": recipe.frame_axes,
+        "global_fill": recipe.global_fill,
         "noise": _noise_to_json(recipe.noise),
     }
     lines = [
@@ -78,6 +80,13 @@ def _layout(fields: dict[str, Any]) -> Layout:
     return Layout(ndim, channel_axis, space, active)
 
 
+def _frame_axes(fields: dict[str, Any], layout: Layout) -> tuple[int, ...]:
+    found = tuple(checks.integer("frame_axes", axis) for axis in fields.get("frame_axes", ()))
+    if found != tuple(axis for axis in range(min(layout.ndim + len(found), _MOST_AXES)) if axis in found):
+        raise ValueError("frame_axes must be different axes of the series, in order")
+    return found
+
+
 def _recipe(fields: dict[str, Any], layout: Layout) -> Recipe:
     noise = _noise_from_json(fields["noise"])
     channels = len(noise.channels) or 1
@@ -87,7 +96,8 @@ def _recipe(fields: dict[str, Any], layout: Layout) -> Recipe:
     if sum(issubclass(kind, Smoothing) for kind in kinds) != 1:
         raise ValueError('stages must have exactly one that is "hyperplanes" or "exact"')
     stages = (kind.from_json(entry, channels) for kind, entry in zip(kinds, fields["stages"], strict=True))
-    recipe = Recipe(layout, noise, tuple(stages))
+    global_fill = checks.flag("global_fill", fields.get("global_fill", False))
+    recipe = Recipe(layout, noise, tuple(stages), _frame_axes(fields, layout), global_fill)
     recipe.halo()  # raises if the cost does not suit the axes
     return recipe
 

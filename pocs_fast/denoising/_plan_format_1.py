@@ -22,7 +22,7 @@ _RADIUS, _LEAST = 2, 1e-3
 
 
 def migrate(fields: dict[str, Any], layout: Layout) -> dict[str, Any]:
-    """The `noise` and `stages` that smooth as the plan did."""
+    """The fields of format 2 that smooth as the plan did."""
     noises = [Noise(**entry, channels=()) for entry in fields["noise"]]
     overall, count = Noise.per_channel(noises), len(noises)
     mixing = None if fields["mixing"] is None else numbers("mixing", fields["mixing"], (2, count, count))
@@ -57,7 +57,8 @@ def migrate(fields: dict[str, Any], layout: Layout) -> dict[str, Any]:
     if refined or mixing is not None or (not exact and type(cost) is FilteredVariation):
         stages.append(Confine(_RADIUS))
     noise = fields["noise"][0] if count == 1 else {"sigma": overall.sigma, "channels": fields["noise"]}
-    return {"noise": noise, "stages": [{"stage": stage.kind, **stage.to_json()} for stage in stages]}
+    entries = [{"stage": stage.kind, **stage.to_json()} for stage in stages]
+    return {"noise": noise, "global_fill": True, "stages": entries}
 
 
 def _spectra(down: float, along: float, axes: int) -> Array:

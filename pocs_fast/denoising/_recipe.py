@@ -1,28 +1,38 @@
 """What a plan holds, and how its stages run over an array."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import is_native, join_parts, native, read_only, split_parts
-from .._core.layout import Layout
+from .._core.arrays import from_parts, is_native, join_parts, native, parts_in_batch, read_only, split_parts
+from .._core.layout import Layout, check_axes, frame_of
 from .._core.tiling import Block, blocks, corner, whole
 from .._core.types import Array, Callback, Shape
 from .._stages import MapLevel, Run, Smoothing, Stage, Steps, Work, apply_all
 from ..noise import Noise, _terms
+from . import _masks
 
 # Samples in a block: tens of milliseconds of work, and small beside any array that needs several.
 # With more stages than the steps, each makes a copy, so blocks are smaller; down to a quarter for colour.
 _BLOCK, _STAGED_BLOCK, _MOST_CHANNELS = 5 << 19, 1 << 20, 4
 
+# Small frames go through the stages together, this many samples at a time: enough to hide Python's
+# overhead, and few enough to stay in the cache.
+_BATCH = 1 << 17
+
 
 class Recipe(NamedTuple):
     """The stages for arrays of one layout, and the noise that they assume."""
 
-    layout: Layout
+    layout: Layout  # of one frame
     noise: Noise
     stages: tuple[Stage, ...]
+    #: The axes of a series that index its frames.
+    frame_axes: Shape = ()
+    #: Whether, in memory, valid samples see holes interpolated over the whole array, as in format 1.
+    global_fill: bool = False
 
     @property
     def channels(self) -> int:
@@ -44,13 +54,10 @@ class Recipe(NamedTuple):
         total[: 3 - self.layout.axes] = 0
         return tuple(total.tolist())
 
-    def for_array(self, shape: Shape, dtype: np.dtype[np.generic]) -> "Recipe":
+    def for_array(self, shape: Shape, dtype: np.dtype[np.generic], axes: Any = None) -> "Recipe":
         """The recipe for a whole array of this shape and dtype, or an error that says why there is none."""
-        layout = self.layout
-        if len(shape) != layout.ndim:
-            raise ValueError(
-                f"x has {len(shape)} axes but the plan is for {layout.ndim}; apply it frame by frame"
-            )
+        layout, frame_axes = self.layout, self._find_frames(len(shape), axes)
+        shape = frame_of(shape, frame_axes)
         if idle := [a for a in layout.space if a not in layout.active and shape[a] > 1]:
             raise ValueError(f"axis {idle[0]} of x must have length 1, as it had when the plan was made")
         if layout.channel_axis is not None and shape[layout.channel_axis] != self.channels:
@@ -58,8 +65,101 @@ class Recipe(NamedTuple):
         _terms.check_parts(self.noise.channels or [self.noise], 2 if dtype.kind == "c" else 1)
         extent = layout.sides(shape)
         return self._replace(
-            stages=tuple(_terms.fitted_to(s, extent) if isinstance(s, MapLevel) else s for s in self.stages)
+            stages=tuple(_terms.fitted_to(s, extent) if isinstance(s, MapLevel) else s for s in self.stages),
+            frame_axes=frame_axes,
         )
+
+    def _find_frames(self, ndim: int, axes: Any) -> Shape:
+        """Which axes index frames: in one frame, in a series like the calibrated one, or as `axes` imply."""
+        layout, series = self.layout, self.layout.ndim + len(self.frame_axes)
+        if axes is None:
+            if ndim not in (layout.ndim, series):
+                raise ValueError(
+                    f"x has {ndim} axes but the plan is for {series}; "
+                    "name the spatial ones with axes, or apply it frame by frame"
+                )
+            return self.frame_axes if ndim == series else ()
+        space = tuple(sorted(check_axes(axes, ndim)))
+        if len(space) != len(layout.space):
+            raise ValueError(f"axes names {len(space)} spatial axes but the plan is for {len(layout.space)}")
+        others = tuple(axis for axis in range(ndim) if axis not in space)
+        if layout.channel_axis is None:
+            return others
+        # The channels lie among the spatial axes as they did; of several such axes, the nearest to those.
+        places = [axis for axis in others if sum(a < axis for a in space) == layout.channel_axis]
+        if (
+            ndim == series
+            and set(self.frame_axes) < set(others)
+            and set(others) - set(self.frame_axes) <= set(places)
+        ):
+            return self.frame_axes
+        if not places:
+            raise ValueError(
+                f"axes leaves no axis for the channels, which are axis {layout.channel_axis} of a frame"
+            )
+        channel_axis = places[-1] if layout.channel_axis == 0 else places[0]
+        return tuple(axis for axis in others if axis != channel_axis)
+
+    def stacked(self, x: Array) -> Array:
+        """A view of `x` as (channels, *frames, planes, rows, columns)."""
+        return self.layout.stacked(x, self.frame_axes)
+
+    def run_frames(
+        self,
+        source: Array,
+        valid: Array | None,
+        target: Array,
+        run: Run,
+        origin: Sequence[int] | None = None,
+    ) -> None:
+        """Fill a stacked target from a stacked source.
+
+        With `origin` they are a chunk that starts there, and only valid samples get a meaningful result.
+        """
+        counts, chunk = source.shape[1:-3], origin is not None
+        origin, count = (0, 0, 0) if origin is None else origin, math.prod(counts)
+        together = max(_BATCH * count // source.size, 1)
+        empty = []
+        for first in range(0, count, together):
+            numbers = np.arange(first, min(first + together, count))
+            alone = len(numbers) == 1  # then the arrays are views
+            at: tuple[Any, ...] = (
+                (slice(None), *map(int, np.unravel_index(first, counts)), None)
+                if alone
+                else (slice(None), *np.unravel_index(numbers, counts))
+            )
+            batch, known = source[at], None if valid is None or valid[at].all() else valid[at]
+            if known is not None:
+                batch = self.filled(batch, known, run.threads, chunk)
+            if alone:
+                self.run(batch[:, 0], target[at][:, 0], run, origin)
+            else:
+                work = apply_all(self.stages, Work.of(parts_in_batch(batch), self.layout, origin), run)
+                target[at] = from_parts(work.estimate, batch.dtype)
+            if known is not None and not chunk:
+                target[at] = self.closed(target[at], known, run.threads)
+                empty.append(not known.any(axis=(2, 3, 4)).all())
+        if valid is not None and any(empty):
+            _masks.level_empty_frames(target, valid)
+
+    def _extends(self, chunk: bool = False) -> Shape | None:
+        """How far valid samples are continued into holes; None if these are interpolated instead."""
+        return None if self.global_fill and not chunk else self.halo()
+
+    def filled(self, batch: Array, valid: Array, threads: int, chunk: bool = False) -> Array:
+        """(channels, frames, planes, rows, columns) data with their holes as the stages should see them."""
+        reach = self._extends(chunk)
+        parts, known = _masks.in_parts(batch, valid)
+        found = (
+            _masks.interpolate(parts, known, threads) if reach is None else _masks.extend(parts, known, reach)
+        )
+        return from_parts(found, batch.dtype)
+
+    def closed(self, result: Array, valid: Array, threads: int) -> Array:
+        """The result for `filled` data, with smooth holes."""
+        if self._extends() is None:
+            return result
+        return from_parts(_masks.interpolate(*_masks.in_parts(result, valid), threads), result.dtype)
 
     def run(self, source: Array, target: Array, run: Run, origin: Sequence[int] = (0, 0, 0)) -> None:
         """Fill a planar target from a finite planar source, which starts at `origin` in the whole array."""
@@ -86,10 +186,11 @@ class Recipe(NamedTuple):
             target[:, *block.target] = join_parts(work.estimate)[:, *block.inner]
 
     def watch(
-        self, planar: Array, shape: Shape, run: Run, callback: Callback
+        self, batch: Array, restore: Callable[[Array], Array], run: Run, callback: Callback
     ) -> tuple[Array, "Recipe", bool]:
-        """Run on a whole array, and show the callback each iterate finished but unrefined.
+        """Run on whole frames, and show the callback each iterate finished but unrefined.
 
+        `batch` is (channels, frames, planes, rows, columns), and `restore` makes a user's array of the like.
         Returns the result, the recipe that ran, and whether the callback stopped it; the result is then
         what it saw.
         """
@@ -99,7 +200,7 @@ class Recipe(NamedTuple):
         shown, stopped = 0, False
 
         def finished(work: Work, stages: Sequence[Stage]) -> Array:
-            return self.layout.restore(join_parts(apply_all(stages, work, run).estimate).copy(), shape)
+            return restore(from_parts(apply_all(stages, work, run).estimate, batch.dtype))
 
         def show(work: Work) -> bool:
             nonlocal shown, stopped
@@ -108,7 +209,7 @@ class Recipe(NamedTuple):
             return stopped
 
         run.watcher = show
-        work = apply_all([*before, self.smoothing], Work.of(split_parts(native(planar)), self.layout), run)
+        work = apply_all([*before, self.smoothing], Work.of(parts_in_batch(batch), self.layout), run)
         if not stopped:
             return finished(work, after), self, False
         return (

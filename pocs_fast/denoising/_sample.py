@@ -3,13 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from .._core.arrays import working_dtype
+from .._core.info import warn
 from .._core.tiling import Box, corner, whole
 from .._core.types import Array, Shape
 from ..noise._sample import Sample
+from . import _masks
+
+#: A planar array, and which of its samples are valid; None if all are.
+Masked: TypeAlias = tuple[Array, Array | None]
 
 # The risk is flat near its minimum: this many samples place the stop within about 0.02 dB.
 _FEWEST, _MOST = 1 << 17, 1 << 19
@@ -17,7 +23,7 @@ _FEWEST, _MOST = 1 << 17, 1 << 19
 # Fewer patches than this would miss too much of the scene.
 _ENOUGH_PATCHES = 16
 
-# A series is calibrated on this many frames, which follows bleaching and outvotes an odd one.
+# A series is calibrated on at least this many frames, which follows bleaching and outvotes an odd one.
 _FRAMES = 4
 
 # Smaller arrays are not cut up.
@@ -59,37 +65,46 @@ def _span(cell: int, cells: int, side: int, n: int) -> slice:
     return slice(start, start + side)
 
 
-def choose(extent: Shape, read: Callable[[list[Box]], Sequence[Array]]) -> Sample:
-    """The sample of an array with these planes, rows and columns, of which `read` gives planar boxes."""
-    return gather(*_varied(extent, read), extent)
+def choose(extent: Shape, read: Callable[[list[Box]], Sequence[Masked]]) -> Sample:
+    """The sample of an array with these planes, rows and columns, of which `read` gives planar boxes.
 
-
-def _varied(extent: Shape, read: Callable[[list[Box]], Sequence[Array]]) -> tuple[list[Array], list[Box]]:
-    """Patches and their boxes. While most are constant, as in a sparse volume, more are read."""
-    rounds, kept = _rounds(extent), []
+    While most patches are constant or missing, as in a sparse volume, more are read.
+    """
+    rounds, kept, flat = _rounds(extent), [], []
     for boxes in rounds:
-        patches = list(zip(read(boxes), boxes, strict=True))
-        kept += [(patch, box) for patch, box in patches if _varies(patch)]
+        patches = [(_covered(*patch), box) for patch, box in zip(read(boxes), boxes, strict=True)]
+        kept += [(patch, box) for patch, box in patches if _varies(patch[0])]
+        flat = [(patch, box) for patch, box in patches if patch[1] is None or patch[1].any()] or flat
         if 2 * len(kept) >= len(rounds[0]):
             break
-    kept = kept or patches[:1]
-    return [patch for patch, _ in kept], [box for _, box in kept]
+    kept = kept or flat[:1] or patches[:1]
+    return _gather([patch for patch, _ in kept], [box for _, box in kept], extent)
+
+
+def _covered(patch: Array, valid: Array | None) -> Masked:
+    """A patch whose missing samples repeat a valid one of their channel, until `joined` fills them in."""
+    if valid is None or valid.all():
+        return patch, None
+    covered = np.zeros(patch.shape, patch.dtype)
+    for target, channel, there in zip(covered, patch, valid, strict=True):
+        if there.any():
+            target[...] = np.where(there, channel, channel.flat[there.argmax()])
+    return covered, valid
 
 
 def _varies(patch: Array) -> bool:
     return bool(patch[0, 0, 0, 0] != patch[0, -1, -1, -1] or (patch != patch[:, :1, :1, :1]).any())
 
 
-def gather(
-    patches: Sequence[Array], boxes: Sequence[Box], extent: Shape, valid: Array | None = None
-) -> Sample:
+def _gather(patches: Sequence[Masked], boxes: Sequence[Box], extent: Shape) -> Sample:
     """Planar patches as a sample. Each part of a complex one becomes a patch of its own."""
-    first, corners = patches[0], np.array([corner(box) for box in boxes])
+    first, corners = patches[0][0], np.array([corner(box) for box in boxes])
     stacked = np.empty((len(first), len(patches), *first.shape[1:]), working_dtype(first.dtype))
-    np.stack(patches, axis=1, out=stacked, casting="unsafe")
-    known = (
-        None if valid is None else np.ascontiguousarray(np.stack([valid[:, *box] for box in boxes], axis=1))
-    )
+    np.stack([patch for patch, _ in patches], axis=1, out=stacked, casting="unsafe")
+    known = None
+    if any(valid is not None for _, valid in patches):
+        masks = [np.ones(first.shape, bool) if valid is None else valid for _, valid in patches]
+        known = np.ascontiguousarray(np.stack(masks, axis=1))
     if stacked.dtype.kind != "c":
         return Sample(stacked, known, corners, extent)
     parts = (Sample(part, known, corners, extent, parts=2) for part in (stacked.real, stacked.imag))
@@ -98,11 +113,27 @@ def gather(
 
 def take(planar: Array, valid: Array | None) -> Sample:
     """The sample of a planar array in memory."""
-    extent = planar.shape[1:]
-    if valid is None:
-        return choose(extent, lambda boxes: [planar[:, *box] for box in boxes])
-    _, boxes = _varied(extent, lambda boxes: [planar[:, *box] * valid[:, *box] for box in boxes])
-    return gather([planar[:, *box] for box in boxes], boxes, extent, valid)
+
+    def read(boxes: list[Box]) -> list[Masked]:
+        return [(planar[:, *box], None if valid is None else valid[:, *box]) for box in boxes]
+
+    return choose(planar.shape[1:], read)
+
+
+def take_all(planar: Array, valid: Array | None) -> Sample:
+    """A whole planar array as one patch."""
+    return _gather([_covered(planar, valid)], [whole(planar.shape[1:])], planar.shape[1:])
+
+
+def joined(samples: Sequence[Sample], threads: int) -> Sample:
+    """Samples as one, ready for calibration: each patch's holes are filled in from that patch alone."""
+    sample = join(samples)
+    if sample.valid is None:
+        return sample
+    if not sample.valid.any():
+        warn("every sample that calibration looked at is missing, so nothing is smoothed", UserWarning)
+        return sample._replace(valid=None)
+    return sample._replace(patches=_masks.interpolate(sample.patches, sample.valid, threads))
 
 
 def join(samples: Sequence[Sample]) -> Sample:
@@ -147,10 +178,19 @@ def of_series(count: int, sample_of: Callable[[int], Sample]) -> dict[int, Sampl
         sample = sample_of(first)
         if first == count - 1 or not blank(sample):
             break
-    spread = sorted(
-        {first + round(k * (count - 1 - first) / (_FRAMES - 1)) for k in range(_FRAMES)} - {first}
-    )
-    return {first: sample} | {index: one for index in spread if not blank(one := sample_of(index))}
+    later = spread(first, count, sample.extent)[1:]
+    return {first: sample} | {index: one for index in later if not blank(one := sample_of(index))}
+
+
+def spread(first: int, count: int, extent: Shape) -> list[int]:
+    """The frames to calibrate on, from `first` to the last. The smaller they are, the more it takes."""
+    wanted = max(_FRAMES, _WHOLE // math.prod(extent))
+    return sorted({first + round(k * (count - 1 - first) / (wanted - 1)) for k in range(wanted)})
+
+
+def is_whole(extent: Shape) -> bool:
+    """Whether the sample of an array is all of it."""
+    return math.prod(extent) <= _WHOLE
 
 
 def mosaic(patches: Array, axes: int) -> Array:

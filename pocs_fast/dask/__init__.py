@@ -1,0 +1,338 @@
+"""Denoise arrays beyond memory, chunk by chunk, on Dask's schedulers. Needs the `dask` extra."""
+
+import functools
+import inspect
+import itertools
+import math
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._core import extras
+from .._core.arrays import numeric, working_dtype
+from .._core.layout import Layout, frame_of
+from .._core.parallel import resolve
+from .._core.tiling import Box, whole
+from .._core.types import Array, Shape
+from ..costs import Cost
+from ..denoising import Plan, _calibration, _masks, _options, _sample
+from ..denoising._plan import recipe_of
+from ..denoising._recipe import Recipe
+from ..noise._sample import Sample
+from . import _chunks, _missing, _stores
+
+extras.require("dask")
+
+import dask  # noqa: E402
+import dask.array as da  # noqa: E402
+
+__all__ = ["calibrate", "denoise", "store"]
+
+# A task that reads from a store takes about this many samples, in whole chunks. It must decode
+# every chunk that its halo touches, so single chunks would be read many times over.
+_TASK = 1 << 24
+
+
+def calibrate(array: Any, cost: Cost | str = "tv", **options: Any) -> Plan:
+    """Calibrate on a sample of patches, which are read at once; nothing else is.
+
+    Parameters
+    ----------
+    array : dask.array.Array
+        Or anything that ``dask.array.from_array`` takes, such as a Zarr array. The masked samples of a
+        masked array are missing.
+    cost, **options
+        As for `pocs_fast.calibrate`. What needs the whole array is refused: ``method="exact"``, and
+        costs other than anisotropic TV and filtered variation. `mask` may be a Dask array.
+
+    Returns
+    -------
+    Plan
+        The plan that `pocs_fast.calibrate` would give with ``method="hyperplanes"``.
+
+    Examples
+    --------
+    >>> import pocs_fast.dask
+    >>> pocs_fast.dask.calibrate(np.random.default_rng(0).normal(np.tri(64), 0.2)).method
+    'hyperplanes'
+    """
+    return calibrate_frames(1, lambda _: array, cost, **options)
+
+
+def calibrate_frames(
+    count: int,
+    frame: Callable[[int], Any],
+    cost: Cost | str = "tv",
+    missing: float | Sequence[float] | None = None,
+    **options: Any,
+) -> Plan:
+    """`calibrate` for a series of arrays of one shape, on several of them; `frame` gives each.
+
+    `missing` is as for `store`.
+    """
+    shape, mask = _as_dask(frame(0)).shape, options.pop("mask", None)
+    for name in sorted(set(options) - (set(inspect.signature(_options.check).parameters) - {"shape"})):
+        if name not in ("out", "callback", "full_output"):
+            raise TypeError(f"{name} is not an option of denoise")
+        if (value := options.pop(name)) is not None and value is not False:
+            raise ValueError(f"{name} cannot be used in chunks; use pf.denoise on a part that fits in memory")
+    if options.get("method", "auto") == "auto":
+        options["method"] = "hyperplanes"
+    checked = _options.check(shape, cost, **options)
+    layout, frame_axes = checked.layout, checked.frame_axes
+    _chunks.require_local(checked.smoothing, checked.smoothing.reach(layout))
+    counts, extent = (count, *(shape[axis] for axis in frame_axes)), layout.sides(frame_of(shape, frame_axes))
+
+    @functools.lru_cache(maxsize=1)
+    def opened(index: int) -> tuple[Any, Any]:
+        return _with_mask(_as_dask(frame(index)), mask, layout, frame_axes)
+
+    def read(places: Sequence[tuple[int, Box]]) -> list[_sample.Masked]:
+        lazy = []
+        for number, box in places:
+            index, *position = map(int, np.unravel_index(number, counts))
+            at: list[Any] = list(layout.locate(box))
+            for axis, step in zip(frame_axes, position, strict=True):
+                at.insert(axis, step)
+            lazy.append([None if array is None else array[tuple(at)] for array in opened(index)])
+        return [_planar(layout, data, valid, missing) for data, valid in dask.compute(*lazy)]
+
+    # Small frames are read together, as many lie in one chunk.
+    likely = _sample.spread(0, math.prod(counts), extent) if _sample.is_whole(extent) else []
+    held = dict(zip(likely, read([(number, whole(extent)) for number in likely]), strict=True))
+
+    def sample_of(number: int) -> Sample:
+        if number in held:
+            return _sample.take(*held[number])
+        return _sample.choose(extent, lambda boxes: read([(number, box) for box in boxes]))
+
+    sample = _sample.joined(list(_sample.of_series(math.prod(counts), sample_of).values()), checked.threads)
+    return Plan(_calibration.run(sample, _calibration.find_noise(sample, checked), checked).recipe)
+
+
+def _planar(layout: Layout, data: Array, valid: Array | None, missing: Any) -> _sample.Masked:
+    """A patch that has been read, checked, with the samples that `missing` marks masked too."""
+    if markers := _missing.markers(missing, data.dtype):
+        unmarked = _missing.valid(data, markers)
+        valid = unmarked if valid is None else valid & unmarked
+    return layout.planar(_chunks.checked(data, valid)), None if valid is None else layout.planar(valid)
+
+
+def denoise(
+    array: Any, cost: Cost | str = "tv", *, plan: Plan | None = None, threads: int = 1, **options: Any
+) -> Any:
+    """Calibrate on a sample, then denoise lazily, each chunk with a halo.
+
+    The result equals ``plan.apply`` on the whole array, bit for bit, whatever the chunks.
+    That holds for the valid samples: missing ones are not filled in, and keep their values.
+
+    Parameters
+    ----------
+    array, cost, **options
+        As for `calibrate`.
+    plan : Plan, optional
+        Use this plan; nothing is then read until the result is computed. Of the options, it leaves
+        `mask` and `axes`.
+    threads : int
+        Threads for each chunk. Dask already runs a chunk on each core.
+
+    Returns
+    -------
+    dask.array.Array
+        With the input's chunks, and masked if that is.
+
+    Examples
+    --------
+    >>> import dask.array as da, pocs_fast.dask
+    >>> noisy = np.random.default_rng(0).normal(np.tri(64), 0.2)
+    >>> result = pocs_fast.dask.denoise(da.from_array(noisy, chunks=20))
+    >>> np.array_equal(result.compute(), pf.denoise(noisy))
+    True
+    """
+    array = _as_dask(array)
+    resolve(threads)
+    mask, axes = options.pop("mask", None), None
+    if plan is None:
+        plan = calibrate(array, cost, mask=mask, **options)
+    else:
+        axes = options.pop("axes", None)
+        if options or cost != "tv":
+            raise ValueError(
+                f"{next(iter(options), 'cost')} cannot be given with plan, which has fixed it already"
+            )
+    recipe, dtype = recipe_of(plan).for_array(array.shape, array.dtype, axes), working_dtype(array.dtype)
+    data, valid = _with_mask(array, mask, recipe.layout, recipe.frame_axes)
+    halo, meta = _chunks.halo(recipe, array.shape, valid is not None), np.empty((0,) * array.ndim, dtype)
+    source = _source(array) if valid is None else None
+    if source is None:
+        # No chunk is thinner than the halo, or Dask would move the corners that a noise level needs.
+        chunks = tuple(
+            (n,) if h >= n else da.overlap.ensure_minimum_chunksize(h, c)
+            for h, n, c in zip(halo, array.shape, array.chunks, strict=True)
+        )
+        depth = {axis: 0 if len(chunks[axis]) == 1 else h for axis, h in enumerate(halo)}
+        starts = [
+            [max(end - depth[axis], 0) for end in itertools.accumulate(c, initial=0)]
+            for axis, c in enumerate(chunks)
+        ]
+        ready = [one.rechunk(chunks) for one in (data, valid) if one is not None]
+        apply = functools.partial(_denoise_chunk, recipe, threads, starts)
+        result = da.map_overlap(apply, *ready, depth=depth, boundary="none", dtype=dtype, meta=meta)
+    else:
+        # Each task reads its own halo. Sharing chunks instead would hold whole slabs in memory.
+        work = functools.partial(_denoise_block, source, recipe, threads)
+        result = da.map_blocks(work, chunks=_merged(array.chunks, halo), dtype=dtype, meta=meta)
+    result = result.rechunk(array.chunks)
+    return da.ma.masked_array(result, ~valid) if _is_masked(array) else result
+
+
+def store(
+    source: Any,
+    target: Any,
+    plan: Plan,
+    *,
+    threads: int = 1,
+    index: tuple[int | slice, ...] | None = None,
+    missing: float | Sequence[float] | None = None,
+    journal: str | os.PathLike[str] | None = None,
+) -> Any:
+    """Denoise one chunked store into another, in memory that does not grow with their size.
+
+    Parameters
+    ----------
+    source, target : zarr.Array
+        Of one shape. Results are rounded and clipped to the target's dtype. Each task writes whole
+        chunks or shards, so a task that is run twice does no harm.
+    plan : Plan
+    threads : int
+        Threads for each task.
+    index : tuple, optional
+        For each axis a position or ``slice(None)``, to pick one frame of a series.
+    missing : number or sequence of numbers, optional
+        Values that mark missing samples; NaN is allowed. They are masked and written back unchanged, and
+        a valid result that would equal one takes the nearest value that does not.
+    journal : str or path-like, optional
+        A folder that every worker can reach. Each block that has been written leaves a marker there, and
+        is skipped by a later call. Empty it if the source, the target or the plan changes.
+
+    Returns
+    -------
+    dask.delayed.Delayed
+        Compute it to do the work.
+
+    Examples
+    --------
+    >>> import pocs_fast.dask, zarr
+    >>> source = zarr.array(np.random.default_rng(0).normal(np.tri(64), 0.2), chunks=(16, 16))
+    >>> target = zarr.zeros_like(source)
+    >>> pocs_fast.dask.store(source, target, pocs_fast.dask.calibrate(source)).compute()
+    >>> np.array_equal(target[:], pf.denoise(source[:]))
+    True
+    """
+    if source.shape != target.shape:
+        raise ValueError(f"target must be another array of source's shape {source.shape}")
+    if _stores.are_same(source, target):
+        raise ValueError(
+            "target must be another array than source, whose samples neighbouring blocks still need"
+        )
+    resolve(threads)
+    index = (slice(None),) * len(source.shape) if index is None else index
+    frames = _stores.Frame(source, index), _stores.Frame(target, index)
+    shape, units = frames[0].shape, frames[1].kept(getattr(target, "shards", None) or target.chunks)
+    recipe = recipe_of(plan).for_array(shape, source.dtype)
+    if source.dtype.kind == "c" and target.dtype.kind != "c":
+        raise TypeError(f"source is complex, so target must be too, not {target.dtype}")
+    markers = _missing.markers(missing, source.dtype)
+    if len(written := _missing.markers(markers, target.dtype)) < len(markers):
+        raise ValueError(f"target's dtype {target.dtype} cannot hold missing={missing!r}")
+    folder = None if journal is None else Path(journal).absolute()
+    job = _stores.Job(
+        *frames, recipe, threads, markers, written + _missing.markers(missing, target.dtype), folder
+    )
+    chunks = _merged(da.core.normalize_chunks(units, shape), _chunks.halo(recipe, shape))
+    spans = [
+        [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(c, initial=0))] for c in chunks
+    ]
+    done: set[str] = set()
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+        done = {entry.name for entry in folder.iterdir()}
+    work = dask.delayed(functools.partial(_stores.Job.write, job), pure=False)
+    return dask.delayed(_finished)(
+        [work(box) for box in itertools.product(*spans) if job.entry(box) not in done]
+    )
+
+
+def _as_dask(array: Any) -> Any:
+    if not isinstance(array, da.Array):
+        array = da.from_array(array, chunks=getattr(array, "chunks", None) or "auto")
+    if any(math.isnan(n) for n in array.shape):
+        raise ValueError("array has chunks of unknown size; call its compute_chunk_sizes() first")
+    numeric("array", np.broadcast_to(np.zeros((), array.dtype), array.shape), allow_complex=True)
+    return array
+
+
+def _is_masked(array: Any) -> bool:
+    return isinstance(da.utils.meta_from_array(array), np.ma.MaskedArray)
+
+
+def _with_mask(array: Any, mask: Any, layout: Layout, frame_axes: Shape) -> tuple[Any, Any]:
+    """A Dask array's plain data, and which are valid, in the same chunks; None if nothing is masked."""
+    valid = None
+    if _is_masked(array):
+        plain = np.empty((0,) * array.ndim, array.dtype)
+        valid = ~array.map_blocks(np.ma.getmaskarray, dtype=bool, meta=plain.astype(bool))
+        array = array.map_blocks(np.ma.getdata, dtype=array.dtype, meta=plain)
+    if mask is not None:
+        given = _as_dask(mask if hasattr(mask, "chunks") else _masks.as_flags(mask))
+        given = given.map_blocks(_masks.as_flags, dtype=bool, meta=np.empty((0,) * given.ndim, bool))
+        given = given.reshape(_masks.mask_shape(given.shape, array.shape, layout, frame_axes))
+        chunks = [(1,) if n == 1 else c for n, c in zip(given.shape, array.chunks, strict=True)]
+        given = da.broadcast_to(given.rechunk(tuple(chunks)), array.shape, array.chunks)
+        valid = given if valid is None else valid & given
+    return array, valid
+
+
+def _source(array: Any) -> Any:
+    """The chunked store that a Dask array reads with no further work, if there is one."""
+    layers = array.dask.layers
+    original = f"original-{array.name}"
+    if set(layers) != {array.name, original}:
+        return None
+    source = layers[original][original]
+    return source if type(source).__module__.startswith("zarr") and source.shape == array.shape else None
+
+
+def _merged(chunks: tuple[Shape, ...], halo: Shape) -> tuple[Shape, ...]:
+    """Chunks joined into blocks of about a task's size, and across any axis that a halo spans."""
+    merged = [(sum(c),) if h >= sum(c) else c for c, h in zip(chunks, halo, strict=True)]
+    while 2 * math.prod(map(max, merged)) <= _TASK and (
+        axes := [a for a, c in enumerate(merged) if len(c) > 1]
+    ):
+        axis = min(axes, key=lambda a: max(merged[a]))
+        merged[axis] = tuple(sum(merged[axis][i : i + 2]) for i in range(0, len(merged[axis]), 2))
+    return tuple(merged)
+
+
+def _denoise_chunk(
+    recipe: Recipe,
+    threads: int,
+    starts: list[list[int]],
+    chunk: Any,
+    valid: Array | None = None,
+    block_id: Any = None,
+) -> Array:
+    start = tuple(along[i] for along, i in zip(starts, block_id, strict=True))
+    return _chunks.apply(recipe, threads, chunk, valid, start)
+
+
+def _denoise_block(source: Any, recipe: Recipe, threads: int, block_info: Any = None) -> Array:
+    box = tuple(slice(*ends) for ends in block_info[None]["array-location"])
+    return _chunks.denoise_box(source, recipe, threads, box)[0]
+
+
+def _finished(_: object) -> None:
+    return None

@@ -1,0 +1,77 @@
+"""Write one block of a store, and keep a journal of those that are done."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.tiling import Box
+from .._core.types import Shape
+from ..denoising._recipe import Recipe
+from . import _chunks, _missing
+
+
+class Frame:
+    """Some axes of a store, at fixed positions on the others."""
+
+    def __init__(self, array: Any, index: tuple[int | slice, ...]) -> None:
+        if len(index) != len(array.shape) or any(isinstance(i, slice) and i != slice(None) for i in index):
+            raise ValueError(f"index must have a position or slice(None) for each axis, not {index}")
+        self.array, self._index = array, index
+        self.shape = self.kept(array.shape)
+
+    def kept(self, values: Shape) -> Shape:
+        return tuple(v for v, i in zip(values, self._index, strict=True) if isinstance(i, slice))
+
+    def locate(self, box: Box) -> tuple[int | slice, ...]:
+        sides = iter(box)
+        return tuple(next(sides) if isinstance(i, slice) else i for i in self._index)
+
+    def __getitem__(self, box: Box) -> Any:
+        return self.array[self.locate(box)]
+
+
+class Job(NamedTuple):
+    """What the blocks of one call of `store` share."""
+
+    source: Frame
+    target: Frame
+    recipe: Recipe
+    threads: int
+    source_markers: Sequence[Any]
+    target_markers: Sequence[Any]
+    journal: Path | None
+
+    def entry(self, box: Box) -> str:
+        """A block's name in the journal: where it lies in the whole store."""
+        sides = zip(self.target.locate(box), self.target.array.shape, strict=True)
+        return (
+            "_".join(f"{at.start}-{at.stop}" if isinstance(at, slice) else str(at % n) for at, n in sides)
+            + ".done"
+        )
+
+    def write(self, box: Box) -> None:
+        """Denoise and write a block, and only then enter it in the journal."""
+        found = _chunks.denoise_box(self.source, self.recipe, self.threads, box, self.source_markers)
+        array = self.target.array
+        array[self.target.locate(box)] = _missing.stored(*found, array.dtype, self.target_markers)
+        if self.journal is not None:
+            (self.journal / self.entry(box)).touch()
+
+
+def are_same(source: Any, target: Any) -> bool:
+    """Whether writing to one array would change the other."""
+    if isinstance(source, np.ndarray) and isinstance(target, np.ndarray):
+        return bool(np.may_share_memory(source, target))
+    place = _place(source)
+    return source is target or (place is not None and place == _place(target))
+
+
+def _place(array: Any) -> str | None:
+    """Where a Zarr array lies, with links followed."""
+    if not hasattr(array, "store_path"):
+        return None
+    root = getattr(array.store, "root", None)
+    return str(array.store_path) if root is None else os.path.realpath(Path(root, array.path))
