@@ -42,6 +42,12 @@ class _Codec(Protocol):
     def write(self, file: BinaryIO, picture: Picture) -> None: ...
 
 
+def known_suffix(path: Path) -> str | None:
+    """Return the longest of `SUFFIXES` that ends a file's name, in lower case, or None."""
+    name = path.name.lower()
+    return max((one for one in SUFFIXES if name.endswith(one) and name != one), key=len, default=None)
+
+
 def read(path: Path, limit: int, *, axes: str | None = None) -> Picture:
     """Read a file, in the format its first bytes name, unless its samples take more than `limit` bytes.
 
