@@ -1,57 +1,102 @@
-"""Write a file or folder so that it is either complete or absent."""
+"""Write a file or folder so that it is either complete or absent, whatever other runs do meanwhile.
+
+Beside an unfinished output lies a folder named by `PARTIAL` and the output's tag. In it each writer has
+a workspace, and holds a lock on it. A workspace whose lock is free was left by a run that died.
+"""
 
 import contextlib
+import ctypes
+import errno
 import hashlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import stat
+import sys
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 #: What unfinished outputs are called, so that a folder scan can pass over them.
 PARTIAL = ".pocs-fast-partial-"
 
+_LOCK = ".lock"
+# The one workspace that outlives its run. The others have random names.
+_RESUMABLE = "resumable"
+# In a workspace: the whole result, and the folder that it is replacing.
+_NEW, _OLD = "new", "old"
+# Short beside any work worth waiting for, and no load on a file server.
+_POLL_SECONDS = 0.1
+# From Linux's <fcntl.h> and <linux/fs.h>. macOS's RENAME_SWAP has the same value as RENAME_EXCHANGE.
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
 
 @contextlib.contextmanager
 def replacing(path: Path, tag: str | None = None) -> Iterator[Path]:
-    """A temporary path beside `path`, which is flushed and takes its place if the block succeeds.
+    """A temporary path near `path`, which is flushed and takes its place if the block succeeds.
 
-    With a fixed `tag`, what a killed run left under that tag is cleared away first.
+    A link's target is replaced, and its mode is kept. What killed runs left under `tag` is cleared first.
     """
-    # A tag names a folder, so leftovers are found without a listing. The name within it is random,
-    # so that of two runs at once neither can rename the other's unfinished file.
-    name = secrets.token_hex(6)
-    if tag is None:
-        temporary = path.with_name(PARTIAL + name)
-    else:
-        clear(path, tag)
-        temporary = path.with_name(PARTIAL + tag) / name
-        temporary.parent.mkdir(exist_ok=True)
+    path, tag = _followed(path), tag or tag_of(path)
+    clear(path, tag)
+    with _workspace(path, tag, secrets.token_hex(6), lambda: None) as workspace:
+        try:
+            yield workspace / _NEW
+            publish(workspace / _NEW, path, workspace)
+        finally:
+            _discard(workspace, path)
+
+
+@contextlib.contextmanager
+def resumable(path: Path, waiting: Callable[[], None]) -> Iterator[Path]:
+    """The workspace for `path` as the last run left it. Whatever the block leaves in it stays.
+
+    One run has it at a time; `waiting` is called again and again while another does.
+    """
+    path, tag = _followed(path), tag_of(path)
+    with _workspace(path, tag, _RESUMABLE, waiting) as workspace:
+        _recover(workspace, path)
+        yield workspace
+
+
+def publish(result: Path, path: Path, workspace: Path) -> None:
+    """Flush a file or folder within `workspace`, and put it in the place of `path`."""
+    path, new = _followed(path), workspace / _NEW
+    _flush(result)
+    _inherit(result, path)
+    if not result.is_dir():
+        result.replace(path)
+        return
+    result.rename(new)
     try:
-        yield temporary
-        _flush(temporary)
-        if temporary.is_dir() and path.exists():  # a folder cannot be renamed over another
-            old = temporary.with_name(temporary.name + "-old")
-            path.rename(old)
-            temporary.rename(path)
-            remove(old)
-        else:
-            temporary.replace(path)
-    finally:
-        remove(temporary)
-        if tag is not None:
-            with contextlib.suppress(OSError):
-                temporary.parent.rmdir()
+        new.rename(path)
+    except OSError:  # a folder cannot be renamed over another
+        if not path.is_dir():
+            raise
+        if not _exchange(new, path):
+            try:
+                path.rename(workspace / _OLD)
+                new.rename(path)
+            finally:
+                _recover(workspace, path)
+        remove(new)
 
 
 def tag_of(path: Path) -> str:
     """A tag that is fixed by a file's name, and short however long that is."""
-    return hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
+    return hashlib.sha256(os.fsencode(os.path.basename(os.path.realpath(path)))).hexdigest()[:16]
 
 
 def clear(path: Path, tag: str) -> None:
-    """Delete what a killed `replacing(path, tag)` left."""
-    remove(path.with_name(PARTIAL + tag))
+    """Delete what killed runs left of `path`. The work of runs that are alive stays."""
+    path = Path(os.path.realpath(path))
+    folder = path.with_name(PARTIAL + tag)
+    with contextlib.suppress(OSError):  # there is nothing, or it is another user's
+        for name in {name.removesuffix(_LOCK) for name in os.listdir(folder)}:
+            with contextlib.suppress(BlockingIOError), _locked(folder / (name + _LOCK)) as held:
+                if held:
+                    _discard(folder / name, path)
+        folder.rmdir()
 
 
 def remove(path: Path) -> None:
@@ -60,6 +105,135 @@ def remove(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+def _followed(path: Path) -> Path:
+    """Where the links in `path` lead. A device or pipe there must not be renamed over."""
+    real = Path(os.path.realpath(path))
+    with contextlib.suppress(FileNotFoundError):
+        mode = os.stat(path).st_mode
+        if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+            raise OSError(errno.EINVAL, "it is neither a file nor a folder", str(path))
+    return real
+
+
+@contextlib.contextmanager
+def _workspace(path: Path, tag: str, name: str, waiting: Callable[[], None]) -> Iterator[Path]:
+    folder = path.with_name(PARTIAL + tag)
+    with contextlib.ExitStack() as stack:
+        while True:
+            try:
+                held = stack.enter_context(_locked(folder / (name + _LOCK)))
+                break
+            except BlockingIOError:
+                waiting()
+                time.sleep(_POLL_SECONDS)
+        # Without locks a live run cannot be told from a dead one, so nothing is shared.
+        workspace = folder / (name if held else secrets.token_hex(6))
+        workspace.mkdir(parents=True, exist_ok=True, mode=_workspace_mode(path))
+        try:
+            yield workspace
+        finally:
+            if not held:
+                _discard(workspace, path)
+            with contextlib.suppress(OSError):
+                workspace.rmdir()
+
+
+def _workspace_mode(path: Path) -> int:
+    """No more open to others than what is being replaced."""
+    try:
+        return path.stat().st_mode & 0o777 | stat.S_IRWXU
+    except FileNotFoundError:
+        return 0o777
+
+
+@contextlib.contextmanager
+def _locked(lock: Path) -> Iterator[bool]:
+    """Hold a lock file, or raise BlockingIOError. It yields False where the file system has no locks."""
+    while True:
+        with contextlib.suppress(FileExistsError):
+            lock.parent.mkdir()
+        try:
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+        except FileNotFoundError:
+            if lock.parent.is_symlink() or lock.is_symlink():
+                raise
+            continue  # the last writer has just removed the folder
+        try:
+            held = _try_lock(descriptor)
+            # Its last holder may have deleted the file since it was opened.
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):
+                break
+        except FileNotFoundError:
+            pass
+        except BaseException:
+            os.close(descriptor)
+            raise
+        os.close(descriptor)
+    try:
+        yield held
+    finally:
+        if not held:  # Windows cannot delete an open file
+            os.close(descriptor)
+        with contextlib.suppress(OSError):
+            lock.unlink()
+        if held:
+            os.close(descriptor)
+        with contextlib.suppress(OSError):
+            lock.parent.rmdir()
+
+
+def _try_lock(descriptor: int) -> bool:
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
+        return False
+    return True
+
+
+def _exchange(one: Path, other: Path) -> bool:
+    """Swap two folders in one step, if the system and the file system can."""
+    if os.name != "posix":
+        return False
+    libc, first, second = ctypes.CDLL(None), os.fsencode(one), os.fsencode(other)
+    if hasattr(libc, "renameat2"):
+        return not libc.renameat2(_AT_FDCWD, first, _AT_FDCWD, second, _RENAME_EXCHANGE)
+    return hasattr(libc, "renamex_np") and not libc.renamex_np(first, second, _RENAME_EXCHANGE)
+
+
+def _recover(workspace: Path, path: Path) -> None:
+    """Put a folder back that was moved aside for a new one which never arrived."""
+    if (workspace / _OLD).is_dir() and not path.exists():
+        (workspace / _OLD).rename(path)
+    if workspace.is_dir():
+        remove(workspace / _OLD)
+        remove(workspace / _NEW)
+
+
+def _discard(workspace: Path, path: Path) -> None:
+    _recover(workspace, path)
+    remove(workspace)
+
+
+def _inherit(new: Path, path: Path) -> None:
+    """Give `new` the mode of what it replaces, and its group and owner as far as that is allowed."""
+    try:
+        old = path.stat()
+    except FileNotFoundError:
+        return
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            os.chown(new, -1, old.st_gid)
+            os.chown(new, old.st_uid, -1)
+    if stat.S_IMODE(new.stat().st_mode) != stat.S_IMODE(old.st_mode):
+        new.chmod(stat.S_IMODE(old.st_mode))
 
 
 def _flush(path: Path) -> None:

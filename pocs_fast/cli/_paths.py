@@ -6,12 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 
+class OutputExistsError(ValueError):
+    """An output is there already, perhaps because another run has just made it."""
+
+
 def check_output(path: Path, overwrite: bool) -> None:
     """Raise ValueError unless a file may be written at `path`."""
     if path.is_dir():
         raise ValueError("it is a folder; name a file")
     if os.path.lexists(path) and not overwrite:
-        raise ValueError("it exists; pass --overwrite to replace it")
+        raise OutputExistsError("it exists; pass --overwrite to replace it")
+    path = Path(os.path.realpath(path))  # of a link, the target is replaced
     if not path.parent.is_dir():
         raise ValueError("its folder does not exist")
     if not os.access(path.parent, os.W_OK):

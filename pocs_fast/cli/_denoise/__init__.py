@@ -14,7 +14,7 @@ from dataclasses import replace
 from ..._core import atomic, extras
 from ..._core.parallel import ordered_map, split_cores
 from .._messages import cause
-from .._paths import check_output, naming
+from .._paths import OutputExistsError, check_output, naming
 from . import _file, _first_frame, _options, _zarr
 from ._jobs import Census, Job, Jobs
 from ._report import Outcome, collecting, reporting, routing_warnings
@@ -98,7 +98,10 @@ def _attempt(job: Job, smoothing: Smoothing) -> Outcome:
                     plan.steps,
                 )
     except Exception as error:  # codecs and clusters fail in many ways
-        outcome.status, outcome.error = "failed", cause(error)
+        if isinstance(error.__cause__, OutputExistsError) and job.finished():  # by another run, meanwhile
+            outcome.status = "skipped"
+        else:
+            outcome.status, outcome.error = "failed", cause(error)
     outcome.seconds = round(time.perf_counter() - start, 4)
     return outcome
 

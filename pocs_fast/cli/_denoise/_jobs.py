@@ -5,14 +5,15 @@ The jobs are never held in a list: each pass walks the folders again.
 
 import heapq
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ..._core.atomic import PARTIAL
-from ...io._formats import SUFFIXES
-from ...io._zarr import is_store
+from ...io._formats import SUFFIXES, known_suffix
+from ...io._zarr import SUFFIX, is_store
 from .._paths import check_output, naming
 
 Kind = Literal["file", "store", "stray", "unreadable"]
@@ -47,6 +48,22 @@ def _real(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
+def _has_our_suffix(path: Path) -> bool:
+    return known_suffix(path) is not None or path.suffix.lower() == SUFFIX
+
+
+def _output_names(inputs: Sequence[Path]) -> dict[Path, Path]:
+    """Each input's name. Members of stores that share one, as images called 0 do, keep their store's too."""
+    whole = {path: Path(os.path.abspath(path)) for path in inputs}
+    counts, names = Counter(path.name for path in whole.values()), {}
+    for given, path in whole.items():
+        top = path
+        while counts[path.name] > 1 and top != top.parent and is_store(top) and is_store(top.parent):
+            top = top.parent
+        names[given] = path.relative_to(top.parent)
+    return names
+
+
 class Jobs:
     """The jobs of a run: inputs in the order given, and each folder's entries sorted."""
 
@@ -59,8 +76,8 @@ class Jobs:
         folders = {path for path in inputs if path.is_dir() and not is_store(path)}
         self._folders = {_real(path) for path in folders}
         self._named = {_real(path) for path in inputs if path not in folders}
-        known = output.suffix.lower() in (*SUFFIXES, ".zarr")
-        named = is_store(output) or (known and not output.is_dir())
+        self._names = _output_names([path for path in inputs if path not in folders])
+        named = is_store(output) or (_has_our_suffix(output) and not output.is_dir())
         #: Whether the output is the one result itself, and not a folder for results.
         self.single = len(inputs) == 1 and not folders and named
 
@@ -79,6 +96,7 @@ class Jobs:
             if self._real_output.is_relative_to(_real(path)):
                 raise ValueError(f"{option} {path} is also the output; name another file")
         census, last = Census(), None
+        linked: dict[Path, Job] = {}
         # Every walk is sorted, so in their merger two jobs whose outputs clash are neighbours.
         for job in heapq.merge(*map(self._of, self._inputs), key=lambda job: job.output.parts):
             if job.kind == "stray":
@@ -87,10 +105,15 @@ class Jobs:
             if last and job.output.is_relative_to(last.output):
                 raise ValueError(f"{last.input} and {job.input} would both be written to {last.output}")
             self._check_job(job, taken)
+            if os.path.islink(job.output):
+                linked[_real(job.output)] = job
             last = job
             census.stores += job.kind == "store"
             census.files += job.kind != "store"
             census.pending += job.kind == "file" and (self._overwrite or not job.finished())
+        for job in self if linked else ():
+            if (link := linked.get(_real(job.output), job)) != job:
+                raise ValueError(f"{link.input} and {job.input} would both be written to {_real(job.output)}")
         return census
 
     def _check_output(self) -> None:
@@ -99,8 +122,15 @@ class Jobs:
             if not self.single:
                 if os.path.lexists(output) and (not output.is_dir() or is_store(output)):
                     raise ValueError("it is not a plain folder, and these inputs need one")
+                # What follows the dot in "alpha-0.5" is not a suffix.
+                suffixed = any(map(str.isalpha, output.suffix[1:2])) and not _has_our_suffix(output)
+                if suffixed and not self._folders and not output.is_dir():
+                    raise ValueError(
+                        f"cannot write {output.suffix}; the suffix must be one of "
+                        f"{', '.join((*SUFFIXES, SUFFIX))}. For a folder of this name, make it first"
+                    )
                 return
-            to_store = is_store(output) or output.suffix.lower() == ".zarr"
+            to_store = is_store(output) or output.suffix.lower() == SUFFIX
             if to_store != is_store(self._inputs[0]):
                 raise ValueError("a Zarr store is written from a Zarr store only, and a file from a file")
             if not is_store(output):
@@ -127,7 +157,7 @@ class Jobs:
         """Whether a picture or store at this path is, or would become, an input or a part of one."""
         if real in self._named or not self._named.isdisjoint(real.parents):
             return True
-        if real.suffix.lower() not in (*SUFFIXES, ".zarr"):
+        if not _has_our_suffix(real):
             return False
         return any(real.is_relative_to(root) and not self._left_out(real, root) for root in self._folders)
 
@@ -139,7 +169,7 @@ class Jobs:
         if path.is_dir() and not is_store(path):
             yield from self._walk(path, self._output, (_real(path),))
         else:
-            output = self._output if self.single else self._output / Path(os.path.abspath(path)).name
+            output = self._output if self.single else self._output / self._names[path]
             yield Job(path, output, "store" if path.is_dir() else "file")
 
     def _walk(self, folder: Path, output: Path, trail: tuple[Path, ...]) -> Iterator[Job]:
@@ -166,5 +196,5 @@ class Jobs:
 
 def _is_picture(path: Path) -> bool:
     # macOS keeps a file's attributes in "._name". A broken link counts, so that it is reported.
-    named = path.suffix.lower() in SUFFIXES and not path.name.startswith("._")
+    named = known_suffix(path) is not None and not path.name.startswith("._")
     return named and (os.path.isfile(path) or not os.path.exists(path))

@@ -1,9 +1,10 @@
 """The work on one Zarr store, through Dask."""
 
 import contextlib
+import functools
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,11 @@ import numpy as np
 from ..._core import atomic
 from ...denoising import Plan
 from ...io._picture import Frame
-from ...io._zarr import Index, Volume, copy_all_but_samples, is_store, volumes
-from .._paths import check_output, naming
+from ...io._zarr import copy_all_but_samples, warn_of_copies
+from ...io._zarr_contents import Index, Volume, contents, is_store
+from .._messages import say
+from .._paths import OutputExistsError, check_output, naming
+from . import _resume
 from ._jobs import Job
 from ._smoothing import Smoothing
 
@@ -46,52 +50,120 @@ def scheduler(address: str | None, workers: int) -> Iterator[None]:
 
 def process(job: Job, smoothing: Smoothing) -> Plan:
     """Denoise a store, and return the plan of its first time point that has noise."""
+    found = contents(job.input, smoothing.axes, smoothing.max_size)
+    paths, output = [volume.path for volume in found.volumes], Path(os.path.abspath(job.output))
+    with naming(job.output):
+        output.parent.mkdir(parents=True, exist_ok=True)
+    with atomic.resumable(output, _waiting(job, smoothing)) as workspace:
+        with naming(job.output):
+            _check_output(output, smoothing.overwrite)
+        warn_of_copies(job.input, paths, found)
+        reduced = any(volume.reduced for volume in found.volumes)
+        if reduced and (smoothing.plan or "sigma" in smoothing.options):
+            warnings.warn("the lower pyramid levels have other noise, and are calibrated anew", stacklevel=2)
+        settings = _settings(smoothing, reduced, workspace)
+        name = _resume.fingerprint(job.input, settings)
+        with _resume.drafting(workspace, name) as draft:
+            if draft.resumed:
+                say(f"{job.output}: going on from where an earlier run stopped")
+            else:
+                copy_all_but_samples(job.input, draft.store, paths)
+                draft.begin()
+            first = _fill(draft, found.volumes, smoothing)
+            if _resume.fingerprint(job.input, settings) != name:
+                atomic.remove(draft.store)
+                raise OSError("it changed while it was being denoised")
+            if not is_store(draft.store):  # the file system's locks do not reach the other machine
+                raise OSError(f"another run is writing {job.output}")
+            atomic.publish(draft.store, output, workspace)
+    return first
+
+
+def _check_output(output: Path, overwrite: bool) -> None:
+    if is_store(output):
+        if not overwrite:
+            raise OutputExistsError("it exists; pass --overwrite to replace it")
+    elif output.is_dir():
+        raise ValueError("it is a folder that is not a Zarr store; remove it")
+    elif output.exists():
+        raise ValueError("it is a file, not a Zarr store; remove it")
+    else:
+        check_output(output, overwrite)
+
+
+def _waiting(job: Job, smoothing: Smoothing) -> Callable[[], None]:
+    """What to do while another run has the output: say so once, and heed Ctrl-C."""
+    tell = functools.cache(lambda: say(f"{job.output}: waiting for another run that is writing it"))
+
+    def wait() -> None:
+        tell()
+        smoothing.checkpoint()
+
+    return wait
+
+
+def _settings(smoothing: Smoothing, reduced: bool, workspace: Path) -> str:
+    """All that decides the result, the input aside."""
+    options = sorted(smoothing.options.items())
+    if smoothing.plan is None:
+        return repr((smoothing.axes, options))
+    smoothing.plan.save(saved := workspace / "plan.json")
+    plan = saved.read_bytes()
+    saved.unlink()
+    return repr((smoothing.axes, plan, options if reduced else None))
+
+
+def _fill(draft: _resume.Draft, volumes: list[Volume], smoothing: Smoothing) -> Plan:
+    """Write the blocks that the draft lacks."""
     import zarr
 
     from ...dask import store
 
-    found, first = volumes(job.input, smoothing.axes, smoothing.max_size), None
-    output = Path(os.path.abspath(job.output))
-    with naming(job.output):
-        output.parent.mkdir(parents=True, exist_ok=True)
-        if not is_store(output):
-            if output.is_dir():
-                raise ValueError("it is a folder that is not a Zarr store; remove it")
-            check_output(output, smoothing.overwrite)
-    if any(volume.reduced for volume in found) and (smoothing.plan or "sigma" in smoothing.options):
-        warnings.warn("the lower pyramid levels have other noise, and are calibrated anew", stacklevel=2)
-    with atomic.replacing(output, atomic.tag_of(output)) as temporary:
-        copy_all_but_samples(job.input, temporary, [volume.path for volume in found])
-        for volume in found:
-            target = zarr.open_array(temporary / volume.path, mode="r+")
-            # One time point after another, since several may share a chunk.
-            for index in volume.indices():
-                smoothing.checkpoint()
-                plan = (None if volume.reduced else smoothing.plan) or _calibrate(volume, [index], smoothing)
-                first = first if first and (first.noise.sigma or volume.reduced) else plan
-                store(volume.array, target, plan, threads=smoothing.threads or 1, index=index).compute()
-        if not is_store(temporary):
-            raise OSError(f"another run is writing {job.output}")
+    first = None
+    for position, volume in enumerate(volumes):
+        target = zarr.open_array(draft.store / volume.path, mode="r+")
+        # One time point after another, since several may share a chunk.
+        for number, index in enumerate(volume.indices()):
+            smoothing.checkpoint()
+            plan, journal = draft.frame(position, number, functools.partial(_plan, volume, index, smoothing))
+            first = first if first and (first.noise.sigma or volume.reduced) else plan
+            store(
+                volume.array,
+                target,
+                plan,
+                threads=smoothing.threads or 1,
+                index=index,
+                missing=volume.missing,
+                journal=journal,
+            ).compute()
+        draft.sweep(volume.path)
     assert first is not None
     return first
 
 
+def _plan(volume: Volume, index: Index, smoothing: Smoothing) -> Plan:
+    return (None if volume.reduced else smoothing.plan) or _calibrate(volume, [index], smoothing)
+
+
 def first_plan(job: Job, smoothing: Smoothing) -> Plan:
     """The plan for the time points of a store's first image."""
-    volume = volumes(job.input, smoothing.axes, smoothing.max_size)[0]
+    volume = contents(job.input, smoothing.axes, smoothing.max_size).volumes[0]
     return _calibrate(volume, list(volume.indices()), smoothing)
 
 
 def preview(job: Job, smoothing: Smoothing) -> Frame:
     """The middle of a store's first time point."""
-    volume = volumes(job.input, smoothing.axes, smoothing.max_size)[0]
+    volume = contents(job.input, smoothing.axes, smoothing.max_size).volumes[0]
     space = [i for i, axis in enumerate(volume.axes) if axis in "ZYX"]
     index = list(next(volume.indices()))
     for i in space:
         side = _PREVIEW_SIDE if i in space[-2:] else _PREVIEW_DEPTH
         start = max(volume.array.shape[i] - side, 0) // 2
         index[i] = slice(start, start + side)
-    return Frame(np.asarray(volume.array[tuple(index)]), volume.channel_axis, volume.spacing)
+    data = np.asarray(volume.array[tuple(index)])
+    if volume.fills:
+        data = np.where(np.isin(data, np.array(volume.fills, data.dtype)), np.nan, data)
+    return Frame(data, volume.channel_axis, volume.spacing)
 
 
 def _calibrate(volume: Volume, indices: list[Index], smoothing: Smoothing) -> Plan:
@@ -107,5 +179,6 @@ def _calibrate(volume: Volume, indices: list[Index], smoothing: Smoothing) -> Pl
         lambda number: array[indices[number]],
         channel_axis=volume.channel_axis,
         spacing=volume.spacing,
+        missing=volume.missing,
         **options,
     )
