@@ -4,6 +4,9 @@ import importlib.util
 
 _NEEDS = {
     "cli": ("PIL", "tifffile", "imagecodecs", "tqdm"),
+    "nifti": ("nibabel",),
+    "fits": ("astropy",),
+    "mrc": ("mrcfile",),
     "plot": ("matplotlib",),
     "dask": ("dask", "zarr"),
     "cluster": ("distributed",),
@@ -16,5 +19,6 @@ def require(extra: str) -> None:
         if importlib.util.find_spec(module) is None:
             name = "dask" if extra == "cluster" else extra
             raise ImportError(
-                f"this needs {module}, which the {name} extra installs: pip install 'pocs-fast[{name}]'"
+                f"this needs {module}, which the {name} extra installs: "
+                f'run pip install ".[{name}]" in a clone of pocs_fast'
             )

@@ -21,7 +21,7 @@ from ._paths import check_output, naming
 def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add `sense` and `reconstruct`."""
     sense = subparsers.add_parser("sense", help="take compressive measurements of a picture")
-    sense.add_argument("input", type=Path, metavar="IMAGE", help="a PNG, JPEG, TIFF or .npy file")
+    sense.add_argument("input", type=Path, metavar="IMAGE", help="a picture or volume file")
     sense.add_argument(
         "-o", "--output", type=Path, required=True, help="the measurement file (.npz) to write"
     )
@@ -33,7 +33,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
 
     solve = subparsers.add_parser("reconstruct", help="recover a picture from its measurements")
     solve.add_argument("input", type=Path, metavar="MEASUREMENTS", help="a file written by sense")
-    solve.add_argument("-o", "--output", type=Path, required=True, help="a PNG, JPEG, TIFF or .npy file")
+    solve.add_argument("-o", "--output", type=Path, required=True, help="a picture or volume file")
     solve.add_argument("--refine", action="store_true", help="recover more texture, more slowly")
     solve.add_argument(
         "--cost", choices=("tv", "fv"), default="tv", help="total or filtered variation (default tv)"
@@ -50,7 +50,7 @@ def _sense(args: argparse.Namespace) -> int:
     extras.require("cli")
     with naming(args.output):
         check_output(args.output, args.overwrite)
-        if args.output.suffix.lower() in _formats.SUFFIXES:
+        if _formats.known_suffix(args.output):
             raise ValueError("measurements are not a picture; name the output .npz")
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2**63 - 1, not {args.seed}")
@@ -58,8 +58,9 @@ def _sense(args: argparse.Namespace) -> int:
         picture = _formats.read(args.input, args.max_size, axes=args.axes)
         frame = _only_frame(picture)
         channels = _channels(frame.data, frame.channel_axis)
-        if not np.isfinite(channels).all():
-            raise ValueError("it has NaN or infinite samples, which cannot be measured")
+        if frame.mask is not None:
+            raise ValueError("it has missing, NaN or infinite samples, which cannot be measured")
+    _formats.warn_of_losses(picture, "a measurement file")
     operator = sensing.BlockSensing(channels.shape[1:], args.block, args.rate, args.seed)
     _measurement_file.check_operator(operator, len(channels), args.max_size)
     y = np.stack([operator @ floating("the image", channel).ravel() for channel in channels])
@@ -80,11 +81,9 @@ def _only_frame(picture: Picture) -> Frame:
     frame, *others = itertools.islice(picture.frames(), 2)
     if others:
         raise ValueError(f"it has several time points (axes {picture.axes}); measure one at a time")
-    if picture.extras and "S" in picture.axes:
-        if not all(picture.extras):
-            raise ValueError("it has extra samples of unknown meaning, which are not measured; remove them")
+    if picture.alpha:
         data = picture.data
-        alpha = data.take(range(-len(picture.extras), 0), picture.axes.index("S"))
+        alpha = data.take(picture.alpha, picture.axes.index("S"))
         opaque = (
             1 if data.dtype.kind == "f" else 2**picture.bits - 1 if picture.bits else np.iinfo(data.dtype).max
         )
@@ -106,7 +105,7 @@ def _reconstruct(args: argparse.Namespace) -> int:
         operator, y, blank = _measurement_file.load(args.input, args.max_size)
     with naming(args.output):
         check_output(args.output, args.overwrite)
-        _formats.check_writable(blank, args.output.suffix)
+        _formats.check_writable(blank, _formats.suffix_of(args.output))
 
     def solve(frame: Frame) -> Array:
         result = np.empty(frame.data.shape, y.dtype)
@@ -118,5 +117,5 @@ def _reconstruct(args: argparse.Namespace) -> int:
 
     picture = blank.map_frames(solve)
     with naming(args.output), atomic.replacing(args.output) as temporary:
-        _formats.write(temporary, picture, args.output.suffix)
+        _formats.write(temporary, picture, _formats.suffix_of(args.output))
     return 0

@@ -1,7 +1,8 @@
-"""Decide what a file's axes mean."""
+"""Decide what a file's axes mean, and put them in a format's order."""
 
 from dataclasses import replace
 
+from .._core.types import Array
 from ._picture import CHANNELS, SPACE, Picture, samples
 
 
@@ -34,6 +35,19 @@ def check_axes(given: str) -> str:
     return axes
 
 
+def arranged(picture: Picture, order: str, name: str) -> Array:
+    """A view of the samples with exactly the axes `order`; ValueError if the format `name` would lose one."""
+    if picture.alpha:
+        raise ValueError(f"{name} cannot hold alpha; use .tif")
+    data = picture.data.squeeze()
+    axes = "".join(axis for axis, side in zip(picture.axes, picture.data.shape, strict=True) if side > 1)
+    axes = axes.replace("S", "C").replace("Q", "Z")
+    if len(set(axes) & set(order)) < len(axes):
+        raise ValueError(f"{name} cannot hold axes {picture.axes} of shape {picture.data.shape}; use .tif")
+    absent = "".join(axis for axis in order if axis not in axes)
+    return data[(..., *[None] * len(absent))].transpose([(axes + absent).index(axis) for axis in order])
+
+
 def _override(picture: Picture, axes: str) -> Picture:
     if len(axes) != picture.data.ndim:
         raise ValueError(f"axes {axes} do not fit shape {picture.data.shape}; give one letter an axis")
@@ -43,6 +57,7 @@ def _override(picture: Picture, axes: str) -> Picture:
     stored = "".join(new if old == "Q" else old for old, new in pairs)
     if len(set(stored)) < len(stored):
         stored = picture.axes
-    if ("S", "C") in pairs and any(picture.extras):  # alpha stays alpha
+    # Interleaved alpha stays alpha. A fourth plane is called alpha by tifffile whatever it holds.
+    if pairs[-1] == ("S", "C") and any(picture.extras):
         axes = axes.replace("C", "S")
     return replace(picture, axes=axes, voxel=voxel, stored_axes=stored)

@@ -1,12 +1,13 @@
 """What PNG and JPEG share: one plane of pixels, and EXIF."""
 
 import struct
+from typing import Any
 
 import numpy as np
 from PIL import ExifTags, Image
 
 from .._core.types import Array
-from ._picture import Picture
+from ._picture import Picture, resolution
 
 EXIF_PREFIX = b"Exif\0\0"
 
@@ -39,15 +40,31 @@ def pixels(picture: Picture, name: str) -> Array:
     return data[..., 0] if data.shape[-1] == 1 else data
 
 
-def orientation(exif: bytes | None) -> int:
-    """The orientation in an EXIF block. Like a viewer, take a damaged block to say nothing."""
+def _entries(exif: bytes | None, *codes: int) -> list[Any]:
+    """Entries of an EXIF block. Like a viewer, take a damaged block to say nothing."""
     tags = Image.Exif()
     try:
         tags.load(exif or b"")
-        found = tags.get(ExifTags.Base.Orientation)
+        return [tags.get(code) for code in codes]
     except (SyntaxError, ValueError, OSError, struct.error):
-        return 1
+        return [None] * len(codes)
+
+
+def orientation(exif: bytes | None) -> int:
+    """The orientation in an EXIF block."""
+    (found,) = _entries(exif, ExifTags.Base.Orientation)
     return found if isinstance(found, int) and 1 <= found <= 8 else 1
+
+
+def exif_resolution(exif: bytes | None) -> tuple[float, float, int] | None:
+    """The resolution in an EXIF block, whose unit is the inch unless it names another."""
+    x, y, unit = _entries(
+        exif, ExifTags.Base.XResolution, ExifTags.Base.YResolution, ExifTags.Base.ResolutionUnit
+    )
+    try:
+        return resolution(float(x), float(x if y is None else y), unit or 2)
+    except (TypeError, ValueError, ZeroDivisionError):
+        return None
 
 
 def exif(picture: Picture, room: int) -> bytes:

@@ -5,7 +5,6 @@ import errno
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import atomic, checks
-from .._core.arrays import numeric, storable
+from .._core.arrays import numeric
 from .._core.types import Array
 from . import _formats, _zarr
 from ._guard import DEFAULT_LIMIT
@@ -51,11 +50,8 @@ class Image:
 
     @property
     def mask(self) -> Array | None:
-        """True where a sample is valid, as `denoise` takes it; None if none is NaN or infinite."""
-        if self.data.dtype.kind != "f":
-            return None
-        valid: Array = np.isfinite(self.data)
-        return None if valid.all() else valid
+        """True where a sample is valid, as `denoise` takes it; None if none is missing, NaN or infinite."""
+        return self._picture.mask
 
     @property
     def metadata(self) -> Mapping[str, Any]:
@@ -71,7 +67,8 @@ class Image:
         ----------
         data : array_like
             Real samples of the same shape, in the file's units. They are rounded and clipped to its dtype
-            and bit depth. Where `mask` is False, the file's own samples stay.
+            and bit depth. Where `mask` is False, the file's own samples stay. Elsewhere none is stored as
+            the file's missing value.
 
         Returns
         -------
@@ -80,10 +77,7 @@ class Image:
         given, old = numeric("data", data), self.data
         if given.shape != old.shape:
             raise ValueError(f"data has shape {given.shape}; it must have the image's shape {old.shape}")
-        new = storable(given, old.dtype, self._picture.bits).astype(old.dtype, order="C")
-        if (valid := self.mask) is not None:
-            np.copyto(new, old, where=~valid)
-        return Image(replace(self._picture, data=new), self._store)
+        return Image(self._picture.with_data(given), self._store)
 
     def _write(self, path: Path) -> None:
         to_store = path.suffix.lower() == _zarr.SUFFIX or _zarr.is_store(path)
@@ -91,7 +85,7 @@ class Image:
             _zarr.check_target(path, self._store)
         elif path.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder; name a file", str(path))
-        elif path.suffix.lower() not in _formats.SUFFIXES:
+        elif _formats.known_suffix(path) is None:
             known = ", ".join((*_formats.SUFFIXES, _zarr.SUFFIX))
             raise ValueError(f"the suffix must be one of {known}, not {path.suffix!r}")
         if not path.parent.is_dir():
@@ -100,13 +94,15 @@ class Image:
             warnings.warn("the spacing is not carried between a Zarr store and a file", stacklevel=3)
         with atomic.replacing(Path(os.path.abspath(path))) as temporary:
             if to_store:
+                if self._store is None:
+                    _formats.warn_of_losses(self._picture, "a Zarr store")
                 _zarr.write(temporary, self._picture, self._store)
             else:
-                _formats.write(temporary, self._picture, path.suffix)
+                _formats.write(temporary, self._picture, _formats.suffix_of(path))
 
 
 def read(path: str | os.PathLike[str], *, axes: str | None = None, max_size: int = DEFAULT_LIMIT) -> Image:
-    """Read a PNG, JPEG, TIFF or .npy file, or a Zarr store, into memory.
+    """Read a PNG, JPEG, TIFF, .npy, NIfTI, FITS or MRC file, or a Zarr store, into memory.
 
     A file's first bytes decide its format. Of a pyramid, the full resolution is read. A file that cannot
     be used raises `ValueError` with its name and the cause.
@@ -152,7 +148,8 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
     Parameters
     ----------
     path : str or path
-        Its suffix decides the format: .png, .jpg, .jpeg, .tif, .tiff, .npy or .zarr.
+        Its suffix decides the format: .png, .jpg, .tif, .npy, .nii, .nii.gz, .fits, .mrc, .zarr, or
+        another spelling of one of them.
     image
         From `read`, or from its `with_data`.
 

@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from . import _flat
-from ._guard import check_claim
+from . import _flat, _jpeg_scans
+from ._guard import Refusal, check_claim
 from ._picture import Picture, resolution
 
 # The highest quality that Pillow recommends, so that encoding again adds little noise.
@@ -23,13 +23,17 @@ def read(file: BinaryIO, limit: int) -> Picture:
     image = JpegImagePlugin.JpegImageFile(file)  # not Image.open, which has a size limit of its own
     check_claim(image.width * image.height * len(image.getbands()), limit)
     data, info = np.asarray(image), image.info
+    file.seek(0)
+    filled = JpegImagePlugin.JpegImageFile(io.BytesIO(_jpeg_scans.with_filler(file.read())))
+    if not np.array_equal(data, filled):
+        raise Refusal(_jpeg_scans.DAMAGED)
     if "mp" in info:
         warnings.warn("only the main image of a multi-picture JPEG is read", stacklevel=2)
     if info.get("jfif_density", (1, 1)) != (1, 1):
         x, y = info["jfif_density"]
         density = resolution(x, y, info["jfif_unit"] + 1)
     else:
-        density = None
+        density = _flat.exif_resolution(info.get("exif"))
     return Picture(
         data,
         "YXS"[: data.ndim],

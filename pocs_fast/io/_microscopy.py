@@ -20,7 +20,8 @@ def imagej_voxel(
     """The steps of an ImageJ file, whose resolution counts pixels in the unit its description names."""
     if resolution is None or not {"unit", "spacing"} & set(metadata):
         return {}
-    steps = {"X": 1 / resolution[0], "Y": 1 / resolution[1], "Z": metadata.get("spacing")}
+    # ImageJ leaves out a Z step of 1.
+    steps = {"X": 1 / resolution[0], "Y": 1 / resolution[1], "Z": metadata.get("spacing", 1)}
     unit = metadata.get("unit", "")
     return _in_one_unit({a: (step, metadata.get(f"{a.lower()}unit", unit)) for a, step in steps.items()})
 

@@ -1,6 +1,7 @@
 """A file's samples and metadata, and their division into units to denoise."""
 
 import enum
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import storable
 from .._core.types import Array
+from ._envelope import Envelope
+from ._missing import step_off, valid_samples
 
 SPACE, CHANNELS = "ZYX", "CS"
 
@@ -32,6 +35,13 @@ class Frame:
     data: Array
     channel_axis: int | None
     spacing: tuple[float, ...] | None
+    #: False where the file marks a sample as missing.
+    valid: Array | None = None
+
+    @property
+    def mask(self) -> Array | None:
+        """True where a sample is finite and not marked as missing; None if all are."""
+        return valid_samples(self.data, None, self.valid)
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,15 @@ class TiffStyle:
     byteorder: str = "<"
     kind: str = "plain"  # or "imagej" or "ome", whose description defines the axes
     description: str = ""
+    #: The description as the file spells it, which need not be UTF-8.
+    encoded_description: bytes = b""
+    #: The user's entries in tifffile's own description; None if the file has no such description.
+    shaped: Mapping[str, Any] | None = None
     tags: tuple[tuple[Any, ...], ...] = ()
+    #: A table that only says how to display the intensities: rows of red, green and blue.
+    colormap: Array | None = field(default=None, compare=False)
+    #: Whether the picture's `valid` is written, as an internal mask.
+    has_mask: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +89,18 @@ class Picture:
     tiff: TiffStyle = TiffStyle()
     #: The file's own letters, if `axes` overrides them. They are the ones written.
     stored_axes: str | None = None
+    #: The value that marks a missing sample, other than NaN.
+    nodata: float | None = None
+    #: False where the file's own mask marks a sample as missing. It broadcasts against `data`.
+    valid: Array | None = None
+    #: The rest of a NIfTI, FITS or MRC file.
+    envelope: Envelope | None = None
+    #: The name of the format that was read.
+    source: str = ""
+    #: In words, the metadata that gives the samples meaning and that no other format keeps.
+    own: tuple[str, ...] = ()
+    #: In words, the file's samples that are not in `data` and are copied as they are.
+    unread: str = ""
 
     @classmethod
     def of(cls, array: ArrayLike) -> "Picture":
@@ -86,39 +116,94 @@ class Picture:
         """This picture under its file's own axes."""
         return replace(self, axes=self.stored_axes, stored_axes=None) if self.stored_axes else self
 
+    @property
+    def mask(self) -> Array | None:
+        """True where a sample is not missing, however the file spells that; None if none is."""
+        return valid_samples(self.data, self.nodata, self.valid)
+
+    @property
+    def alpha(self) -> list[int]:
+        """The places along S that hold alpha. Every other sample of a pixel is a channel."""
+        if "S" not in self.axes:
+            return []
+        first = self.data.shape[self.axes.index("S")] - len(self.extras)
+        return [place for place, extra in enumerate(self.extras, first) if extra != Extra.UNSPECIFIED]
+
     def frames(self) -> Iterator[Frame]:
-        """The units to denoise, in the file's order, as read-only arrays without alpha or extra samples."""
-        space, spacing = [axis for axis in self.axes if axis in SPACE], self.spacing
-        for view in self._views(self.data):
-            data = view.reshape(*view.shape[: len(space)], -1)
-            data = data[..., 0] if data.shape[-1] == 1 else data
-            data.flags.writeable = False
-            yield Frame(data, len(space) if data.ndim > len(space) else None, spacing)
+        """The units to denoise, in the file's order, as read-only arrays without alpha."""
+        space, spacing = sum(axis in SPACE for axis in self.axes), self.spacing
+
+        def unit(array: Array, index: tuple[int, ...]) -> Array:
+            part = self._by_frame(array)[index][self._channels()]
+            part = part.reshape(*part.shape[:space], -1)
+            part = part[..., 0] if part.shape[-1] == 1 else part
+            part.flags.writeable = False
+            return part
+
+        for index in self._indices():
+            data = unit(self.data, index)
+            valid = None if self.valid is None else unit(np.broadcast_to(self.valid, self.data.shape), index)
+            if self.nodata is not None:
+                valid = valid_samples(data, self.nodata, valid)
+            yield Frame(data, space if data.ndim > space else None, spacing, valid)
 
     def map_frames(self, function: Callable[[Frame], Array]) -> "Picture":
-        """A copy with each frame replaced by `function(frame)`, rounded and clipped to the bit depth."""
-        data = np.array(self.data)
-        for frame, target in zip(self.frames(), self._views(data), strict=True):
+        """A copy with each frame replaced by `function(frame)`, stored as `with_data` stores it."""
+        data, channels = np.array(self.data), self._channels()
+        for frame, index in zip(self.frames(), self._indices(), strict=True):
             result = np.asarray(function(frame))
             if result.shape != frame.data.shape:
                 raise ValueError(f"a frame of shape {frame.data.shape} came back with shape {result.shape}")
-            target[...] = storable(result, data.dtype, self.bits).reshape(target.shape)
+            target = self._by_frame(data)[index]
+            target[channels] = self._stored(result, frame.data, frame.mask).reshape(target[channels].shape)
         return replace(self, data=data)
 
-    def _views(self, data: Array) -> Iterator[Array]:
-        """Each frame's part of `data`, with its spatial axes first."""
-        if self.extras and "S" in self.axes:
-            data = data[(slice(None),) * self.axes.index("S") + (slice(-len(self.extras)),)]
-        ranks = [(axis in SPACE) + 2 * (axis in CHANNELS) for axis in self.axes]
-        data = data.transpose(sorted(range(data.ndim), key=ranks.__getitem__))
-        for index in np.ndindex(data.shape[: ranks.count(0)]):
-            yield data[index]
+    def with_data(self, values: Array) -> "Picture":
+        """A copy with other samples, rounded and clipped. Missing ones stay, and no other joins them."""
+        return replace(self, data=self._stored(values, self.data, self.mask))
+
+    def _stored(self, values: Array, old: Array, valid: Array | None) -> Array:
+        if valid is not None:  # whatever stands at a missing sample, NaN too, is not stored
+            values = np.where(valid, values, 0)
+        new = storable(values, old.dtype, self.bits).astype(old.dtype, order="C")
+        if self.nodata is not None:
+            step_off(new, values, self.nodata, self.bits)
+        if valid is not None:
+            np.copyto(new, old, where=~valid)
+        return new
+
+    def _by_frame(self, data: Array) -> Array:
+        """A view with the axes that count frames first, then space, then C, then S."""
+        ranks = [(axis in SPACE) + 2 * (axis == "C") + 3 * (axis == "S") for axis in self.axes]
+        return data.transpose(sorted(range(data.ndim), key=ranks.__getitem__))
+
+    def _indices(self) -> Iterator[tuple[int, ...]]:
+        count = sum(axis not in SPACE + CHANNELS for axis in self.axes)
+        return np.ndindex(self._by_frame(self.data).shape[:count])
+
+    def _channels(self) -> tuple[Any, ...]:
+        """The index that leaves alpha out of a frame."""
+        if not (alpha := self.alpha):
+            return (...,)
+        places = range(self.data.shape[self.axes.index("S")])
+        return ..., [place for place in places if place not in alpha]
+
+    def own_metadata(self) -> list[str]:
+        """In words, what gives the samples meaning and is lost in any format but the file's own."""
+        lost = list(self.own)
+        if self.nodata is not None:
+            lost.append(f"the mark that {self.nodata} means a missing sample")
+        if self.tiff.has_mask:
+            lost.append("the mask of missing samples")
+        return lost
 
     def metadata(self) -> dict[str, Any]:
         """The entries that the file has, under the names that the manual gives."""
+        # The bands before any alpha are plain channels.
+        extras = itertools.dropwhile(Extra.UNSPECIFIED.__eq__, self.extras if "S" in self.axes else ())
         entries = {
             "photometric": self.photometric,
-            "extras": tuple(extra.name.lower() for extra in self.extras),
+            "extras": tuple(extra.name.lower() for extra in extras),
             "bits": self.bits,
             "orientation": self.orientation,
             "resolution": self.resolution,
@@ -128,7 +213,12 @@ class Picture:
             "png_chunks": self.png_chunks,
             "tiff_tags": self.tiff.tags,
         }
-        return {name: value for name, value in entries.items() if value}
+        found: dict[str, Any] = {name: value for name, value in entries.items() if value}
+        if self.nodata is not None:
+            found["nodata"] = self.nodata
+        if self.envelope is not None:
+            found["header"] = self.envelope.header.copy()
+        return found
 
     @property
     def spacing(self) -> tuple[float, ...] | None:

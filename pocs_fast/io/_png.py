@@ -18,12 +18,14 @@ _LARGEST_NUMBER = 2**31 - 1  # that the specification allows in four bytes
 _UNITS_A_METRE = {2: 1 / 0.0254, 3: 100}  # by TIFF's codes for the inch and the centimetre
 
 # Chunks that stay true when the pixels change and a palette is expanded.
-_COPIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+_TEXT = (b"tEXt", b"zTXt", b"iTXt")
+_COPIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", *_TEXT)
 
 
 def read(file: BinaryIO, limit: int) -> Picture:
     """Read a still image, with low depths and palettes expanded and tRNS as alpha."""
-    header = PngImagePlugin.PngImageFile(file)  # not Image.open, which has a size limit of its own
+    chunks, textless = _chunks(file)
+    header = PngImagePlugin.PngImageFile(textless)  # not Image.open, which has a size limit of its own
     if header.n_frames > 1:
         raise Refusal(
             f"an animated PNG (APNG) of {header.n_frames} frames is not supported; use a TIFF stack"
@@ -32,9 +34,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     count = 3 if header.mode == "P" else 2 if rawmode.startswith("LA") else len(header.getbands())
     depth = 2 if ";16" in rawmode else 1
     check_claim(header.width * header.height * (count + ("transparency" in info)) * depth, limit)
-    chunks = _chunks(file)
-    file.seek(0)
-    data = imagecodecs.png_decode(file.read())
+    data = imagecodecs.png_decode(textless.getvalue())
     count = data.shape[2] if data.ndim == 3 else 1
     exif = dict(chunks).get(b"eXIf")
     x, y = info.get("dpi") or info.get("aspect") or (0, 0)
@@ -46,15 +46,20 @@ def read(file: BinaryIO, limit: int) -> Picture:
         orientation=_flat.orientation(exif),
         icc=info.get("icc_profile"),
         exif=exif,
-        resolution=resolution(x, y, 2 if "dpi" in info else 1),
+        resolution=resolution(x, y, 2 if "dpi" in info else 1) or _flat.exif_resolution(exif),
         png_chunks=tuple(chunk for chunk in chunks if chunk[0] in _COPIED),
     )
 
 
-def _chunks(file: BinaryIO) -> list[tuple[bytes, bytes]]:
-    """The metadata chunks, from either side of the pixels. Every chunk's checksum is verified."""
+def _chunks(file: BinaryIO) -> tuple[list[tuple[bytes, bytes]], io.BytesIO]:
+    """The metadata chunks, from either side of the pixels, and the file without its text.
+
+    Text is copied and never unpacked, so the decoders' limits on it do not apply. Every checksum is verified.
+    """
     end = file.seek(0, io.SEEK_END)
-    file.seek(_SIGNATURE)
+    file.seek(0)
+    textless = io.BytesIO()
+    textless.write(file.read(_SIGNATURE))
     stream, found, kind = PngImagePlugin.ChunkStream(file), [], b""
     while kind != b"IEND":
         if end - file.tell() < _EMPTY_CHUNK:
@@ -66,7 +71,10 @@ def _chunks(file: BinaryIO) -> list[tuple[bytes, bytes]]:
         stream.crc(kind, body)
         if kind in (*_COPIED, b"eXIf"):
             found.append((kind, body))
-    return found
+        if kind not in _TEXT:
+            PngImagePlugin.putchunk(textless, kind, body)
+    textless.seek(0)
+    return found, textless
 
 
 def check(picture: Picture) -> None:

@@ -4,14 +4,15 @@ import logging
 import math
 import re
 import warnings
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, DATATYPE, PHOTOMETRIC
+from tifffile import COMPRESSION, DATATYPE, FILETYPE, PHOTOMETRIC, PREDICTOR
 
 from .._core.types import Array
-from . import _microscopy
+from . import _geotiff, _microscopy
 from ._guard import LONGEST_CAUSE, Refusal, check_claim, checked, logged
 from ._picture import COLOURS, Extra, Picture, TiffStyle, resolution
 
@@ -26,14 +27,17 @@ _TAKE_A_PREDICTOR = (
 )  # fmt: skip
 _LOSSLESS = (COMPRESSION.NONE, COMPRESSION.PACKBITS, *_TAKE_A_PREDICTOR)
 
-_ORIENTATION, _RESOLUTION = 274, (282, 283)
+_DESCRIPTION, _ORIENTATION, _RESOLUTION, _COLORMAP = 270, 274, (282, 283), 320
 _YCBCR_TAGS = (529, 532)
 _COPIED_TAGS = (
     *(269, 271, 272, 306, 315, 33432),  # document, make, model, date, artist, copyright
     *(318, 319, 332),  # white point, primaries, ink set
-    *(33550, 33922, 34264, 34735, 34736, 34737, 42113),  # GeoTIFF
+    *_geotiff.TAGS,
     *(50838, 50839),  # ImageJ's labels, ranges, look-up tables and overlays
 )
+
+# The entries of tifffile's own description that it writes anew.
+_SHAPED_LAYOUT = ("shape", "axes", "truncated")
 
 # Classic TIFF has 32-bit offsets. Beyond these bytes of samples BigTIFF is written, which leaves room for
 # the tags, and for a compression that makes noise longer.
@@ -60,7 +64,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
 
 
 def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
-    series = _only_series(tiff)
+    series, masks = _only_series(tiff)
     page = series.keyframe
     if page.photometric not in _PHOTOMETRICS:
         name = getattr(page.photometric, "name", page.photometric)
@@ -69,22 +73,34 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         )
     if page.dtype is None or page.dtype.kind not in "buif":
         raise Refusal(f"the samples must be real numbers, not {page.dtype or 'of an unknown format'}")
-    palette = page.photometric == PHOTOMETRIC.PALETTE
+    # In microscopy, a colour table only says how to display intensities.
+    display = page.photometric == PHOTOMETRIC.PALETTE and series.kind in ("imagej", "ome")
+    palette = page.photometric == PHOTOMETRIC.PALETTE and not display
     table = _palette(page) if palette else None
     each = page.dtype.itemsize if table is None else table[0].nbytes
     check_claim(max(math.prod(series.shape), math.prod(page.chunks)) * each, limit)
-    _check_intact(tiff, series)
+    for part in (series, *masks):
+        _check_intact(tiff, part)
+    nodata, valid = _geotiff.nodata(page, page.dtype), _geotiff.internal_mask(masks, series)
+    if nodata is not None:  # what the tiles that a sparse file leaves out are filled with
+        page.nodata = nodata
     data, axes = series.asarray(maxworkers=1), series.axes.replace("I", "Q")
     _check_log()
     if data.shape != series.shape:
         raise Refusal(f"the file is damaged: it describes shape {series.shape} and holds {data.shape}")
 
     bits = page.bitspersample if data.dtype.kind == "u" and isinstance(page.bitspersample, int) else None
+    recoded = palette or (bits is not None and bits < 8)
+    if recoded and nodata is not None and axes == "YX":  # the value will be gone, so a mask takes over
+        valid = data != nodata if valid is None else valid & (data != nodata)
+    if recoded and _geotiff.meaning(page):
+        warnings.warn(f"the stored values become {'colours' if palette else '0 to 255'}", stacklevel=2)
     if table is not None:
         data, axes, bits = table.take(data, axis=0), axes + "S", None
+        valid = None if valid is None else valid[..., None]
     elif bits is not None and bits < 8:
         data, bits = np.linspace(0, 255, 1 << bits).round().astype(np.uint8)[data], None
-    photometric = _PHOTOMETRICS[page.photometric]
+    photometric = "minisblack" if display else _PHOTOMETRICS[page.photometric]
     if photometric == "ycbcr" and page.compression in _JPEG and page.planarconfig == 1:
         photometric = "rgb"  # the decoder has converted it
     if page.samplesperpixel - len(page.extrasamples) < (1 if palette else COLOURS[photometric]):
@@ -99,6 +115,11 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
     elif series.kind == "imagej":
         voxel = _microscopy.imagej_voxel(tiff.imagej_metadata or {}, density)
     orientation = page.tags.valueof(_ORIENTATION, 1)
+    style = replace(_style(tiff, series, photometric, recoded), has_mask=valid is not None)
+    if Extra.ALPHA in extras and "S" in axes and any(code in page.tags for code in _geotiff.GEOREFERENCE):
+        # On a map, a transparent pixel is one that was not observed.
+        seen = data.take([extras.index(Extra.ALPHA) - len(extras)], axes.index("S")) != 0
+        valid = seen if valid is None else valid
     return Picture(
         data,
         axes,
@@ -109,14 +130,19 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         icc=page.iccprofile,
         resolution=density,
         voxel=voxel,
-        tiff=_style(tiff, series, photometric),
+        tiff=style,
+        nodata=None if recoded else nodata,
+        valid=valid,
+        own=_geotiff.meaning(page) + ("the voxel size's unit and the microscope's metadata",) * bool(voxel),
     )
 
 
-def _only_series(tiff: tifffile.TiffFile) -> tifffile.TiffPageSeries:
-    """The one image or stack. Only pages that the file marks as reduced copies may be passed over."""
+def _only_series(tiff: tifffile.TiffFile) -> tuple[tifffile.TiffPageSeries, list[tifffile.TiffPageSeries]]:
+    """The one image or stack, and its masks. Only pages that the file marks as reduced copies may be passed over."""
     found = [level for series in tiff.series for level in series.levels]
     _check_log()
+    masks = [level for level in found if level.keyframe.is_mask and not level.keyframe.is_reduced]
+    found = [level for level in found if not level.keyframe.is_mask]
     if not found:
         raise Refusal("the file has no image")
     full = [level for level in found if not (level.keyframe.is_reduced or level.keyframe.is_subifd)]
@@ -131,9 +157,9 @@ def _only_series(tiff: tifffile.TiffFile) -> tifffile.TiffPageSeries:
         warnings.warn("a TIFF file's thumbnails and pyramid levels are left out", stacklevel=2)
     elif full[0].kind in ("imagej", "ome", "shaped"):
         described = math.prod(full[0].shape) // max(full[0].keyframe.size, 1)
-        if len(tiff.pages) > described:
+        if len(tiff.pages) > described + len(masks):
             raise Refusal(f"the file has {len(tiff.pages)} pages and describes only {described}; split it")
-    return full[0]
+    return full[0], masks
 
 
 def _check_intact(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> None:
@@ -178,18 +204,33 @@ def _resolution(page: tifffile.TiffPage) -> tuple[float, float, int] | None:
     return resolution(factor * x[0] / x[1], factor * y[0] / y[1], unit)
 
 
-def _style(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, photometric: str) -> TiffStyle:
+def _style(
+    tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, photometric: str, recoded: bool
+) -> TiffStyle:
+    """How the file is stored. If it is `recoded`, the samples are no longer the stored numbers."""
     page = series.keyframe
     kind = series.kind if series.kind in ("imagej", "ome") else "plain"
     # A description is kept unless it lays out pages in a way that the new file will not follow.
     if kind == "ome":
-        true = page.photometric != PHOTOMETRIC.PALETTE and page.bitspersample != 1
+        true = page.bitspersample != 1
     else:
         true = kind == "imagej" or (
-            series.kind in ("generic", "uniform")
-            and not (page.is_shaped or page.is_ome or page.is_imagej or page.is_svs)
+            series.kind in ("generic", "uniform", "shaped")
+            and not (page.is_ome or page.is_imagej or page.is_svs)
         )
+    texts = [tag for tag in page.tags.getall(_DESCRIPTION) or () if tag.value != page.shaped_description]
+    text = texts[0] if true and texts and isinstance(texts[0].value, str) else None
+    shaped = None
+    if series.kind == "shaped" and tiff.shaped_metadata:
+        shaped = {key: value for key, value in tiff.shaped_metadata[0].items() if key not in _SHAPED_LAYOUT}
     codes = _COPIED_TAGS + (_YCBCR_TAGS if photometric == "ycbcr" else ())
+    if recoded:
+        codes = tuple(code for code in codes if code != _geotiff.NODATA)
+    colormap = None
+    if not recoded and page.photometric == PHOTOMETRIC.PALETTE:
+        colormap = page.colormap
+    elif not recoded:  # ImageJ gives grey images of 16 and 32 bits a table too
+        codes += (_COLORMAP,)
     tile = page.tilelength, page.tilewidth
     return TiffStyle(
         compression=page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
@@ -197,7 +238,10 @@ def _style(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, photometric
         tile=tile if page.is_tiled and not any(side % _TILE_STEP for side in tile) else None,
         byteorder=tiff.byteorder,
         kind=kind,
-        description=page.description if true else "",
+        description=text.value if text else "",
+        encoded_description=text.astuple()[3].rstrip(b"\0") if text else b"",
+        shaped=shaped,
+        colormap=colormap,
         tags=tuple(_copy(page.tags[code]) for code in codes if code in page.tags),
     )
 
@@ -205,6 +249,10 @@ def _style(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, photometric
 def _copy(tag: tifffile.TiffTag) -> tuple[Any, ...]:
     if tag.dtype in (DATATYPE.RATIONAL, DATATYPE.SRATIONAL):  # packed, tifffile would count them twice
         return tag.code, tag.dtype, tag.count, tag.value, True
+    if tag.code == _COLORMAP:
+        return tag.code, tag.dtype, tag.count, tuple(np.ravel(tag.value).tolist()), False
+    if tag.code == _geotiff.METADATA:
+        return tag.code, tag.dtype, 0, _geotiff.without_statistics(tag.astuple()[3]), True
     return tag.astuple()
 
 
@@ -221,20 +269,29 @@ def write(file: BinaryIO, picture: Picture) -> None:
     if picture.bits is not None:  # tifffile packs or compresses, but not both
         options.update(bitspersample=picture.bits)
     else:
-        options.update(compression=style.compression, predictor=style.predictor or None, tile=style.tile)
+        predictor = PREDICTOR.FLOATINGPOINT if data.dtype.kind == "f" else PREDICTOR.HORIZONTAL
+        options.update(
+            compression=style.compression, predictor=predictor if style.predictor else None, tile=style.tile
+        )
+    if style.colormap is not None:
+        options.update(photometric=PHOTOMETRIC.PALETTE, colormap=style.colormap)
     if picture.resolution:
         options.update(resolution=picture.resolution[:2], resolutionunit=picture.resolution[2])
     tags = list(style.tags)
     if picture.orientation != 1:
         tags.append((_ORIENTATION, "H", 1, picture.orientation, False))
 
-    description = style.description
+    description = style.encoded_description
     metadata: dict[str, Any] | None = None
     if style.kind == "plain":
-        metadata = {"axes": picture.axes}
+        # A file with a description or tags of its own gets tifffile's only if the pages do not show the axes.
+        evident = picture.axes.removeprefix("Z") in ("YX", "YXS", "SYX") and 1 not in data.shape
+        foreign = style.shaped is None and (description or picture.own_metadata())
+        if not (style.has_mask or (evident and foreign)):
+            metadata = {**(style.shaped or {}), "axes": picture.axes}
     elif style.kind == "ome" and description:
         pages = math.prod(n for axis, n in zip(picture.axes, data.shape, strict=True) if axis not in "YXS")
-        description = _microscopy.rewritten_ome(description, pages, style.byteorder)
+        description = _microscopy.rewritten_ome(style.description, pages, style.byteorder).encode()
     elif style.kind == "ome":
         metadata = {"axes": picture.axes} | {f"PhysicalSize{a}": step for a, step in picture.voxel.items()}
     with tifffile.TiffWriter(
@@ -246,13 +303,23 @@ def write(file: BinaryIO, picture: Picture) -> None:
     ) as writer:
         writer.write(
             data,
-            description=description.encode() or None,
+            description=description or None,
             metadata=metadata,
             iccprofile=picture.icc,
             extratags=tags,
             maxworkers=1,
             **options,
         )
+        if style.has_mask and picture.valid is not None:
+            plane = [side for axis, side in zip(picture.axes, data.shape, strict=True) if axis in "YX"]
+            writer.write(
+                picture.valid.reshape(plane),
+                photometric=PHOTOMETRIC.MASK,
+                subfiletype=FILETYPE.MASK,
+                compression=COMPRESSION.ADOBE_DEFLATE,
+                tile=style.tile,
+                metadata=None,
+            )
 
 
 def _samples(picture: Picture) -> dict[str, Any]:

@@ -219,7 +219,7 @@ def test_a_missing_extra(denoise, monkeypatch, module, extra):
         importlib.util, "find_spec", lambda name, *a: None if name == module else real(name, *a)
     )
     (line,) = denoise("a.zarr", "-o", "b.zarr", "--plot", "p.png", code=1).splitlines()
-    assert f"pip install 'pocs-fast[{extra}]'" in line
+    assert f'pip install ".[{extra}]" in a clone' in line
 
 
 @needs_data

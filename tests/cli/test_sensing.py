@@ -211,8 +211,8 @@ def test_an_interrupted_write_leaves_nothing(monkeypatch, error, code):
 
 def test_a_missing_extra_gets_the_install_hint(refused, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    refused("sense a.png -o m.npz", "pip install 'pocs-fast[cli]'")
-    refused("reconstruct m.npz -o b.png", "pip install 'pocs-fast[cli]'")
+    refused("sense a.png -o m.npz", 'pip install ".[cli]" in a clone')
+    refused("reconstruct m.npz -o b.png", 'pip install ".[cli]" in a clone')
 
 
 def test_info_and_help_need_neither_scipy_nor_the_extra():

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, JpegImagePlugin, PngImagePlugin
 
 from bench.data import folder
-from pocs_fast.io._formats import SUFFIXES, check_writable, read, write
+from pocs_fast.io._formats import check_writable, read, write
 from pocs_fast.io._picture import Extra, Picture
 from tests.support import needs_data, run_python
 
@@ -159,7 +159,7 @@ def test_low_depths_and_palettes_widen(tif):
 def test_tiff_keeps_meaning_and_extra_samples(tif, photometric, count, extras):
     x = noise((5, 7, count + len(extras)))
     tifffile.imwrite(tif, x, photometric=photometric, extrasamples=extras, planarconfig="contig")
-    x[..., :count] = 0
+    x[..., [extra == 0 for extra in (0,) * count + extras]] = 0  # all but alpha
     with tifffile.TiffFile(copy(tif, function=zeros)) as after:
         assert (after.pages[0].photometric.name.lower(), after.pages[0].extrasamples) == (photometric, extras)
         assert_array_equal(after.asarray(), x)
@@ -241,7 +241,8 @@ def test_tiff_tags_are_copied(tif):
 def test_axes_override_samples(tif):
     x = noise((4, 6, 7))
     tifffile.imwrite(tif, x, photometric="rgb", planarconfig="separate")
-    assert layout(read(tif, LIMIT, axes="CYX")) == [((6, 7, 3), 2)]
+    assert layout(read(tif, LIMIT, axes="CYX")) == [((6, 7, 4), 2)]
+    assert layout(read(tif, LIMIT)) == [((6, 7, 3), 2)]
     assert layout(read(tif, LIMIT, axes="ZYX")) == [((4, 6, 7), None)]
     assert_array_equal(tifffile.imread(copy(tif, function=zeros, axes="ZYX")), 0 * x)
     for axes in ("YX", "YYX", "QYX"):
@@ -356,7 +357,7 @@ def test_a_lossy_conversion_is_refused(tmp_path, picture, suffix, cause):
     assert not (tmp_path / "a").exists()
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".jpeg", ".tif", ".tiff", ".npy"])
 def test_the_limit_is_ours_alone(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
     write(tmp_path / "a", Picture.of(noise((20, 30, 3))), suffix)

@@ -42,8 +42,8 @@ def save_plan(path: Path, jobs: Iterable[Job], smoothing: Smoothing) -> Plan:
             plan = _zarr.first_plan(job, smoothing)
         else:
             frames = _file.frames(job, smoothing)
-            if not any(np.isfinite(frame.data).any() for frame in frames):
-                raise ValueError("it has no finite sample")
+            if not any(frame.mask is None or frame.mask.any() for frame in frames):
+                raise ValueError("it has no finite sample that is not marked as missing")
             plan = smoothing.calibrate(frames)
         if not plan.steps:
             blank.append(plan)
@@ -81,7 +81,9 @@ def plot(path: Path, jobs: Iterable[Job], smoothing: Smoothing) -> None:
         return frame, replace(frame, data=own.apply(frame)[0])
 
     before, after = _from_first("--plot", jobs, pair)
-    shown = [np.where(np.isfinite(frame.data), frame.data, np.nan) for frame in (before, after)]
+    shown = [
+        np.where(True if before.mask is None else before.mask, one.data, np.nan) for one in (before, after)
+    ]
     if before.channel_axis is None:  # so that a narrow volume is not taken for colour
         shown = [data[..., None] for data in shown]
     axis = -1 if before.channel_axis is None else before.channel_axis

@@ -47,7 +47,7 @@ class Smoothing:
         )
 
     def apply(self, frame: Frame) -> tuple[Array, Plan]:
-        """A frame denoised, with its NaN and infinite samples as they were, and the plan that did it."""
+        """A frame denoised, with its missing samples as they were, and the plan that did it."""
         self.checkpoint()
         data, mask = _usable(frame)
         if (plan := self.plan) is None:
@@ -59,7 +59,7 @@ class Smoothing:
             except ValueError as error:
                 raise ValueError(f"the plan does not fit: {error}") from error
         if mask is not None:
-            np.copyto(result, frame.data, where=~np.isfinite(frame.data))
+            np.copyto(result, frame.data, where=~np.asarray(frame.mask))
         return result, plan
 
     def checkpoint(self) -> None:
@@ -76,8 +76,8 @@ class Smoothing:
 def _usable(frame: Frame) -> tuple[Array, Array | None]:
     """A frame's samples and mask. A channel with no valid sample passes as zeros."""
     data = frame.data
-    if data.dtype.kind != "f" or (valid := np.isfinite(data)).all():
+    if (valid := frame.mask) is None:
         return data, None
     space = tuple(axis for axis in range(data.ndim) if axis != frame.channel_axis)
     empty = ~np.any(valid, axis=space, keepdims=True)
-    return np.where(empty, 0, data) if empty.any() else data, valid | empty
+    return np.where(valid, data, 0), valid | empty

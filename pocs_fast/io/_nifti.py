@@ -1,0 +1,81 @@
+"""Single-file NIfTI-1 and NIfTI-2, with nibabel for the header. The axes are in nibabel's order, X first."""
+
+import math
+from typing import Any, BinaryIO
+
+import nibabel
+import numpy as np
+
+from . import _envelope
+from ._axes import arranged
+from ._envelope import Coding, Envelope
+from ._guard import Refusal, check_claim
+from ._picture import Picture
+
+# By nifti1.h, three axes of space come first, then time, then a voxel's components, then two with no rule.
+_AXES = "XYZTCQQ"
+# The bytes of a NIfTI-1 header, and the bytes after any header that say whether extensions follow.
+_FIRST_HEADER, _EXTENDER = 348, 4
+# Where NIfTI-2 has its magic string.
+_SECOND_MAGIC = slice(4, 7)
+_LONGEST_FIRST_SIDE = 2**15 - 1
+# NIFTI_INTENT_LABEL and NIFTI_INTENT_NEURONAME.
+_LABEL_INTENTS = (1002, 1003)
+
+_HEADERS: dict[int, Any] = {1: nibabel.nifti1.Nifti1Header, 2: nibabel.nifti2.Nifti2Header}
+
+
+def read(file: BinaryIO, limit: int) -> Picture:
+    """Read a volume or a series, with its scaling applied."""
+    before = _envelope.take(file, _FIRST_HEADER)
+    kind = _HEADERS[2 if before[_SECOND_MAGIC] == b"n+2" else 1]
+    before += _envelope.take(file, kind.sizeof_hdr - len(before))
+    header = kind(bytes(before), check=False)
+    if not 1 <= header["dim"][0] <= len(_AXES):
+        raise Refusal(f"the header is damaged: it has {header['dim'][0]} axes")
+    if header["intent_code"] in _LABEL_INTENTS:
+        raise Refusal("its header says that the samples are labels, not intensities")
+    shape = tuple(int(side) for side in header.get_data_shape())
+    slope, intercept = header.get_slope_inter()
+    coding = Coding(header.get_data_dtype(), slope or 1.0, intercept or 0.0)
+    coding.size(shape, limit)
+    start = max(int(header.get_data_offset()), len(before) + _EXTENDER)
+    if start > len(before) + _EXTENDER:
+        check_claim(start, limit)
+    before += _envelope.take(file, start - len(before))
+    data = _envelope.samples(file, coding, shape[::-1], limit).T
+    axes = _AXES[: len(shape)]
+    steps = {axis: abs(float(step)) for axis, step in zip(axes[:3], header["pixdim"][1:], strict=False)}
+    return Picture(
+        data,
+        axes,
+        voxel={axis: step for axis, step in steps.items() if 0 < step < math.inf},
+        envelope=Envelope(header, coding, bytes(before), _envelope.rest(file, limit)),
+        own=("the NIfTI header with its affine",),
+    )
+
+
+def check(picture: Picture) -> None:
+    """Raise unless NIfTI has a place for each axis and a code for the dtype."""
+    if picture.envelope is None:
+        arranged(picture, "XYZTC", "NIfTI")
+        if picture.data.dtype.kind == "f" and picture.data.itemsize not in (4, 8):
+            raise ValueError(f"NIfTI cannot hold {picture.data.dtype.name}; use .npy")
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    """Write the samples after the header and extensions that they came with, or after a new header."""
+    data, envelope = picture.data, picture.envelope
+    if envelope is None:
+        data = arranged(picture, "XYZTC", "NIfTI")
+        while data.ndim > 2 and data.shape[-1] == 1:
+            data = data[..., 0]
+        header = _HEADERS[2 if max(data.shape) > _LONGEST_FIRST_SIDE else 1]()
+        header.set_data_shape(data.shape)
+        header.set_data_dtype(data.dtype.newbyteorder("="))
+        header.set_data_offset(header.sizeof_hdr + _EXTENDER)
+        header["pixdim"][1:4] = [picture.voxel.get(axis, 1.0) for axis in "XYZ"]
+        envelope = Envelope(header, Coding(header.get_data_dtype()), header.binaryblock + bytes(_EXTENDER))
+    file.write(envelope.before)
+    _envelope.put(file, envelope.coding.encode(data.T))
+    file.write(envelope.after)
