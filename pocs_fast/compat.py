@@ -12,7 +12,7 @@ from ._core.control import Control
 from ._core.layout import check_channel_axis
 from ._core.types import Array, Shape
 from .costs import TV, Cost
-from .costs._interface import TOL, AnyAxesSolver, as_cost, as_functional, solve
+from .costs._interface import TOL, as_cost, as_functional, solve
 
 if TYPE_CHECKING:
     from pyproximal import ProxOperator
@@ -77,8 +77,7 @@ def denoise_tv_chambolle(
 
     def denoise(x: Array) -> Array:
         x, control = native(x), Control(tol, max_iter, None)
-        many_axes = sum(n > 1 for n in x.shape) > 3
-        solver = AnyAxesSolver(x) if many_axes else tv.solver(x, control.threads)
+        solver = tv.solver(x, control.threads)
         return solve(solver, x, weight, control, passable=TOL)[0] if weight else x.copy()
 
     if axis is None:

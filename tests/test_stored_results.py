@@ -74,7 +74,8 @@ def sense(A, x, *arguments, noise=0.0, **options):
 
 def calls():
     """(name, call, whether only the kernels are involved)."""
-    for name, case in {**CASES, "tv subclass": Case(Labelled(True), (5, 6), None)}.items():
+    released = {name: case for name, case in CASES.items() if "4-D" not in name}
+    for name, case in {**released, "tv subclass": Case(Labelled(True), (5, 6), None)}.items():
         exact = name in ONLY_KERNELS or (name.startswith("tv ") and "+" not in name)
         yield name, partial(evaluate, case, np.float64), exact
         yield f"{name}, single", partial(evaluate, case, np.float32), exact

@@ -7,6 +7,9 @@ import numpy as np
 from .checks import integer, positive
 from .types import Array, Shape
 
+#: The spatial axes that the kernels take.
+MOST_AXES = 3
+
 
 class Layout(NamedTuple):
     """Which axes of an array are what.
@@ -24,9 +27,9 @@ class Layout(NamedTuple):
     def of(cls, shape: Shape, channel_axis: int | None) -> "Layout":
         """The layout of an array, whose axes of length 1 are left out."""
         channel_axis = check_channel_axis(channel_axis, len(shape))
-        space = tuple(axis for axis in range(len(shape)) if axis != channel_axis)
+        space = spatial_axes(len(shape), channel_axis)
         active = tuple(axis for axis in space if shape[axis] > 1)
-        if len(active) > 3:
+        if len(active) > MOST_AXES:
             raise ValueError(
                 f"x has {len(active)} spatial axes (shape {shape}) and at most 3 are supported; "
                 "name one as channel_axis, or name the spatial ones with denoise's axes"
@@ -103,6 +106,12 @@ def check_channel_axis(channel_axis: int | None, ndim: int) -> int | None:
     if not -ndim <= axis < ndim:
         raise ValueError(f"channel_axis={axis} is not an axis of x, which has {ndim}")
     return axis % ndim
+
+
+def spatial_axes(ndim: int, channel_axis: int | None) -> Shape:
+    """All axes but the channel axis."""
+    channel_axis = check_channel_axis(channel_axis, ndim)
+    return tuple(axis for axis in range(ndim) if axis != channel_axis)
 
 
 def frame_of(values: Shape, frame_axes: Shape) -> Shape:

@@ -94,7 +94,7 @@ class _FilteredVariation(Functional):
 
     def minimiser(self, x: Array) -> Array:
         grid = _Grid(self._cost, x)
-        return constant_like(x, grid.layout) if grid.shift_invariant else np.zeros_like(x)
+        return constant_like(x, grid.layout.space) if grid.shift_invariant else np.zeros_like(x)
 
     def attainable(self, x: Array, level: Level, threads: int) -> Level:
         if level.slope:

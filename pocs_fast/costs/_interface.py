@@ -4,7 +4,6 @@
 `solve` and `refine` run a solver, and `project` projects onto a ball or an epigraph.
 """
 
-from ._any_axes import AnyAxesSolver
 from ._base import as_functional, terms
 from ._filter_bank import FilterBank, squared_norm
 from ._filtered import planar_filters
@@ -17,7 +16,6 @@ from ._specs import build, describe
 __all__ = [
     "MAX_ITER",
     "TOL",
-    "AnyAxesSolver",
     "Estimate",
     "FilterBank",
     "Functional",

@@ -64,7 +64,7 @@ class PrimalDual(Solver):
         block = aligned((first + copies * real.size,), real.dtype, zeroed=False)
         block[real.size :] = 0
         self._w, self._spare = block[: real.size + 1], block[first:]
-        self._result = np.empty_like(real)
+        self._result = np.empty(real.shape, real.dtype)
 
     @abstractmethod
     def pack(self, x: Array) -> Array:

@@ -20,11 +20,12 @@ from .._core.arrays import (
     working_dtype,
 )
 from .._core.checks import flag, integer
-from .._core.layout import Layout, check_spacing
+from .._core.layout import MOST_AXES, Layout, check_spacing, spatial_axes
 from .._core.parallel import resolve
 from .._core.tiling import blocks, extent
 from .._core.types import Array, Shape
 from .._kernels.threads import share
+from ._any_axes import AnyAxesSolver, Differences
 from ._base import BuiltIn
 from ._functional import Functional
 from ._primal_dual import PrimalDual
@@ -52,7 +53,8 @@ _FAR_ABOVE = 1.01
 class TV(BuiltIn):
     """Total variation: the summed sizes of forward differences, none across the border.
 
-    Data have one to three spatial axes and may be complex, when a difference counts by its modulus.
+    Data may be complex, when a difference counts by its modulus. More than three spatial axes take a
+    path that is many times slower, on one thread.
 
     Parameters
     ----------
@@ -120,6 +122,8 @@ class _TV(Functional):
         self.channel_axis = cost.channel_axis
 
     def value(self, x: Array, threads: int) -> float:
+        if slow := _many_axes(self._cost, x):
+            return slow.value(slow.pack(x))
         grid = _Grid(self._cost, x)
         planar, found = grid.layout.planar(x), 0.0
         for block in blocks(planar.shape[1:], (1, 1, 1), _BLOCK):
@@ -131,6 +135,8 @@ class _TV(Functional):
         return found
 
     def subgradient(self, x: Array, threads: int) -> Array:
+        if slow := _many_axes(self._cost, x):
+            return slow.unpack(slow.subgradient(slow.pack(x)))
         grid = _Grid(self._cost, x)
         packed = grid.pack(x)
         dual, found = np.empty((len(grid.scales), *packed.shape), packed.dtype), np.empty_like(packed)
@@ -139,18 +145,20 @@ class _TV(Functional):
         return grid.unpack(found)
 
     def solver(self, like: Array, threads: int) -> Solver:
+        if slow := _many_axes(self._cost, like):
+            return AnyAxesSolver(slow)
         grid = _Grid(self._cost, like)
         if len(grid.scales) == 1 and grid.coupled == 1:
             return self.direct_solver(functools.partial(grid.line_prox, threads=threads), threads)
         return _TVSolver(grid, like, threads)
 
     def minimiser(self, x: Array) -> Array:
-        return constant_like(x, Layout.of(x.shape, self.channel_axis))
+        return constant_like(x, spatial_axes(x.ndim, self.channel_axis))
 
 
-def constant_like(x: Array, layout: Layout) -> Array:
+def constant_like(x: Array, space: Shape) -> Array:
     """Each channel's mean, in `x`'s shape."""
-    mean = x.mean(axis=layout.space, keepdims=True, dtype=np.result_type(x, np.float64))
+    mean = x.mean(axis=space, keepdims=True, dtype=np.result_type(x, np.float64))
     return np.full_like(x, mean)
 
 
@@ -163,6 +171,53 @@ def _check_weights(weights: Sequence[ArrayLike]) -> tuple[Array, ...]:
     if any((array < 0).any() for array in arrays):
         raise ValueError("weights must be zero or more")
     return arrays
+
+
+def _many_axes(cost: TV, like: Array) -> Differences | None:
+    """The cost for arrays like this one, if the kernels cannot take them."""
+    space = spatial_axes(like.ndim, cost.channel_axis)
+    active = tuple(axis for axis in space if like.shape[axis] > 1)
+    if len(active) <= MOST_AXES:
+        return None
+    channel_axis = None if cost.channel_axis is None else cost.channel_axis % like.ndim
+    layout = Layout(like.ndim, channel_axis, space, active)
+    factors = [np.array(scale) for scale in layout.scales(cost.spacing)]
+    if cost.weights is not None:
+        fields = _edge_weights(cost.weights, layout, like.shape, np.dtype(np.float64))
+        factors = [
+            scale * np.delete(field, -1, axis)
+            for scale, field, axis in zip(factors, fields, active, strict=True)
+        ]
+    template = np.broadcast_to(np.zeros((), working_dtype(like.dtype)), like.shape)
+    return Differences(template, active, factors, cost.isotropic, channel_axis)
+
+
+def _edge_weights(
+    weights: tuple[Array, ...], layout: Layout, full: Shape, dtype: np.dtype[np.floating]
+) -> list[Array]:
+    """An array for each active axis, zero past the last difference; channels may share it."""
+    if len(weights) != len(layout.space):
+        raise ValueError(
+            f"weights has {len(weights)} entries but x has {len(layout.space)} spatial axes; "
+            "give a list with one array for each"
+        )
+    shared = layout.channel_axis is not None and all(w.ndim < layout.ndim for w in weights)
+    shape = [1 if shared and axis == layout.channel_axis else n for axis, n in enumerate(full)]
+    fields = []
+    for axis in layout.active:
+        field, given = np.zeros(shape, dtype), weights[layout.space.index(axis)]
+        edges = field[(slice(None),) * axis + (slice(-1),)]
+        if layout.channel_axis is not None and given.ndim < layout.ndim:
+            edges = np.moveaxis(edges, layout.channel_axis, 0)
+        try:
+            edges[...] = given
+        except ValueError:
+            wanted = edges.shape[-len(layout.space) :] if given.ndim < layout.ndim else edges.shape
+            raise ValueError(
+                f"weights for axis {axis} have shape {given.shape}; one a difference is {wanted}"
+            ) from None
+        fields.append(field)
+    return fields
 
 
 class _Grid:
@@ -181,29 +236,8 @@ class _Grid:
 
     def _spread(self, weights: tuple[Array, ...], dtype: np.dtype[np.floating]) -> Array:
         """The weights as (axes, channels or 1, planes, rows, columns), zero past the last difference."""
-        layout = self.layout
-        if len(weights) != len(layout.space):
-            raise ValueError(
-                f"weights has {len(weights)} entries but x has {len(layout.space)} spatial axes; "
-                "give a list with one array for each"
-            )
-        shared = layout.channel_axis is not None and all(w.ndim < layout.ndim for w in weights)
-        shape = [1 if shared and axis == layout.channel_axis else n for axis, n in enumerate(self.shape)]
-        fields = []
-        for axis in layout.active:
-            field, given = np.zeros(shape, dtype), weights[layout.space.index(axis)]
-            edges = field[(slice(None),) * axis + (slice(-1),)]
-            if layout.channel_axis is not None and given.ndim < layout.ndim:
-                edges = np.moveaxis(edges, layout.channel_axis, 0)
-            try:
-                edges[...] = given
-            except ValueError:
-                wanted = edges.shape[-len(layout.space) :] if given.ndim < layout.ndim else edges.shape
-                raise ValueError(
-                    f"weights for axis {axis} have shape {given.shape}; one a difference is {wanted}"
-                ) from None
-            fields.append(layout.planar(field))
-        stacked = np.stack(fields)
+        fields = _edge_weights(weights, self.layout, self.shape, dtype)
+        stacked = np.stack([self.layout.planar(field) for field in fields])
         return native(stacked if stacked.shape[1] == 1 else np.repeat(stacked, self.parts, axis=1))
 
     def split(self, planar: Array) -> Array:
@@ -273,7 +307,7 @@ class _TVSolver(PrimalDual):
         )
         # Past some weight the answer is constant, and that weight magnifies any ripple left.
         if found.objective(self.weight) > _FAR_ABOVE * found.lower and self._tau <= self.least_step:
-            flat = constant_like(self.x, self._grid.layout)
+            flat = constant_like(self.x, self._grid.layout.space)
             flattest = Estimate(
                 flat, 0.0, vectors.squared_distance(flat, self.x, self.threads) / 2, found.lower
             )

@@ -162,7 +162,7 @@ def test_l1_ball_on_sizes_that_are_slow_for_newton():
         (lambda: pf.L1()(np.ma.masked_equal(STEP, 0)), ValueError, "masked"),
         (lambda: pf.TV().prox(STEP, 1, tol=-1), ValueError, "tol"),
         (lambda: pf.TV().prox(STEP, 1, out=np.empty(3)), ValueError, "out"),
-        (lambda: pf.TV()(np.ones((2, 2, 2, 2))), ValueError, "at most 3"),
+        (lambda: pf.FilteredVariation()(np.ones((2, 2, 2, 2))), ValueError, "at most 3"),
         (lambda: pf.TV(0.1), TypeError, "isotropic"),
         (lambda: pf.TV(weights=2), TypeError, "weights"),
         (lambda: pf.TV(weights=[[-1]]), ValueError, "weights"),

@@ -25,7 +25,7 @@ def tv_twin(shape, isotropic=False, weights=None, spacing=None, channel_axis=Non
         def difference(x, i=i, axis=axis):
             d = np.diff(x, axis=axis) / (1 if spacing is None else spacing[i])
             if weights is not None:
-                w = np.asarray(weights[i])
+                w = np.array(weights[i], ndmin=len(shape) - (channel is not None))
                 d = d * (np.expand_dims(w, channel) if w.ndim < d.ndim else w)
             d = np.pad(d, [(0, a == axis) for a in range(len(shape))])
             return d if channel is None else np.moveaxis(d, channel, 0)
@@ -140,6 +140,8 @@ CASES = {
     "tv colour": tv((5, 6, 3), isotropic=True, channel_axis=-1, weights=EDGES),
     "tv 3-D": tv((3, 4, 5), spacing=[3, 1, 0.5]),
     "tv 3-D isotropic": tv((3, 4, 5), isotropic=True, spacing=[3, 1, 0.5]),
+    "tv 4-D": tv((2, 3, 2, 3), spacing=[3, 1, 0.5, 1], weights=[0.5, 1, 2, RNG.random((2, 3, 2, 2))]),
+    "tv 4-D complex colour": tv((2, 2, 2, 2, 2), complex=True, isotropic=True, channel_axis=1),
     "fv 1-D": Case(pf.FilteredVariation(), (30,), filter_twin((30,), [[1, -2, 1]])),
     "fv 1-D bank": Case(pf.FilteredVariation(LINE_BANK), (30,), filter_twin((30,), LINE_BANK)),
     "fv 1-D long": Case(pf.FilteredVariation(), (50,), filter_twin((50,), [[1, -2, 1]])),
