@@ -31,6 +31,12 @@ def test_masked_chunks_change_no_valid_bit(name, rng):
     np.testing.assert_array_equal(chunked.denoise(array, mask=valid, **options), expected)
 
 
+def test_a_level_is_found_between_scattered_holes(rng):
+    deviation = np.linspace(5, 30, 200) * np.ones((200, 1))
+    x = np.ma.masked_array(rng.normal(100, deviation), rng.random(deviation.shape) < 0.15)
+    np.testing.assert_allclose(pf.estimate_noise(x).deviation(x.data)[:, 20:], deviation[:, 20:], rtol=0.25)
+
+
 def test_a_large_masked_dask_array_gets_the_same_plan(rng):
     x = noisy(camera(2), 15)
     x = np.ma.masked_invalid(np.where(holes(x.shape, rng), x, np.nan))

@@ -70,7 +70,9 @@ def choose(extent: Shape, read: Callable[[list[Box]], Sequence[Masked]]) -> Samp
 
     While most patches are constant or missing, as in a sparse volume, more are read.
     """
-    rounds, kept, flat = _rounds(extent), [], []
+    rounds = _rounds(extent)
+    kept: list[tuple[Masked, Box]] = []
+    flat: list[tuple[Masked, Box]] = []
     for boxes in rounds:
         patches = [(_covered(*patch), box) for patch, box in zip(read(boxes), boxes, strict=True)]
         kept += [(patch, box) for patch, box in patches if _varies(patch[0])]

@@ -55,7 +55,9 @@ class Channel:
         if np.count_nonzero(share_of(~channel.valid, channel.fine()[0]) == 0) >= _FEWEST_BLOCKS:
             return channel
         line = channel.patches[channel.valid].reshape(1, 1, 1, 1, -1)
-        return cls(Sample(line, None, np.zeros((1, 3)), line.shape[2:], sample.parts), threads, rician)
+        patch, *place = np.nonzero(channel.valid)
+        places = sample.corners.T[:, patch] + place
+        return cls(sample._replace(patches=line, valid=None, places=places), threads, rician)
 
     def ranks(self) -> tuple[Array, Array]:
         """Each sample's excess over its neighbours, and their spread."""
@@ -117,9 +119,11 @@ class Channel:
     def positions(self, blocks: Blocks, among: Array | None = None) -> Array:
         """(3, blocks): where the blocks' centres lie in the whole array, from 0 to 1 along each axis."""
         patch, *place = (blocks.corners if among is None else blocks.corners.compress(among, axis=0)).T
-        centres = (
-            self.sample.corners.T.take(patch, axis=1) + place + (np.array(blocks.shape)[:, None] - 1) / 2
-        )
+        if self.sample.places is None:
+            middle = (np.array(blocks.shape)[:, None] - 1) / 2
+            centres = self.sample.corners.T.take(patch, axis=1) + place + middle
+        else:
+            centres = self.sample.places[:, place[-1] + blocks.shape[-1] // 2]
         found: Array = centres / np.maximum(np.array(self.extent)[:, None] - 1, 1)
         return found
 

@@ -83,7 +83,8 @@ class Evenness:
             curve = tuple(zip(intensities, table.variances[first] / typical, strict=True))
             noise = replace(noise, curve=curve, level=float(intensities[0]))
         if self.level is not None:
-            profile, axes = _level.profile(self.level) * math.sqrt(typical / self.mean), channel.axes
+            profile = _level.profile(self.level) * math.sqrt(typical / self.mean)
+            axes = max(sum(n > 1 for n in channel.extent), channel.axes)
             noise = replace(
                 noise, profile=profile.reshape(profile.shape[-axes:]), extent=channel.extent[-axes:]
             )

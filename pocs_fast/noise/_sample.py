@@ -13,6 +13,7 @@ class Sample(NamedTuple):
     corners: Array  # (patches, 3)
     extent: Shape  # the whole array's planes, rows and columns
     parts: int = 1  # 2 if the patches are the real and imaginary parts of complex ones
+    places: Array | None = None  # (3, samples): where each lies, if valid samples are strung into one row
 
     def channel(self, index: int) -> "Sample":
         """One channel, still with its axis."""
