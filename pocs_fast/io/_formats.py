@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple, Protocol, cast
 
 from .._core import extras
+from . import _sidecars
 from ._axes import decide
 from ._guard import guarded
 from ._picture import Picture
@@ -20,7 +21,7 @@ class _Format(NamedTuple):
     name: str
     #: In lower case. They decide an output's format.
     suffixes: tuple[str, ...]
-    #: Offsets and the bytes there, by the format's specification. The longest match decides an input's format.
+    #: Offsets and the bytes there, by the specification. The longest match decides an input's format.
     signatures: tuple[tuple[int, bytes], ...]
     #: The extra that installs the codec's libraries.
     extra: str = "cli"
@@ -42,6 +43,8 @@ _OTHERS = {
     (0, b"\x89HDF"): "it is an HDF5 file; read its dataset with h5py, and pass that to pocs_fast.denoise",
     (344, b"ni1\0"): "it is the header of a NIfTI pair; save the pair as one .nii file, as with nibabel",
 }
+# The formats that GDAL writes with files beside them.
+_MAPS = ("png", "jpeg", "tiff")
 _SIGNATURE_BYTES = max(offset + len(mark) for one in _FORMATS for offset, mark in one.signatures)
 _GZIP, _GZIP_SUFFIX = b"\x1f\x8b\x08", ".gz"
 # nibabel's choice: higher levels take several times as long, and gain a few percent on measured data.
@@ -91,6 +94,8 @@ def read(path: Path, limit: int, *, axes: str | None = None) -> Picture:
         codec = _codec(found)
         with guarded(f"unreadable {found.name.upper()} file"):
             picture = codec.read(file, limit)
+    if found.name in _MAPS:
+        _sidecars.check(Path(path), picture.nodata)
     return decide(replace(picture, source=found.name), axes, bare=found.name == "npy")
 
 
@@ -108,9 +113,8 @@ def write(path: Path, picture: Picture, suffix: str) -> None:
         warn_of_losses(picture, suffix)
     with open(path, "wb") as file, guarded(f"cannot write {suffix}"), contextlib.ExitStack() as stack:
         stream: BinaryIO = file
-        if suffix.lower().endswith(
-            _GZIP_SUFFIX
-        ):  # with no name or time, so that a rerun gives the same bytes
+        if suffix.lower().endswith(_GZIP_SUFFIX):
+            # With no name or time, so that a rerun gives the same bytes.
             stream = cast(BinaryIO, stack.enter_context(gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)))
         _codec(target).write(stream, _for_format(picture, target))
 

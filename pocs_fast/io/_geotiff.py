@@ -15,6 +15,7 @@ TAGS = (*GEOREFERENCE, METADATA, NODATA)
 
 # GDAL's cache of each band's range and mean, which new samples make false.
 _STATISTICS = re.compile(rb'[ \t]*<Item name="STATISTICS_[^>]*>[^<]*</Item>\n?')
+_MISSING_COLOUR = re.compile(r'<Item name="NODATA_VALUES">([^<]*)</Item>')
 # Programs print the extremes of float32 with as few as six digits.
 _PRINTED_PRECISION = 1e-5
 
@@ -38,6 +39,19 @@ def nodata(page: tifffile.TiffPage, dtype: np.dtype[np.generic]) -> float | None
         return None
     whole = int(text) if re.fullmatch(r"\s*[-+]?\d+\s*", str(text)) else int(value)  # exact beyond 2**53
     return whole if np.iinfo(dtype.name).min <= whole <= np.iinfo(dtype.name).max else None
+
+
+def missing_colour(page: tifffile.TiffPage) -> tuple[float, ...] | None:
+    """The values, one a band, that mark a pixel as missing when it has them all."""
+    if not (found := _MISSING_COLOUR.search(str(page.tags.valueof(METADATA, "")))):
+        return None
+    try:
+        values = tuple(map(float, found[1].split()))
+    except ValueError:
+        values = ()
+    if len(values) != page.samplesperpixel:
+        raise Refusal(f"its NODATA_VALUES {found[1]!r} are not one number for each band")
+    return values
 
 
 def internal_mask(masks: list[tifffile.TiffPageSeries], series: tifffile.TiffPageSeries) -> Array | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._core.types import Array
 
-# GDAL takes a float within four single-precision epsilons of the missing value for missing. This is twice that.
+# GDAL takes a float within four single-precision epsilons of nodata for missing. This is twice that.
 _FLOAT_MARGIN = 8 * float(np.finfo(np.float32).eps)
 
 
@@ -20,8 +20,16 @@ def valid_samples(data: Array, nodata: float | None, valid: Array | None) -> Arr
     return None if found.all() else found
 
 
+def has_colour(data: Array, colour: tuple[float, ...], axis: int) -> Array:
+    """True where the samples along `axis` are all those of `colour`. That axis is left out."""
+    found: Array = np.all(
+        [band == value for band, value in zip(np.moveaxis(data, axis, 0), colour, strict=True)], 0
+    )
+    return found
+
+
 def step_off(stored: Array, wanted: Array, nodata: float, bits: int | None = None) -> None:
-    """Move each sample of `stored` that reads as `nodata` to its nearest neighbour on the side of `wanted`."""
+    """Move each sample of `stored` that reads as `nodata` to the next value on the side of `wanted`."""
     if stored.dtype.kind == "f":
         limits = np.finfo(stored.dtype)
         low, high = float(limits.min), float(limits.max)

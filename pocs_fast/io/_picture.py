@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import storable
 from .._core.types import Array
 from ._envelope import Envelope
-from ._missing import step_off, valid_samples
+from ._missing import has_colour, step_off, valid_samples
 
 SPACE, CHANNELS = "ZYX", "CS"
 
@@ -93,6 +93,8 @@ class Picture:
     nodata: float | None = None
     #: False where the file's own mask marks a sample as missing. It broadcasts against `data`.
     valid: Array | None = None
+    #: The samples along S that together mark a pixel as missing. `valid` is False at those.
+    missing_colour: tuple[float, ...] | None = None
     #: The rest of a NIfTI, FITS or MRC file.
     envelope: Envelope | None = None
     #: The name of the format that was read.
@@ -134,7 +136,7 @@ class Picture:
         space, spacing = sum(axis in SPACE for axis in self.axes), self.spacing
 
         def unit(array: Array, index: tuple[int, ...]) -> Array:
-            part = self._by_frame(array)[index][self._channels()]
+            part: Array = self._by_frame(array)[index][self._channels()]
             part = part.reshape(*part.shape[:space], -1)
             part = part[..., 0] if part.shape[-1] == 1 else part
             part.flags.writeable = False
@@ -156,11 +158,20 @@ class Picture:
                 raise ValueError(f"a frame of shape {frame.data.shape} came back with shape {result.shape}")
             target = self._by_frame(data)[index]
             target[channels] = self._stored(result, frame.data, frame.mask).reshape(target[channels].shape)
-        return replace(self, data=data)
+        return self._holding(data)
 
     def with_data(self, values: Array) -> "Picture":
         """A copy with other samples, rounded and clipped. Missing ones stay, and no other joins them."""
-        return replace(self, data=self._stored(values, self.data, self.mask))
+        return self._holding(self._stored(values, self.data, self.mask))
+
+    def _holding(self, data: Array) -> "Picture":
+        """A copy with new stored samples. A pixel that has taken the missing colour gets its old one."""
+        if self.missing_colour is not None:
+            axis = self.as_stored().axes.index("S")
+            np.copyto(
+                data, self.data, where=np.expand_dims(has_colour(data, self.missing_colour, axis), axis)
+            )
+        return replace(self, data=data)
 
     def _stored(self, values: Array, old: Array, valid: Array | None) -> Array:
         if valid is not None:  # whatever stands at a missing sample, NaN too, is not stored
@@ -193,7 +204,7 @@ class Picture:
         lost = list(self.own)
         if self.nodata is not None:
             lost.append(f"the mark that {self.nodata} means a missing sample")
-        if self.tiff.has_mask:
+        if self.tiff.has_mask or self.missing_colour:
             lost.append("the mask of missing samples")
         return lost
 

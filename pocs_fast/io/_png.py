@@ -38,6 +38,8 @@ def read(file: BinaryIO, limit: int) -> Picture:
     count = data.shape[2] if data.ndim == 3 else 1
     exif = dict(chunks).get(b"eXIf")
     x, y = info.get("dpi") or info.get("aspect") or (0, 0)
+    # Without a palette, tRNS names one value that stands for no sample. It is GDAL's nodata.
+    keyed = "transparency" in info and header.mode != "P" and count in (2, 4)
     return Picture(
         data,
         "YXS"[: data.ndim],
@@ -48,6 +50,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
         exif=exif,
         resolution=resolution(x, y, 2 if "dpi" in info else 1) or _flat.exif_resolution(exif),
         png_chunks=tuple(chunk for chunk in chunks if chunk[0] in _COPIED),
+        valid=data[..., -1:] != 0 if keyed else None,
     )
 
 

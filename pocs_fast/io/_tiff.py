@@ -12,8 +12,9 @@ import tifffile
 from tifffile import COMPRESSION, DATATYPE, FILETYPE, PHOTOMETRIC, PREDICTOR
 
 from .._core.types import Array
-from . import _geotiff, _microscopy
+from . import _geotiff, _lerc, _microscopy
 from ._guard import LONGEST_CAUSE, Refusal, check_claim, checked, logged
+from ._missing import has_colour
 from ._picture import COLOURS, Extra, Picture, TiffStyle, resolution
 
 # Codes and tag numbers are those of the TIFF 6.0 specification, and of GeoTIFF and ImageJ where noted.
@@ -82,12 +83,17 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
     for part in (series, *masks):
         _check_intact(tiff, part)
     nodata, valid = _geotiff.nodata(page, page.dtype), _geotiff.internal_mask(masks, series)
+    colour = _geotiff.missing_colour(page)
+    if colour and "S" not in series.axes:
+        nodata, colour = colour[0], None
     if nodata is not None:  # what the tiles that a sparse file leaves out are filled with
         page.nodata = nodata
     data, axes = series.asarray(maxworkers=1), series.axes.replace("I", "Q")
     _check_log()
     if data.shape != series.shape:
         raise Refusal(f"the file is damaged: it describes shape {series.shape} and holds {data.shape}")
+    if page.compression == COMPRESSION.LERC and data.dtype.kind == "f":
+        _lerc.restore_nan(data, series)
 
     bits = page.bitspersample if data.dtype.kind == "u" and isinstance(page.bitspersample, int) else None
     recoded = palette or (bits is not None and bits < 8)
@@ -116,6 +122,10 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         voxel = _microscopy.imagej_voxel(tiff.imagej_metadata or {}, density)
     orientation = page.tags.valueof(_ORIENTATION, 1)
     style = replace(_style(tiff, series, photometric, recoded), has_mask=valid is not None)
+    if valid is not None or recoded:  # for GDAL, a mask overrides the colour
+        colour = None
+    elif colour:
+        valid = np.expand_dims(~has_colour(data, colour, axes.index("S")), axes.index("S"))
     if Extra.ALPHA in extras and "S" in axes and any(code in page.tags for code in _geotiff.GEOREFERENCE):
         # On a map, a transparent pixel is one that was not observed.
         seen = data.take([extras.index(Extra.ALPHA) - len(extras)], axes.index("S")) != 0
@@ -133,12 +143,13 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         tiff=style,
         nodata=None if recoded else nodata,
         valid=valid,
+        missing_colour=colour,
         own=_geotiff.meaning(page) + ("the voxel size's unit and the microscope's metadata",) * bool(voxel),
     )
 
 
 def _only_series(tiff: tifffile.TiffFile) -> tuple[tifffile.TiffPageSeries, list[tifffile.TiffPageSeries]]:
-    """The one image or stack, and its masks. Only pages that the file marks as reduced copies may be passed over."""
+    """The one image or stack, and its masks. Only pages marked as reduced copies may be passed over."""
     found = [level for series in tiff.series for level in series.levels]
     _check_log()
     masks = [level for level in found if level.keyframe.is_mask and not level.keyframe.is_reduced]
@@ -251,8 +262,15 @@ def _copy(tag: tifffile.TiffTag) -> tuple[Any, ...]:
         return tag.code, tag.dtype, tag.count, tag.value, True
     if tag.code == _COLORMAP:
         return tag.code, tag.dtype, tag.count, tuple(np.ravel(tag.value).tolist()), False
-    if tag.code == _geotiff.METADATA:
-        return tag.code, tag.dtype, 0, _geotiff.without_statistics(tag.astuple()[3]), True
+    if tag.dtype == DATATYPE.ASCII:  # tifffile ends the text itself, and libtiff complains of a second NUL
+        text = tag.astuple()[3].rstrip(b"\0")
+        return (
+            tag.code,
+            tag.dtype,
+            0,
+            _geotiff.without_statistics(text) if tag.code == _geotiff.METADATA else text,
+            True,
+        )
     return tag.astuple()
 
 

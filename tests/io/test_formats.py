@@ -442,7 +442,8 @@ def test_pngsuite(tmp_path, capfd, caplog):
         assert result[24] == max(source[24], 8), path.name  # the bit depth
         with Image.open(path) as before, Image.open(tmp_path / "a") as after:
             for key in ("gamma", "chromaticity", "dpi", "aspect", "exif"):
-                assert after.info.get(key) == before.info.get(key), path.name
+                if key != "dpi" or "exif" not in before.info:  # a dpi in EXIF gets a chunk as well
+                    assert after.info.get(key) == before.info.get(key), path.name
             if before.mode == "P" or "transparency" not in before.info:
                 assert_array_equal(after, before.convert(after.mode), path.name)
             else:
