@@ -25,7 +25,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     data, info = np.asarray(image), image.info
     file.seek(0)
     filled = JpegImagePlugin.JpegImageFile(io.BytesIO(_jpeg_scans.with_filler(file.read())))
-    if not np.array_equal(data, filled):
+    if not np.array_equal(data, np.asarray(filled)):
         raise Refusal(_jpeg_scans.DAMAGED)
     if "mp" in info:
         warnings.warn("only the main image of a multi-picture JPEG is read", stacklevel=2)

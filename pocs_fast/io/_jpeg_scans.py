@@ -52,6 +52,9 @@ def with_filler(encoded: bytes) -> bytes:
             restarts = math.ceil(_units(frame, components) / interval) - 1 if interval else 0
             if progressive:
                 _follow(precision, components, *segment[-3:])
+    # The format lets a progression stop early, but encoders finish it: the later scans were cut out.
+    if progressive and sum(bit == 0 for bit in precision.values()) < len(frame[6::3]) * _BLOCK**2:
+        raise Refusal(DAMAGED)
     return b"".join([*pieces, encoded[copied:]])
 
 
@@ -61,7 +64,8 @@ def _units(frame: bytes, components: bytes) -> int:
     sampling = {name: divmod(factors, 16) for name, factors in zip(frame[6::3], frame[7::3], strict=True)}
     widest, tallest = (max(factors) for factors in zip(*sampling.values(), strict=True))
     across, down = sampling[components[0]] if len(components) == 1 else (1, 1)
-    return math.ceil(width * across / (widest * _BLOCK)) * math.ceil(height * down / (tallest * _BLOCK))
+    count: int = math.ceil(width * across / (widest * _BLOCK)) * math.ceil(height * down / (tallest * _BLOCK))
+    return count
 
 
 def _follow(
