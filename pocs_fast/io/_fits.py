@@ -23,6 +23,7 @@ _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _TIME = re.compile(r"(TIME|UTC|UT1|TAI|TT|TDT|ET|IAT|GPS|TCG|TCB|TDB|GMT|LOCAL|M?JD)\b")
 _CELESTIAL = re.compile(r"RA--|DEC-|.L(ON|AT)|..L[NT]")
 _SPECTRAL = re.compile(r"FREQ|ENER|WAVN|VRAD|WAVE|VOPT|ZOPT|AWAV|VELO|BETA|FELO")
+_ILLEGAL = re.compile(rb"[^ -~]")
 # 72,000 cards: far beyond any real header, and still quick to reach in one that has no end.
 _LONGEST_HEADER = 2000 * _BLOCK
 
@@ -47,6 +48,8 @@ def read(file: BinaryIO, limit: int) -> Picture:
         raise Refusal("the FITS file has no image, only tables or headers")
     first, *others = images
     header, stored = _image(units[first], limit)
+    if _ILLEGAL.search(units[first].text):
+        warnings.warn("header characters that FITS does not allow become question marks", stacklevel=2)
     coding = _coding(header)
     if _shifted(header):
         stored = _flip_sign(stored)
@@ -75,7 +78,7 @@ def _units(file: BinaryIO, limit: int) -> Iterator[_Unit]:
             if len(text) >= _LONGEST_HEADER:
                 raise Refusal(f"the header has no end within {_LONGEST_HEADER:,} bytes")
             text += _envelope.take(file, _BLOCK)
-        header = fits.Header.fromstring(bytes(text))
+        header = fits.Header.fromstring(_ILLEGAL.sub(b"?", text))
         if header.get("GROUPS"):
             raise Refusal("FITS random groups hold visibilities, not an image")
         if (size := header.data_size) < 0:

@@ -17,6 +17,8 @@ from ._picture import Picture
 
 # Old IMOD files have unsigned bytes. They carry this stamp, without the lowest bit in the flags after it.
 _IMOD_STAMP, _IMOD_STAMP_OFFSET = 1146047817, 152
+# A version is ten times its year plus a revision. Files from before 2014 have zero or anything in its place.
+_LATER_VERSIONS = range(20142, 21000)
 # mrcfile widens uint8 to uint16, since MRC's bytes are signed.
 _DTYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
 
@@ -26,6 +28,8 @@ def read(file: BinaryIO, limit: int) -> Picture:
     block = _envelope.take(file, HEADER_DTYPE.itemsize)
     order = utils.byte_order_from_machine_stamp(np.frombuffer(block, HEADER_DTYPE)["machst"][0])
     header: Any = np.frombuffer(block, HEADER_DTYPE.newbyteorder(order)).reshape(()).view(np.recarray)
+    if int(header.nversion) in _LATER_VERSIONS:
+        raise Refusal(f"MRC version {header.nversion} is not known; the latest that is read is 20141")
     dtype = utils.data_dtype_from_header(header)
     stamp, flags = np.frombuffer(block, f"{order}i4", 2, _IMOD_STAMP_OFFSET)
     if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:

@@ -4,7 +4,6 @@ import math
 from typing import Any, BinaryIO
 
 import nibabel
-import numpy as np
 
 from . import _envelope
 from ._axes import arranged
@@ -21,6 +20,8 @@ _SECOND_MAGIC = slice(4, 7)
 _LONGEST_FIRST_SIDE = 2**15 - 1
 # NIFTI_INTENT_LABEL and NIFTI_INTENT_NEURONAME.
 _LABEL_INTENTS = (1002, 1003)
+# Points, triangles, node indices and CIFTI's matrices: neighbours in the array are not neighbours in space.
+_LIST_INTENTS = (1008, 1009, 2002, *range(3000, 3100))
 
 _HEADERS: dict[int, Any] = {1: nibabel.nifti1.Nifti1Header, 2: nibabel.nifti2.Nifti2Header}
 
@@ -35,6 +36,8 @@ def read(file: BinaryIO, limit: int) -> Picture:
         raise Refusal(f"the header is damaged: it has {header['dim'][0]} axes")
     if header["intent_code"] in _LABEL_INTENTS:
         raise Refusal("its header says that the samples are labels, not intensities")
+    if header["intent_code"] in _LIST_INTENTS:
+        raise Refusal("its header says that it is a mesh or a CIFTI matrix, not an image")
     shape = tuple(int(side) for side in header.get_data_shape())
     slope, intercept = header.get_slope_inter()
     coding = Coding(header.get_data_dtype(), slope or 1.0, intercept or 0.0)
