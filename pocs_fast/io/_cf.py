@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 #: The attributes without which the stored numbers mean something else.
-PACKING = ("scale_factor", "add_offset")
+MEANING = ("scale_factor", "add_offset", "units")
 #: The attributes that declare a range, outside which a sample is missing.
 RANGES = ("valid_range", "valid_min", "valid_max")
 

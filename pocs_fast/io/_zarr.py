@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.types import Array
 from . import _cf
 from ._axes import check_axes
 from ._guard import check_size, guarded
@@ -35,8 +36,6 @@ class Origin:
     attributes: Mapping[str, Any]
     #: The finite values that mark a missing sample.
     fills: tuple[float, ...]
-    #: The array's attributes that turn its stored numbers into physical ones.
-    packing: Mapping[str, Any]
     contents: Contents
 
 
@@ -52,9 +51,12 @@ def read(store: Path, limit: int, axes: str | None) -> tuple[Picture, Origin]:
     check_size("the array", math.prod(volume.array.shape) * volume.array.dtype.itemsize, limit)
     with guarded("unreadable Zarr store"):
         data, attributes = np.asarray(volume.array[...]), zarr.open(root, mode="r").attrs.asdict()
-    packing = {key: volume.array.attrs[key] for key in _cf.PACKING if key in volume.array.attrs}
-    origin = Origin(root, volume.path, volume.spacing, attributes, volume.fills, packing, found)
-    return Picture(data, volume.axes), origin
+    nodata, *further = volume.fills or (None,)
+    own = [f"the {key} {volume.array.attrs[key]!r}" for key in _cf.MEANING if key in volume.array.attrs]
+    own += [f"the mark that {fill} means a missing sample" for fill in further]
+    valid = ~np.isin(data, np.array(volume.fills, data.dtype)) if further else None
+    picture = Picture(data, volume.axes, nodata=nodata, valid=valid, own=tuple(own))
+    return picture, Origin(root, volume.path, volume.spacing, attributes, volume.fills, found)
 
 
 def check_target(target: Path, origin: Origin | None) -> None:
@@ -87,7 +89,23 @@ def write(target: Path, picture: Picture, origin: Origin | None) -> None:
     if (array.shape, array.dtype.name) != (data.shape, data.dtype.name):
         raise ValueError(gone)
     with guarded("cannot write .zarr"):
-        array[...] = data
+        array[...] = data if picture.valid is None else _off_fills(data, picture.valid, origin.fills)
+
+
+def _off_fills(data: Array, valid: Array, fills: tuple[float, ...]) -> Array:
+    """A copy in which each valid sample that equals a fill has the nearest value that is none."""
+    data, kind = data.copy(), data.dtype.type
+    limits: Any = np.finfo(kind) if data.dtype.kind == "f" else np.iinfo(kind)
+    for fill in fills:
+        free = []
+        for end in (limits.min, limits.max):
+            value = fill
+            while value in fills and value != end:
+                whole = value + (1 if end > value else -1)
+                value = float(np.nextafter(kind(value), end)) if data.dtype.kind == "f" else whole
+            free += [] if value in fills else [(abs(value - fill), value)]
+        data[valid & (data == fill)] = min(free, default=(0, fill))[1]
+    return data
 
 
 def _dimension_names(picture: Picture) -> list[str]:
@@ -101,6 +119,7 @@ def _dimension_names(picture: Picture) -> list[str]:
 def copy_all_but_samples(source: Path, target: Path, paths: list[str]) -> None:
     """Copy a store, but of the arrays at `paths` only the metadata: so codecs and attributes are kept."""
     arrays = {source / path for path in paths}
+    on_the_way = arrays | {group for array in arrays for group in array.parents}
 
     def copy(old: Path, new: Path) -> None:
         if not old.is_dir():
@@ -112,7 +131,7 @@ def copy_all_but_samples(source: Path, target: Path, paths: list[str]) -> None:
         else:
             names = sorted(os.listdir(old))
         for name in names:
-            if (old / name).is_dir() and not any(array.is_relative_to(old / name) for array in arrays):
+            if (old / name).is_dir() and old / name not in on_the_way:
                 shutil.copytree(old / name, new / name, copy_function=shutil.copyfile)
             else:
                 copy(old / name, new / name)

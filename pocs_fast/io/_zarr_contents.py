@@ -121,6 +121,7 @@ def _join(group: str, name: str) -> str:
 class _Survey:
     def __init__(self, root: Path, axes: str | None, limit: int) -> None:
         self._root, self._axes, self._limit = root, axes, limit
+        self._levels: set[str] = set()
         self.found = Contents()
 
     def run(self) -> None:
@@ -169,7 +170,8 @@ class _Survey:
     def _level(self, path: str, level: _ngff.Level) -> None:
         if not is_store(self._root / path) or _is_group(self._root / path):
             raise ValueError(f"its multiscales metadata lists {path}, which is not an array")
-        if all(volume.path != path for volume in self.found.volumes):
+        if path not in self._levels:
+            self._levels.add(path)
             self._add(path, _open(self._root / path), level.labels, self._axes, level)
 
     def _dataset(
@@ -222,6 +224,10 @@ class _Survey:
             raise ValueError(f"{prefix}{error}") from error
         if ranges := [key for key in _cf.RANGES if key in array.attrs]:
             warnings.warn(f"{prefix}samples beyond its {ranges[0]} count as data, as in xarray", stacklevel=2)
+        # GDAL keeps its nodata there, but to Zarr it is only what unwritten chunks hold. Zero is the default.
+        if not (level or fills) and (fill := array.metadata.fill_value) and math.isfinite(fill):
+            cure = "if it marks missing samples, give the array a _FillValue attribute"
+            warnings.warn(f"{prefix}its fill_value {fill} counts as data; {cure}", stacklevel=2)
         spacing = _spacing(axes, level) if level else None
         self.found.volumes.append(Volume(path, array, axes, spacing, bool(level and level.reduced), fills))
 
