@@ -55,6 +55,7 @@ def resumable(path: Path, waiting: Callable[[], None]) -> Iterator[Path]:
     """
     path, tag = _followed(path), tag_of(path)
     with _workspace(path, tag, _RESUMABLE, waiting) as workspace:
+        clear(path, tag, keep=_RESUMABLE)
         _recover(workspace, path)
         yield workspace
 
@@ -87,12 +88,12 @@ def tag_of(path: Path) -> str:
     return hashlib.sha256(os.fsencode(os.path.basename(os.path.realpath(path)))).hexdigest()[:16]
 
 
-def clear(path: Path, tag: str) -> None:
+def clear(path: Path, tag: str, keep: str = "") -> None:
     """Delete what killed runs left of `path`. The work of runs that are alive stays."""
     path = Path(os.path.realpath(path))
     folder = path.with_name(PARTIAL + tag)
     with contextlib.suppress(OSError):  # there is nothing, or it is another user's
-        for name in {name.removesuffix(_LOCK) for name in os.listdir(folder)}:
+        for name in {name.removesuffix(_LOCK) for name in os.listdir(folder)} - {keep}:
             with contextlib.suppress(BlockingIOError), _locked(folder / (name + _LOCK)) as held:
                 if held:
                     _discard(folder / name, path)
@@ -100,8 +101,10 @@ def clear(path: Path, tag: str) -> None:
 
 
 def remove(path: Path) -> None:
-    """Delete a file or folder if it is there."""
+    """Delete a file or folder if it is there. No part of a folder is ever left under its name."""
     if path.is_dir() and not path.is_symlink():
+        with contextlib.suppress(OSError):
+            path = path.rename(path.with_name(secrets.token_hex(6)))
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)

@@ -89,7 +89,6 @@ def _attempt(job: Job, smoothing: Smoothing) -> Outcome:
                 raise OSError("the folder cannot be listed")
             if job.finished() and not smoothing.overwrite:
                 outcome.status = "skipped"
-                atomic.clear(job.output, atomic.tag_of(job.output))
             else:
                 plan = (_zarr if job.kind == "store" else _file).process(job, smoothing)
                 outcome.noise, outcome.sigma, outcome.steps = (
@@ -102,6 +101,8 @@ def _attempt(job: Job, smoothing: Smoothing) -> Outcome:
             outcome.status = "skipped"
         else:
             outcome.status, outcome.error = "failed", cause(error)
+    if outcome.status == "skipped":
+        atomic.clear(job.output, atomic.tag_of(job.output))
     outcome.seconds = round(time.perf_counter() - start, 4)
     return outcome
 

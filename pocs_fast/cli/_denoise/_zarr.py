@@ -5,6 +5,7 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..._core import atomic
 from ...denoising import Plan
+from ...io._cf import MEANING
 from ...io._picture import Frame
 from ...io._zarr import copy_all_but_samples, warn_of_copies
 from ...io._zarr_contents import Index, Volume, contents, is_store
@@ -48,6 +50,18 @@ def scheduler(address: str | None, workers: int) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _own_threads() -> Iterator[None]:
+    """Wait for the local tasks that are running when the block ends. After a failure Dask does not."""
+    import dask.config
+
+    if dask.config.get("scheduler", None) != "threads":
+        yield
+        return
+    with ThreadPoolExecutor(dask.config.get("num_workers", None)) as pool, dask.config.set(pool=pool):
+        yield
+
+
 def process(job: Job, smoothing: Smoothing) -> Plan:
     """Denoise a store, and return the plan of its first time point that has noise."""
     found = contents(job.input, smoothing.axes, smoothing.max_size)
@@ -58,10 +72,9 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
         with naming(job.output):
             _check_output(output, smoothing.overwrite)
         warn_of_copies(job.input, paths, found)
-        reduced = any(volume.reduced for volume in found.volumes)
-        if reduced and (smoothing.plan or "sigma" in smoothing.options):
-            warnings.warn("the lower pyramid levels have other noise, and are calibrated anew", stacklevel=2)
-        settings = _settings(smoothing, reduced, workspace)
+        if smoothing.plan or "sigma" in smoothing.options:
+            _warn_of_other_noise(found.volumes)
+        settings = _settings(smoothing, found.volumes, workspace)
         name = _resume.fingerprint(job.input, settings)
         with _resume.drafting(workspace, name) as draft:
             if draft.resumed:
@@ -69,7 +82,8 @@ def process(job: Job, smoothing: Smoothing) -> Plan:
             else:
                 copy_all_but_samples(job.input, draft.store, paths)
                 draft.begin()
-            first = _fill(draft, found.volumes, smoothing)
+            with _own_threads():
+                first = _fill(draft, found.volumes, smoothing)
             if _resume.fingerprint(job.input, settings) != name:
                 atomic.remove(draft.store)
                 raise OSError("it changed while it was being denoised")
@@ -91,6 +105,18 @@ def _check_output(output: Path, overwrite: bool) -> None:
         check_output(output, overwrite)
 
 
+def _warn_of_other_noise(volumes: list[Volume]) -> None:
+    """Say where one plan, or one sigma, cannot be right for all of a store."""
+    if any(volume.reduced for volume in volumes):
+        warnings.warn("the lower pyramid levels have other noise, and are calibrated anew", stacklevel=2)
+    if len({repr([volume.array.attrs.get(key) for key in MEANING]) for volume in volumes}) > 1:
+        warnings.warn(
+            "its variables differ in units or packing, yet all get one noise level; "
+            "leave out --plan, --save-plan and --sigma to calibrate each",
+            stacklevel=2,
+        )
+
+
 def _waiting(job: Job, smoothing: Smoothing) -> Callable[[], None]:
     """What to do while another run has the output: say so once, and heed Ctrl-C."""
     tell = functools.cache(lambda: say(f"{job.output}: waiting for another run that is writing it"))
@@ -102,15 +128,17 @@ def _waiting(job: Job, smoothing: Smoothing) -> Callable[[], None]:
     return wait
 
 
-def _settings(smoothing: Smoothing, reduced: bool, workspace: Path) -> str:
-    """All that decides the result, the input aside."""
+def _settings(smoothing: Smoothing, volumes: list[Volume], workspace: Path) -> str:
+    """All that decides the result, the input's own files aside."""
+    # An array that is named by itself takes its meaning from its group.
+    meaning = [(volume.path, volume.axes, volume.spacing, volume.fills) for volume in volumes]
     options = sorted(smoothing.options.items())
     if smoothing.plan is None:
-        return repr((smoothing.axes, options))
+        return repr((meaning, options))
     smoothing.plan.save(saved := workspace / "plan.json")
     plan = saved.read_bytes()
     saved.unlink()
-    return repr((smoothing.axes, plan, options if reduced else None))
+    return repr((meaning, plan, options if any(volume.reduced for volume in volumes) else None))
 
 
 def _fill(draft: _resume.Draft, volumes: list[Volume], smoothing: Smoothing) -> Plan:
@@ -127,15 +155,19 @@ def _fill(draft: _resume.Draft, volumes: list[Volume], smoothing: Smoothing) -> 
             smoothing.checkpoint()
             plan, journal = draft.frame(position, number, functools.partial(_plan, volume, index, smoothing))
             first = first if first and (first.noise.sigma or volume.reduced) else plan
-            store(
-                volume.array,
-                target,
-                plan,
-                threads=smoothing.threads or 1,
-                index=index,
-                missing=volume.missing,
-                journal=journal,
-            ).compute()
+            try:
+                work = store(
+                    volume.array,
+                    target,
+                    plan,
+                    threads=smoothing.threads or 1,
+                    index=index,
+                    missing=volume.missing,
+                    journal=journal,
+                )
+            except ValueError as error:
+                raise ValueError(f"the plan does not fit {volume.path or 'the array'}: {error}") from error
+            work.compute()
         draft.sweep(volume.path)
     assert first is not None
     return first
