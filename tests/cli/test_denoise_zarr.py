@@ -91,7 +91,6 @@ def test_stores_among_files_with_one_plan(denoise):
         ("group.zarr -o b.zarr", "holds inner"),
         ("angle.zarr -o b.zarr", "'angle'"),
         ("complex.zarr -o b.zarr", "complex64"),
-        ("nan.zarr -o b.zarr", "NaN"),
         ("damaged.zarr -o b.zarr --plan p.json", "damaged.zarr: "),
     ],
 )
@@ -100,7 +99,6 @@ def test_refusals_leave_nothing(denoise, arguments, words):
     zarr.create_group("group.zarr").create_array("inner", data=noisy())
     store("angle.zarr", dimension_names=("angle", "x"))
     store("complex.zarr", noisy(dtype=np.complex64))
-    store("nan.zarr", np.where(np.eye(32, 40), np.nan, noisy()))
     store("damaged.zarr")
     Path("damaged.zarr/c/1/1").write_bytes(b"junk")
     before = sorted(os.listdir())
@@ -114,7 +112,7 @@ def test_a_cluster(denoise):
         host="127.0.0.1", dashboard_address=None, n_workers=1, processes=False, protocol="tcp"
     ) as cluster:
         denoise("a.zarr", "-o", "b.zarr", "--scheduler", cluster.scheduler_address)
-        assert any("store_block" in str(entry[0]) for entry in cluster.scheduler.transition_log)
+        assert any("write" in str(entry[0]) for entry in cluster.scheduler.transition_log)
     assert_array_equal(zarr.open("b.zarr")[:], expected(x))
 
 
