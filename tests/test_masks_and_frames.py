@@ -73,6 +73,15 @@ def test_a_journal_skips_finished_blocks(tmp_path, monkeypatch):
     np.testing.assert_array_equal(target[:], expected)
 
 
+def test_chunks_are_flushed_before_they_count_as_finished(tmp_path, monkeypatch):
+    flushed, journal = [], tmp_path / "journal"
+    monkeypatch.setattr("os.fsync", lambda _: flushed.append(len(list(journal.iterdir()))))
+    target = zarr.zeros(SERIES.shape, chunks=(2, 32, 40), store=tmp_path / "out")
+    index = (3, slice(None), slice(None))
+    chunked.store(zarr.array(SERIES), target, pf.calibrate(SERIES[0]), index=index, journal=journal).compute()
+    assert flushed == [0] * 4
+
+
 def test_store_refuses_itself_and_a_marker_that_would_be_lost(tmp_path):
     source, plan = zarr.array(SERIES[0], store=tmp_path / "a"), pf.calibrate(SERIES[0])
     (tmp_path / "b").symlink_to(tmp_path / "a")

@@ -1,5 +1,7 @@
 """Write one block of a store, and keep a journal of those that are done."""
 
+import contextlib
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -58,7 +60,26 @@ class Job(NamedTuple):
         array = self.target.array
         array[self.target.locate(box)] = _missing.stored(*found, array.dtype, self.target_markers)
         if self.journal is not None:
+            _flush(array, self.target.locate(box))
             (self.journal / self.entry(box)).touch()
+
+
+def _flush(array: Any, index: tuple[int | slice, ...]) -> None:
+    """Put part of a Zarr array in a folder on the disk, so that a power cut cannot lose it."""
+    root = getattr(getattr(array, "store", None), "root", None)
+    if root is None:
+        return
+    spans = []
+    for at, side, n in zip(index, array.shards or array.chunks, array.shape, strict=True):
+        start, stop = (at.start, at.stop) if isinstance(at, slice) else (at % n, at % n + 1)
+        spans.append(range(start // side, -(-stop // side)))
+    for position in itertools.product(*spans):
+        path = Path(root, array.path, array.metadata.encode_chunk_key(position))
+        with (
+            contextlib.suppress(FileNotFoundError),
+            path.open("rb+") as chunk,
+        ):  # one of fill values has no file
+            os.fsync(chunk.fileno())
 
 
 def are_same(source: Any, target: Any) -> bool:

@@ -92,7 +92,7 @@ def _attempt(job: Job, smoothing: Smoothing) -> Outcome:
             else:
                 plan = (_zarr if job.kind == "store" else _file).process(job, smoothing)
                 outcome.noise, outcome.sigma, outcome.steps = (
-                    str(plan.noise),
+                    _options.in_flags(str(plan.noise)),
                     float(plan.noise.sigma),
                     plan.steps,
                 )

@@ -63,6 +63,13 @@ def check(args: argparse.Namespace) -> None:
         extras.require("cluster")
 
 
+def in_flags(note: str) -> str:
+    """A note on the noise, naming the flags instead of the library's options."""
+    for name, kind in NOISE_FLAGS.items():
+        note = note.replace(f'noise="{kind}"', "--" + name.replace("_", "-"))
+    return note
+
+
 def _given(args: argparse.Namespace, names: Iterable[str]) -> list[str]:
     return ["--" + name.replace("_", "-") for name in names if getattr(args, name) is not None]
 

@@ -6,8 +6,8 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from ... import __version__
 from ..._core import atomic
+from ..._version import __version__
 from ...denoising import Plan
 
 # Zarr writes a chunk under a name that ends so, and then renames it.
