@@ -1,8 +1,10 @@
 """Real cameras, other kinds of noise on Set12, and harm. No option is given but the channel axis.
 
-The estimator's constants were chosen on every other image of each set, starting with the first: the
-tuning half. The other half is reported beside it.
+The estimator's constants were first chosen on every other image of each set: the tuning half. The other
+half is reported beside it, but is no clean test, as faults that it showed were then mended.
 """
+
+import warnings
 
 import numpy as np
 
@@ -89,6 +91,7 @@ def harm():
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "noise is evident")  # some of the two thousand tiles are all texture
     cameras()
     kinds()
     harm()

@@ -17,7 +17,7 @@ _LEAST_RANGE = 2
 _BANDS, _FEWEST = 12, 4
 # A fit is not believed below this share of the least variance that was measured.
 _LEAST = 0.05
-# A richer curve must differ from a simpler one by this much on average, in logs.
+# A parabola must differ from a simpler curve by this root mean square, in logs; a table, by twice the square.
 _DIFFERENT = math.log(LEAST_EFFECT) / 4
 
 
@@ -94,7 +94,8 @@ def fit(x: Array, logs: Array, folds: Array, independent: float, richest: int) -
         for held, half in halves:
             found[held] = logs[held] - np.log(_through(half, degree, ends)(x[held]))
         # The blocks with most noise matter most to the error.
-        differs = not best or np.average(np.abs(found - errors), weights=np.exp(logs - found)) > _DIFFERENT
+        squares = np.average((found - errors) ** 2, weights=np.exp(logs - found))
+        differs = not best or squares > (degree - 1) * _DIFFERENT**2
         if differs and explains_better(found, errors, independent):
             best, errors = degree, found
     if best:

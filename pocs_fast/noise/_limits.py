@@ -89,6 +89,7 @@ def is_clipped(limits: Sequence[float], mean: Array, logs: Array, folds: Array, 
     )[1]
     if max(limits) < mean.max():
         counted = logs - np.log(_curve.proportional(mean, np.exp(logs))(mean))
-        plain = min(plain, counted - median(counted), key=loss)
+        speckled = 2 * counted - logs  # over the square of that line
+        plain = min(plain, counted - median(counted), speckled - median(speckled), key=loss)
     tie = len(limits) == 2 and line.flat and not explains_better(plain, errors, independent)
     return tie or explains_better(errors, plain, independent)

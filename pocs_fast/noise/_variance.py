@@ -43,6 +43,8 @@ _UNFOLDINGS = 4
 _ALIKE = 0.75
 # The calm blocks excuse the loud ones for being this far from the spectrum at most, in logs.
 _MOST_EXCUSED = 0.8
+# Texture that raises the variance by some factor colours it by at least this power of that factor.
+_TEXTURE_COLOUR = 1 / 3
 
 
 class White(NamedTuple):
@@ -191,7 +193,7 @@ def _loudest(
     edge = min((high - low) / 2, _LOUD)
     loud, calm = among & (logs >= high - edge), among & (logs <= low + edge)
     colouring, error = _floor.colouring(blocks, loud / expected, spectrum)
-    excused = math.log(LEAST_EFFECT)
+    excused = max(math.log(LEAST_EFFECT), 0 if strict else min(_TEXTURE_COLOUR * (high - low), _MOST_EXCUSED))
     if colouring > excused + 2 * error and not strict:  # the scene may be textured all over
         excused = max(excused, min(_floor.colouring(blocks, calm / expected, spectrum)[0], _MOST_EXCUSED))
     return loud, colouring > excused + 2 * error

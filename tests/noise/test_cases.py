@@ -6,7 +6,8 @@ from scipy import ndimage
 
 import pocs_fast as pf
 from bench import noises
-from bench.noise_cases import CASES, halved_stars, rms
+from bench.data import folder
+from bench.noise_cases import CASES, halved_stars, photograph, rms
 from tests.support import camera, needs_data
 
 
@@ -74,3 +75,15 @@ def test_evenly_strewn_dots_are_signal(share, rng):
 def test_fringes_in_colour_are_signal():
     clean = np.cos(np.hypot(*np.indices((256, 256))) ** 2 / 300)[..., None] * [1, 0.8, 0.5]
     assert rms(clean, pf.denoise(clean, channel_axis=-1)) < 0.02
+
+
+def test_speckle_on_a_black_background_is_not_taken_for_clipped_shot_noise():
+    noise = pf.estimate_noise(noises.speckle(np.random.default_rng(2), photograph(), 4))
+    assert noise.clipped == (None, None)
+    np.testing.assert_allclose(noise.deviation(np.full((9, 9), 60.0)), 30, rtol=0.15)
+
+
+@needs_data
+def test_a_clean_scan_is_left_nearly_as_it_is():
+    scan = pf.io.read(folder("instruments") / "mni_t1.nii.gz").data[:, :, 70:110]
+    assert np.std(pf.denoise(scan) - scan) < 1
