@@ -43,8 +43,8 @@ _LEAST_COLOUR = 0.05
 _SLOPE_ERROR, _AMPLE = 0.9, 400
 # A slope beyond this, or twice the rise, comes from a few dark or saturated blocks and adds no doubt.
 _SOFTEST = 0.6
-# A camera's luminance floor seldom rises by more than this, in logs. Beyond it even the quiet blocks are mostly scene, as in
-# a clean scan, and the deviation is lowered by the factor that the rise has to spare.
+# A camera's luminance floor seldom rises by more than this, in logs. Beyond it even the quiet blocks are
+# mostly scene, as in a clean scan, and the deviation is lowered by the factor that the rise has to spare.
 _HIGHEST_RISE = 1.5
 # The terms of `_doubt`. Up to the last number times the limit, a floor is kept with a note.
 _RISE_WEIGHT, _TOLERATED, _MOST_DOUBT, _DOUBTFUL = 0.3, 0.25, 0.11, 2
