@@ -27,11 +27,11 @@ SHARED = "pocs_fast._kernels._shared"
 # Families that gain nothing from vector units are built for the baseline alone.
 SCALAR_FAMILIES = {"rows", "runtime", "tv_line"}
 
-# No fused multiply-add: every build then rounds alike and returns the same bits.
+# The compiler fuses no multiply-adds: every build then rounds alike, except where a kernel asks for one.
 UNIX_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
 UNIX_SIMD = {
     "baseline": [],
-    "avx2": ["-mavx2"],
+    "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw", "-mprefer-vector-width=512"],
 }
 MSVC_SIMD = {"baseline": [], "avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}

@@ -9,6 +9,7 @@ import pocs_fast as pf
 
 NAMES = [
     "denoise_speed",
+    "nonlocal_speed",
     "prox_speed",
     "sensing_speed",
     "batch_speed",
@@ -16,6 +17,7 @@ NAMES = [
     "denoise_quality",
     "noise_cases",
     "noise_quality",
+    "nonlocal_quality",
     "sensing_quality",
 ]
 

@@ -57,6 +57,14 @@ def camera_pairs(name):
         yield path.stem.removesuffix("_real"), picture(mean, "RGB"), picture(path, "RGB")
 
 
+def brain_crops():
+    """Two 64³ crops of a brain volume: its middle, and a corner with much background."""
+    import nibabel
+
+    whole = np.asarray(nibabel.load(folder("instruments") / "mni_t1.nii.gz").dataobj, np.float32)
+    return [whole[66:130, 84:148, 62:126].copy(), whole[30:94, 40:104, 50:114].copy()]
+
+
 def table(name):
     with open(folder("tables") / name) as file:
         return [row for row in csv.DictReader(file) if row.get("image") != "average"]

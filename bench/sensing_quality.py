@@ -10,6 +10,7 @@ import pocs_fast as pf
 from bench.data import cusp, folder, picture, pictures, spikes, table
 from bench.greedy import cosamp, least_lp
 from bench.harness import heading, optional, report
+from bench.nonlocal_quality import psnr
 
 
 def gaussian(rows, columns, seed):
@@ -101,7 +102,7 @@ def table_4():
     for row in table("4-block-sensing.csv"):
         name, fowler = row["image"], max(float(row["fowler_32"]), float(row["fowler_64"]))
         images = pictures(name).values() if name == "kodak" else [picture(folder("sensing") / f"{name}.png")]
-        for block, refine in ((32, False), (64, False), (32, True)):
+        for block, refine in ((32, False), (64, False), (32, True), (32, "nonlocal")):
             paper = float(row[f"pocs_{block}"])
             least = max(paper, fowler) if refine else paper
             if name == "kodak":
@@ -109,13 +110,26 @@ def table_4():
             elif name in ("mandrill", "peppers"):  # our copies differ from the authors'
                 least = None
             label, note = (
-                f"{name}, block {block}{', refine' * refine}",
+                f"{name}, block {block}{f', refine={refine!r}' * bool(refine)}",
                 f"paper {paper}, Fowler {row[f'fowler_{block}']}",
             )
             report(label, score(images, block, refine), "dB", least=least, note=note)
+
+
+def nonlocal_gain():
+    heading('Set12, block 32: mean PSNR with refine="nonlocal", less that with refine=True')
+    for rate, least in ((0.3, 2), (0.1, 2.5)):
+        scores = []
+        for x in pictures("set12").values():
+            a = pf.BlockSensing(x.shape, 32, rate)
+            scores.append([psnr(x, pf.reconstruct(a, a @ x.ravel(), refine=r)) for r in (True, "nonlocal")])
+        refined, ours = np.mean(scores, axis=0)
+        note = f"{ours:.2f} against {refined:.2f}; the least gain {np.diff(scores).min():.2f}"
+        report(f"rate {rate}", ours - refined, "dB", least=least, note=note)
 
 
 if __name__ == "__main__":
     signals()
     sweep()
     table_4()
+    nonlocal_gain()

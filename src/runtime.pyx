@@ -21,7 +21,7 @@ cdef extern from *:
 
     #if defined(__x86_64__)
       #define pf_has(feature) __builtin_cpu_supports(feature)
-      #define pf_avx2() pf_has("avx2")
+      #define pf_avx2() (pf_has("avx2") && pf_has("fma"))
       #define pf_avx512() \\
           (pf_has("avx512f") && pf_has("avx512vl") && pf_has("avx512dq") && pf_has("avx512bw"))
     #elif defined(_M_X64)

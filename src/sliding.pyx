@@ -9,6 +9,7 @@ from cython.parallel cimport prange
 from libc.string cimport memset
 
 from common cimport pieces, real
+from shrinkage cimport shrink
 
 cdef enum:
     WIDTH = 64
@@ -79,21 +80,6 @@ cdef inline void columns(const Job* job, const real* image, Py_ssize_t top, Py_s
         found[k] *= <real> job.unit
 
 
-cdef inline void shrink(real* restrict c, const real* guide, real variance, const real* level,
-                        real* restrict noise, bint wiener) noexcept nogil:
-    # `noise` sums the variance that the shrunk coefficients keep.
-    cdef Py_ssize_t k
-    cdef real gain, power, one = 1, zero = 0
-    for k in range(WIDTH):
-        if wiener:
-            power = guide[k] * guide[k]
-            gain = power / (power + variance * level[k])
-        else:
-            gain = one if c[k] * c[k] > variance * level[k] else zero
-        c[k] *= gain
-        noise[k] += gain * gain * variance
-
-
 cdef void block_row(const Job* job, Py_ssize_t top, Py_ssize_t left, real* sums,
                     real* weights) noexcept nogil:
     """Add one row of blocks to the rings, each block weighted by one over the noise it keeps."""
@@ -117,7 +103,7 @@ cdef void block_row(const Job* job, Py_ssize_t top, Py_ssize_t left, real* sums,
             forward(&pilot[u * PITCH], 1, &guide[0], WIDTH, WIDTH)
         for v in range(1 if u == 0 else 0, 8):  # the mean is kept
             shrink(&c[(8 * u + v) * WIDTH], &guide[v * WIDTH], variances[8 * u + v], &level[0], &weight[0],
-                   job.pilot != NULL)
+                   WIDTH, job.pilot != NULL)
     for k in range(WIDTH):
         weight[k] = variances[0] / weight[k]
 

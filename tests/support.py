@@ -73,5 +73,7 @@ def hard_cases():
         "correlated": (clean + correlated(clean.shape, 20, 0.7), {"refine": True}),
         "uneven": (noises.uneven(rng, noises.blocks(rng, 0, 200)[:150, :131], 5, 30), {}),
         "speckle": (noises.speckle(rng, clean, 2), {}),
+        "nonlocal": (noisy(np.tile(clean[:20], 6), 20), {"refine": "nonlocal"}),
+        "cubes": (noisy(balls(36), 9), {"refine": True}),
         "colour": (3.0 * rng.poisson(colour / 3), {"channel_axis": -1, "refine": True}),
     }

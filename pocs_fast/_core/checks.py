@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .types import Refinement
+
 
 def finite(name: str, value: Any) -> float:
     """A finite real number."""
@@ -72,6 +74,17 @@ def flag(name: str, value: Any) -> bool:
     """True or False; anything else is likely a misplaced argument."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {_describe(value)}")
+    return bool(value)
+
+
+def refinement(value: Any) -> Refinement:
+    """The option `refine`."""
+    if isinstance(value, str):
+        if value != "nonlocal":
+            raise ValueError(f"refine must be True, False or 'nonlocal', not {_describe(value)}")
+        return "nonlocal"
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"refine must be True or False, or 'nonlocal', not {_describe(value)}")
     return bool(value)
 
 

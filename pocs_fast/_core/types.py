@@ -1,12 +1,13 @@
 """Type aliases shared by the package."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Shape: TypeAlias = tuple[int, ...]
+Refinement: TypeAlias = bool | Literal["nonlocal"]
 Callback: TypeAlias = Callable[[int, Array], object]
 
 

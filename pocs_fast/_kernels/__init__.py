@@ -8,9 +8,12 @@ from . import _builds
 simd = _builds.choose()
 
 if TYPE_CHECKING:
+    from . import cubes as cubes
     from . import filters as filters
+    from . import groups as groups
     from . import hyperplanes as hyperplanes
     from . import local as local
+    from . import matching as matching
     from . import pointwise as pointwise
     from . import reductions as reductions
     from . import rows as rows

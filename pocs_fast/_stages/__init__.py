@@ -2,6 +2,7 @@
 
 from .base import Run, Stage, Work, apply_all
 from .confine import Confine
+from .groups import Groups
 from .mix import Mix, Unmix
 from .noise_map import MapLevel, MapNoise
 from .prox import Prox
@@ -14,6 +15,7 @@ from .wiener import Wiener
 
 __all__ = [
     "Confine",
+    "Groups",
     "MapLevel",
     "MapNoise",
     "Mix",

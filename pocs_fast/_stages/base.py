@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.info import Info
 from .._core.layout import Layout
 from .._core.plain import plain
+from .._core.tiling import Box
 from .._core.types import Array, Shape
 
 
@@ -30,6 +31,7 @@ class Work:
     noisy: Array  # what is smoothed: the same, as components if the channels are mixed
     level: Array | None = None  # each channel's deviation over its sigma, from position alone
     noise_map: Array | None = None  # each component's deviation over its sigma, if that varies
+    wanted: Box | None = None  # the part of the next estimate that will be read, if not all of it
 
     @classmethod
     def of(cls, data: Array, layout: Layout, corners: ArrayLike = (0, 0, 0)) -> "Work":
@@ -42,10 +44,11 @@ class Work:
 
     def map(self, function: Callable[[Array], Array]) -> "Work":
         """The work with a function of each of its data arrays."""
-        arrays = {
-            name: getattr(self, name) for name in ("estimate", "observed", "noisy", "level", "noise_map")
-        }
-        return self.replace(**{name: function(x) for name, x in arrays.items() if x is not None})
+        names = ("estimate", "observed", "noisy", "level", "noise_map")
+        arrays = {name: x for name in names if (x := getattr(self, name)) is not None}
+        distinct = {id(x): x for x in arrays.values()}  # several names may share one array
+        mapped = {key: function(x) for key, x in distinct.items()}
+        return self.replace(**{name: mapped[id(x)] for name, x in arrays.items()})
 
     def patches(self, cut: slice) -> "Work":
         """Part of the batch."""

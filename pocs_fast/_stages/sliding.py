@@ -1,4 +1,4 @@
-"""Shrinkage in sliding 8×8 DCT blocks, which refines both denoising and reconstruction."""
+"""Shrinkage in sliding DCT blocks, which refines both denoising and reconstruction."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -14,6 +14,8 @@ from .base import Run, Stage, Work
 
 #: A block's side, and how far a sample's influence spreads within a plane.
 SIDE, REACH = 8, 7
+#: The side of a block in a volume.
+CUBE = 4
 
 
 def shrink(
@@ -44,12 +46,32 @@ def shrink(
     return found
 
 
+def shrink_cubes(
+    volume: Array,
+    scale: float,
+    threads: int,
+    *,
+    pilot: Array | None = None,
+    spectrum: Array | None = None,
+    levels: Array | None = None,
+) -> Array:
+    """`shrink` in blocks that span planes, with a 4×4×4 `spectrum`."""
+    variances = np.ones(64, volume.dtype) if spectrum is None else spectrum.astype(volume.dtype).ravel()
+    x, guide, level = (
+        None if a is None else np.pad(a, CUBE - 1, "symmetric") for a in (volume, pilot, levels)
+    )
+    found = np.empty(volume.shape, volume.dtype)
+    assert x is not None
+    _kernels.cubes.filter_blocks(x, guide, level, variances, 1 / scale, found, share(threads, 16 * x.size))
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Threshold(Stage):
-    """Drop the coefficients that are smaller than `size`, plane by plane.
+    """Drop the coefficients that are smaller than `size`.
 
-    Only the rows of blocks whose number is `phase` modulo `stride` are used. Rows are counted from the
-    start of the array, so with a stride it cannot be cut.
+    In an image, only the rows of blocks whose number is `phase` modulo `stride` are used. Rows are counted
+    from the start of the array, so with a stride it cannot be cut.
     """
 
     kind = "threshold"
@@ -59,11 +81,17 @@ class Threshold(Stage):
     phase: int = 0
 
     def apply(self, work: Work, run: Run) -> Work:
-        planes = work.estimate.reshape(-1, *work.estimate.shape[-2:])
-        shrunk = shrink(planes, self.size, run.threads, stride=self.stride, phase=self.phase)
+        if work.layout.axes == 3:
+            volumes = work.estimate.reshape(-1, *work.estimate.shape[-3:])
+            shrunk = np.stack([shrink_cubes(volume, self.size, run.threads) for volume in volumes])
+        else:
+            planes = work.estimate.reshape(-1, *work.estimate.shape[-2:])
+            shrunk = shrink(planes, self.size, run.threads, stride=self.stride, phase=self.phase)
         return work.replace(estimate=shrunk.reshape(work.estimate.shape))
 
     def reach(self, layout: Layout) -> Shape | None:
+        if layout.axes == 3:
+            return (CUBE - 1,) * 3
         return (0, REACH, REACH) if self.stride == 1 else None
 
     @classmethod

@@ -1,10 +1,9 @@
 """The refinement: an empirical Wiener filter in sliding DCT blocks, at two scales.
 
-Its pilot is the mean of the smoothed result and a hard-thresholded one. The result is the smoothed
+Its pilot is a mean of the smoothed result and a hard-thresholded one. The result is the smoothed
 one plus a fine and a coarse correction.
 """
 
-import itertools
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -23,19 +22,26 @@ BLUR = (0.25, 0.5, 0.25)
 
 # In deviations: the threshold of BM3D's first step (Dabov et al., 2007).
 _THRESHOLD = 2.7
+# In a volume the thresholded result is well ahead of the smoothed one, and is this much of the pilot.
+_HARD_IN_CUBES = 0.75
 # The kernel divides by the variance, which a stated noise map may set to zero.
 _LEAST_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Wiener(Stage):
-    """Refines each component, plane by plane."""
+    """Refines each component, in 8×8 blocks within its planes or in 4×4×4 blocks across them."""
 
     kind = "wiener"
     refines = True
     sigmas: Array  # (components,)
-    spectra: Array  # (components, 2, 8, 8): each coefficient's variance over sigma², fine and coarse
+    spectra: Array  # (components, 2, *block): each coefficient's variance over sigma², fine and coarse
     blend_weights: Array  # (components, 2): how much of the fine and the coarse correction is added
+
+    @property
+    def cubes(self) -> bool:
+        """Whether the blocks span planes."""
+        return self.spectra.ndim == 5
 
     def apply(self, work: Work, run: Run) -> Work:
         refined = work.estimate.copy()
@@ -56,36 +62,39 @@ class Wiener(Stage):
         """The fine and the coarse correction to `smooth`; arrays are (planes, rows, columns)."""
 
         def blur(planes: Array) -> Array:
-            for axis in range(-min(axes, 2), 0):
+            for axis in range(-3 if self.cubes else -min(axes, 2), 0):
                 planes = convolve(planes, (0, *BLUR[:2]), axis, threads)
             return planes
 
+        shrink = sliding.shrink_cubes if self.cubes else sliding.shrink
         sigma, (spectrum, coarse_spectrum) = float(self.sigmas[component]), self.spectra[component]
         levels = None if noise_map is None else np.maximum(noise_map**2, _LEAST_VARIANCE)
-        hard = sliding.shrink(x, _THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
-        pilot = vectors.combine(0.5, hard, 0.5, smooth, threads)
-        fine = sliding.shrink(x, sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)
+        hard = shrink(x, _THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
+        weight = _HARD_IN_CUBES if self.cubes else 0.5
+        pilot = vectors.combine(weight, hard, 1 - weight, smooth, threads)
+        fine = shrink(x, sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)
 
         # Blocks twice as wide: every second sample of a blurred copy, for each way of starting.
         x, pilot, coarse = blur(x), blur(pilot), np.empty_like(x)
-        for i, j in itertools.product(range(min(x.shape[1], 2)), range(min(x.shape[2], 2))):
-            at = np.s_[:, i::2, j::2]
+        steps = (2 if self.cubes else 1, 2, 2)
+        for starts in np.ndindex(*map(min, steps, x.shape)):
+            at = tuple(slice(start, None, step) for start, step in zip(starts, steps, strict=True))
             level = None if levels is None else levels[at]
-            coarse[at] = sliding.shrink(
+            coarse[at] = shrink(
                 x[at], sigma, threads, pilot=pilot[at], spectrum=coarse_spectrum, levels=level
             )
         return fine - smooth, blur(coarse - blur(fine))
 
     def reach(self, layout: Layout) -> Shape:
-        in_plane = 3 * sliding.REACH + 2  # the threshold, then blocks twice as wide between two blurs
-        return (0, in_plane, in_plane)
+        block = sliding.CUBE - 1 if self.cubes else sliding.REACH
+        along = 3 * block + 2  # the threshold, then blocks twice as wide between two blurs
+        return (along if self.cubes else 0, along, along)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
         sigmas = numbers("sigmas", fields["sigmas"], (channels,), 0)
-        spectra = numbers(
-            "spectra", fields["spectra"], (channels, 2, sliding.SIDE, sliding.SIDE), _LEAST_VARIANCE
-        )
+        block = (sliding.CUBE,) * 3 if np.ndim(fields["spectra"]) == 5 else (sliding.SIDE,) * 2
+        spectra = numbers("spectra", fields["spectra"], (channels, 2, *block), _LEAST_VARIANCE)
         blend_weights = numbers("blend_weights", fields["blend_weights"], (channels, 2), 0)
         if blend_weights[sigmas == 0].any():
             raise ValueError("blend_weights must be zero where sigmas is")

@@ -14,7 +14,7 @@ from .._core.arrays import floating
 from .._core.types import Array
 from ..io import _formats, _measurement_file
 from ..io._picture import COLOURS, Frame, Picture
-from . import _axes_option, _limits
+from . import _axes_option, _limits, _refine_option
 from ._paths import check_output, naming
 
 
@@ -34,7 +34,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     solve = subparsers.add_parser("reconstruct", help="recover a picture from its measurements")
     solve.add_argument("input", type=Path, metavar="MEASUREMENTS", help="a file written by sense")
     solve.add_argument("-o", "--output", type=Path, required=True, help="a picture or volume file")
-    solve.add_argument("--refine", action="store_true", help="recover more texture, more slowly")
+    _refine_option.add_options(solve, False)
     solve.add_argument(
         "--cost", choices=("tv", "fv"), default="tv", help="total or filtered variation (default tv)"
     )

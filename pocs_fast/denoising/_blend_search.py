@@ -1,18 +1,15 @@
-"""Choose how much of the refinement's corrections to add, at the least estimated risk."""
+"""Choose the refinement's blocks, and how much of its corrections to add, at the least estimated risk."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from .._core import vectors
 from .._core.types import Array
-from .._stages import Run, Smoothing, Wiener, Work
+from .._stages import Wiener, Work
 from ..noise import Noise, _power, _terms
-from ._probes import Probed
+from ._twins import Twins
 
-#: The twin run starts this many probes away; thresholds need a longer nudge than smooth maps.
-NUDGE = 0.2
 # The usual weights of the fine and the coarse correction on photographs, and the largest allowed.
 _USUAL, _LARGEST = (0.8, 1.0), (1.2, 2.0)
 # A measured spectrum is that of the quiet blocks, and understates the fine noise elsewhere. The estimate
@@ -22,43 +19,37 @@ _LARGEST_COLOURED = (0.85, 2.0)
 _PRIOR = 100
 
 
-def search(
-    smoothing: Smoothing, work: Work, samples: Sequence[Probed], components: Sequence[Noise], threads: int
-) -> Wiener:
-    """The refinement that follows a smoothing of the work, whose groups of components were probed."""
-    axes = work.layout.axes
-    spectra = [_power.sliding_variances(_terms.power(one), axes) for one in components]
-    stage = Wiener(
-        np.array([one.sigma for one in components]), np.array(spectra), np.zeros((len(components), 2))
-    )
-    draws = np.concatenate([one.sigma * one.probes[0] for one in samples]).reshape(work.noisy.shape)
-    nudged = work.noisy + NUDGE * draws
-    twin_map = work.noise_map
-    if work.noise_map is not None:
-        twin_map = np.array([one.twin_map(0) for one in samples]).reshape(work.noise_map.shape)
-    smooth = smoothing.apply(work, Run(threads)).estimate
-    twin = smoothing.apply(work.replace(estimate=nudged, noise_map=twin_map), Run(threads)).estimate
+def search(smoothed: Twins, components: Sequence[Noise], threads: int) -> Wiener:
+    """The refinement that follows a smoothing."""
+    axes, powers = smoothed.work.layout.axes, [_terms.power(one) for one in components]
+    blocks = [[_power.sliding_variances(power, axes) for power in powers]]
+    if axes == 3:  # blocks that span planes are far better, unless the planes lie far apart
+        blocks.insert(0, [_power.cube_variances(power) for power in powers])
+    twins = smoothed.joined()
+    return max((_fit(twins, components, one, threads) for one in blocks), key=lambda pair: pair[0])[1]
 
-    def joined(patches: Array) -> Array:  # wide planes are quicker than many small ones
-        return np.concatenate(list(patches), axis=-1)
 
-    weights = np.zeros((len(components), 2))
+def _fit(
+    twins: Twins, components: Sequence[Noise], spectra: list[Array], threads: int
+) -> tuple[float, Wiener]:
+    """By how much the risk falls with these blocks, and their stage."""
+    weights, fall, size = np.zeros((len(components), 2)), 0.0, twins.draws[0].size
+    stage = Wiener(np.array([one.sigma for one in components]), np.array(spectra), weights)
+
+    def corrections(work: Work, index: int) -> tuple[Array, Array]:
+        noise_map = None if work.noise_map is None else work.noise_map[index, 0]
+        x, smooth = work.noisy[index, 0], work.estimate[index, 0]
+        return stage.corrections(index, x, smooth, noise_map, work.layout.axes, threads)
+
     for index, noise in enumerate(components):
-        x, draw, result = joined(work.noisy[index]), joined(draws[index]), joined(smooth[index])
-        if not noise.sigma or not draw.any() or x.size == 1:
+        if not noise.sigma or not twins.draws[index].any() or size == 1:
             continue
-        noise_map, other_map = (
-            None if one is None else joined(one[index]) for one in (work.noise_map, twin_map)
-        )
-        parts = stage.corrections(index, x, result, noise_map, axes, threads)
-        twins = stage.corrections(index, joined(nudged[index]), joined(twin[index]), other_map, axes, threads)
+        parts, others = corrections(twins.work, index), corrections(twins.twin, index)
         gram = np.array([[vectors.inner(a, b, threads) for a in parts] for b in parts])
-        gains = [
-            vectors.inner(part, x - result, threads) - vectors.inner(draw, other - part, threads) / NUDGE
-            for part, other in zip(parts, twins, strict=True)
-        ]
+        gains = np.array([twins.gain(index, *pair, threads) for pair in zip(parts, others, strict=True)])
         if gram.diagonal().all():
             largest = _LARGEST if noise.spectrum is None else _LARGEST_COLOURED
-            prior = np.diag(gram.diagonal()) * _PRIOR / x.size
+            prior = np.diag(gram.diagonal()) * _PRIOR / size
             weights[index] = np.linalg.solve(gram + prior, gains + prior @ _USUAL).clip(0, largest)
-    return replace(stage, blend_weights=weights)
+            fall += float(weights[index] @ (2 * gains - gram @ weights[index]))
+    return fall, stage

@@ -16,11 +16,12 @@ from ..costs import TV, FilteredVariation
 from ..costs._interface import as_functional
 from ..noise import Noise, _estimate, _terms
 from ..noise._sample import Sample
-from . import _blend_search, _last_check, _sample, _step_search, _weight_search
+from . import _blend_search, _last_check, _nonlocal, _sample, _step_search, _weight_search
 from ._options import Options
 from ._probes import Probed, Prober
 from ._recipe import Recipe
 from ._step_search import Search
+from ._twins import NUDGE, Twins
 
 # A smoothing that is not local is calibrated on the whole array up to this size.
 _WHOLE = 1 << 19
@@ -81,7 +82,7 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     work, valid = _for_smoothing(apply_all(mapping, work, Run(threads)), sample.valid, smoothing)
 
     heavy = layout.axes > 1 and any(one.outliers > _HEAVY and not one.impulses for one in channels)
-    refine = options.refine or heavy
+    refine = bool(options.refine) or heavy
     prober = Prober(work, valid, channels, components, mixing, threads)
     count = 1
     if isinstance(smoothing, Prox):
@@ -103,17 +104,10 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
         )
 
     stages += [*mapping, smoothing.scaled(options.alpha)]
-    if refine:  # its strength follows the noise level that it assumes
-        samples = [prober.probed(group, 1, _blend_search.NUDGE) for group in smoothing.groups(len(channels))]
-        wiener = _blend_search.search(smoothing, work, samples, components, threads)
-        kept = np.broadcast_to(factors, len(channels))
-        stages.append(
-            replace(
-                wiener,
-                sigmas=options.alpha * kept * wiener.sigmas,
-                blend_weights=(kept > 0)[:, None] * wiener.blend_weights,
-            )
-        )
+    if refine:
+        samples = [prober.probed(group, 1, NUDGE) for group in smoothing.groups(len(channels))]
+        smoothed = Twins.of(work, samples).after(smoothing, threads)
+        stages += _refinements(smoothed, components, np.broadcast_to(factors, len(channels)), options)
     if mixing is not None:
         stages.append(Unmix(np.linalg.inv(mixing)))
     if refine or mixing is not None or _overshoots(smoothing):
@@ -126,6 +120,19 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
         converged,
         functools.partial(_history, found, sample.patches, noise.sigma),
     )
+
+
+def _refinements(smoothed: Twins, components: Sequence[Noise], kept: Array, options: Options) -> list[Stage]:
+    """The refining stages. Their strength follows the noise that they assume, so `alpha` scales that."""
+    wiener = _blend_search.search(smoothed, components, options.threads)
+    wiener = replace(
+        wiener, sigmas=kept * wiener.sigmas, blend_weights=(kept > 0)[:, None] * wiener.blend_weights
+    )
+    stages: list[Stage] = [replace(wiener, sigmas=options.alpha * wiener.sigmas)]
+    if options.refine == "nonlocal":
+        groups = _nonlocal.search(smoothed, wiener, components, options.threads)
+        stages.append(replace(groups, sigmas=options.alpha * groups.sigmas))
+    return stages
 
 
 def _for_smoothing(work: Work, valid: Array | None, smoothing: Smoothing) -> tuple[Work, Array | None]:

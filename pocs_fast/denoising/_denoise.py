@@ -12,7 +12,7 @@ from .._core.arrays import check_out, deliver, working_dtype
 from .._core.info import Info
 from .._core.layout import Layout, axis_in_frame, find_frame_axes, frame_of
 from .._core.parallel import resolve
-from .._core.types import Array, Callback
+from .._core.types import Array, Callback, Refinement
 from .._stages import Run
 from ..costs import Cost
 from ..costs._interface import TOL
@@ -29,7 +29,7 @@ class _Keywords(TypedDict, total=False):
     sigma: ArrayLike | None
     noise: Noise | str | None
     method: str
-    refine: bool
+    refine: Refinement
     axes: int | Sequence[int] | None
     channel_axis: int | None
     spacing: ArrayLike | None
@@ -61,7 +61,7 @@ def denoise(
     sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
     method: str = "auto",
-    refine: bool = False,
+    refine: Refinement = False,
     axes: int | Sequence[int] | None = None,
     channel_axis: int | None = None,
     spacing: ArrayLike | None = None,
@@ -98,9 +98,9 @@ def denoise(
         Steps towards the epigraph, or the certified prox, which is slower and better on flat graphics.
         "auto" takes steps with anisotropic TV or filtered variation of images and volumes, and with
         a cost that has no prox.
-    refine : bool
-        Follow with a Wiener filter in sliding DCT blocks, which restores texture. Volumes are refined
-        slice by slice.
+    refine : bool or "nonlocal"
+        True follows with a Wiener filter in sliding DCT blocks, which restores texture. ``"nonlocal"``
+        then estimates groups of similar patches together, which is the best quality and the slowest.
     axes : int or sequence of int, optional
         The spatial axes; by default all but `channel_axis`. The others index frames, such as those of a
         time-lapse or the rows of a table of spectra. Frames share one plan, and are smoothed apart.
@@ -182,7 +182,7 @@ def calibrate(
     sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
     method: str = "auto",
-    refine: bool = False,
+    refine: Refinement = False,
     axes: int | Sequence[int] | None = None,
     channel_axis: int | None = None,
     spacing: ArrayLike | None = None,

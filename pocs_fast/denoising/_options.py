@@ -19,7 +19,7 @@ from .._core.layout import (
     frame_of,
 )
 from .._core.parallel import resolve
-from .._core.types import Shape
+from .._core.types import Refinement, Shape
 from .._stages import Prox, Smoothing, Steps
 from .._stages.steps import has_compiled_steps
 from ..costs import TV, Cost, FilteredVariation
@@ -35,7 +35,7 @@ class Options(NamedTuple):
     smoothing: Smoothing  # with its strengths still to be found
     noise: Noise | str | None
     alpha: float
-    refine: bool
+    refine: Refinement
     max_iter: int | None
     threads: int
     frame_axes: Shape = ()
@@ -48,7 +48,7 @@ def check(
     sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
     method: str = "auto",
-    refine: bool = False,
+    refine: Refinement = False,
     channel_axis: int | None = None,
     spacing: ArrayLike | None = None,
     tol: float = TOL,
@@ -72,7 +72,7 @@ def check(
         stage(cost, ((),), True, checks.non_negative("tol", tol)),
         _noise(sigma, noise, shape, layout),
         checks.positive("alpha", alpha),
-        checks.flag("refine", refine),
+        checks.refinement(refine),
         None if max_iter is None else checks.count("max_iter", max_iter),
         resolve(threads),
         frame_axes,

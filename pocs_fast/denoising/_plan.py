@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import check_out, deliver, working_dtype
 from .._core.parallel import resolve
 from .._core.types import Array
-from .._stages import Run
+from .._stages import Groups, Run
 from ..noise import Noise
 from . import _masks
 from ._recipe import Recipe
@@ -48,6 +48,7 @@ class Plan:
     def __repr__(self) -> str:
         recipe = self._recipe
         steps = f"{self.steps} steps" + ", refined" * any(stage.refines for stage in recipe.stages)
+        steps += " non-locally" * any(isinstance(stage, Groups) for stage in recipe.stages)
         return f"<Plan: {recipe.smoothing.cost!r}, {self.method}, {steps}; {self.noise}>"
 
     def apply(

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.arrays import from_parts, is_native, join_parts, native, parts_in_batch, read_only, split_parts
 from .._core.layout import Layout, check_axes, frame_of
-from .._core.tiling import Block, blocks, corner, whole
+from .._core.tiling import Block, blocks, corner, whole, with_halo
 from .._core.types import Array, Callback, Shape
 from .._stages import MapLevel, Run, Smoothing, Stage, Steps, Work, apply_all
 from ..noise import Noise, _terms
@@ -180,9 +181,12 @@ class Recipe(NamedTuple):
         size = _STAGED_BLOCK // min(len(source), _MOST_CHANNELS)
         for block in [Block(*[whole(sides)] * 3)] if halo is None else blocks(sides, halo, size):
             part = split_parts(native(source[:, *block.source]))
-            work = apply_all(
-                self.stages, Work.of(part, self.layout, np.add(origin, corner(block.source))), run
-            )
+            work = Work.of(part, self.layout, np.add(origin, corner(block.source)))
+            for index, stage in enumerate(self.stages):
+                if halo is not None:
+                    later = self._replace(stages=self.stages[index + 1 :]).halo() or ()
+                    work = replace(work, wanted=with_halo(block.inner, later, part.shape[2:]).source)
+                work = stage.apply(work, run)
             target[:, *block.target] = join_parts(work.estimate)[:, *block.inner]
 
     def watch(

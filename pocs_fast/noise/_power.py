@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.dct import dct_basis
 from .._core.types import Array, Shape
-from .._stages.sliding import SIDE
+from .._stages.sliding import CUBE, SIDE
 from .._stages.wiener import BLUR
 
 WHITE = np.ones((1, 1, 1))
@@ -68,6 +68,15 @@ def sliding_variances(power: Array, axes: int) -> Array:
     return found
 
 
+def cube_variances(power: Array) -> Array:
+    """(2, 4, 4, 4): the same in the blocks of a volume."""
+    scales = [
+        _along_axes([_response(CUBE, n, coarse) for n in power.shape], power) for coarse in (False, True)
+    ]
+    found: Array = np.maximum(scales, _LEAST)
+    return found
+
+
 def fit(measured: Sequence[tuple[Array, Array]]) -> Array:
     """The power, not yet scaled, that explains the (variances, their weights) of blocks of each size."""
     bins = measured[-1][0].shape
@@ -97,6 +106,11 @@ def from_correlation(correlation: Sequence[float]) -> Array:
         along.append(np.maximum(power, 0) * len(power))
     found: Array = functools.reduce(np.multiply.outer, along)
     return found
+
+
+def correlations(power: Array, lags: Shape) -> Array:
+    """The correlation at so many lags from zero along planes, rows and columns."""
+    return _along_axes([_covariances(np.arange(n), b) for n, b in zip(lags, power.shape, strict=True)], power)
 
 
 def neighbour_correlation(power: Array) -> tuple[float, ...]:

@@ -11,7 +11,7 @@ from .._core.arrays import floating, native
 from .._core.control import Control
 from .._core.info import Info
 from .._core.layout import Layout
-from .._core.types import Array, Callback, Running, Shape
+from .._core.types import Array, Callback, Refinement, Running, Shape
 from .._measurements import Bounds, Constraint, System
 from .._measurements._dense import Dense
 from ..costs import L1, Cost
@@ -57,7 +57,7 @@ def reconstruct(
     shape: Shape | None = ...,
     sigma: float = ...,
     bounds: _Limits | None = ...,
-    refine: bool = ...,
+    refine: Refinement = ...,
     x0: ArrayLike | None = ...,
     tol: float | None = ...,
     full_output: Literal[False] = ...,
@@ -72,7 +72,7 @@ def reconstruct(
     shape: Shape | None = ...,
     sigma: float = ...,
     bounds: _Limits | None = ...,
-    refine: bool = ...,
+    refine: Refinement = ...,
     x0: ArrayLike | None = ...,
     tol: float | None = ...,
     full_output: Literal[True],
@@ -87,7 +87,7 @@ def reconstruct(
     shape: Shape | None = ...,
     sigma: float = ...,
     bounds: _Limits | None = ...,
-    refine: bool = ...,
+    refine: Refinement = ...,
     x0: ArrayLike | None = ...,
     tol: float | None = ...,
     full_output: bool,
@@ -101,7 +101,7 @@ def reconstruct(
     shape: Shape | None = None,
     sigma: float = 0.0,
     bounds: _Limits | None = None,
-    refine: bool = False,
+    refine: Refinement = False,
     x0: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int = 3000,
@@ -128,10 +128,10 @@ def reconstruct(
         The noise's standard deviation in each measurement; zero for exact ones.
     bounds : (low, high), optional
         Numbers or arrays, or None for no bound. Bounds make the result real.
-    refine : bool
+    refine : bool or "nonlocal"
         Continue with sliding-DCT shrinkage in place of the cost. It recovers texture in photographs,
-        and is skipped for a flat graphic that the cost recovered. Volumes go slice by slice;
-        signals are refused.
+        and is skipped for a flat graphic that the cost recovered. ``"nonlocal"`` then goes on with
+        groups of similar patches, which recovers more. Signals are refused.
     x0 : array_like, optional
         A start, such as the previous frame.
     tol : float, optional
@@ -156,7 +156,7 @@ def reconstruct(
     >>> pf.snr(steps, pf.reconstruct(A, A @ steps)) > 80
     True
     """
-    cost, sigma, refine = as_cost(cost), checks.non_negative("sigma", sigma), checks.flag("refine", refine)
+    cost, sigma, refine = as_cost(cost), checks.non_negative("sigma", sigma), checks.refinement(refine)
     system, functional = system_of(A), as_functional(cost)
     values, shape = system.measurements(y), _signal_shape(system, shape, x0)
     default = min(max(_TOL_A_SAMPLE * system.columns, _TIGHTEST), _LOOSEST)
@@ -164,7 +164,7 @@ def reconstruct(
     start = functional.prepare("the signal", np.zeros(shape, values.dtype), 1)
     box, layout = _box(bounds, start), Layout.of(shape, functional.channel_axis) if refine else None
     if layout is not None and len(layout.active) < 2:
-        raise ValueError(f"refine=True is for images and volumes, not shape {shape}; is shape given?")
+        raise ValueError(f"refine={refine!r} is for images and volumes, not shape {shape}; is shape given?")
     constraint = system.constraint(native(values, start.dtype), sigma * math.sqrt(system.rows))
     start = _first_guess(constraint, start) if x0 is None else _given_start(x0, start)
 
@@ -173,7 +173,7 @@ def reconstruct(
     team = 1 if system.uses_blas else control.threads
     x = run.solve(cost, start, team)
     if layout is not None and not control.cancelled:
-        x = run.refine(x, layout, team)
+        x = run.refine(x, layout, refine, control.threads)
     x = run.bounded(x)
     residual = run.residual(x)
     control.converged &= residual <= run.allowed
@@ -293,9 +293,9 @@ class _Run:
             and _polish.ROWS_A_SPIKE <= system.rows < system.columns
         )
 
-    def refine(self, x: Array, layout: Layout, threads: int) -> Array:
+    def refine(self, x: Array, layout: Layout, kind: Refinement, threads: int) -> Array:
         control, converged = self._control, self._control.converged
-        for found in _refine.cycles(self._constraint, self._box, x, layout, threads):
+        for found in _refine.cycles(self._constraint, self._box, x, layout, kind, threads):
             change = math.sqrt(vectors.squared_distance(found, x, threads)) / vectors.norm(found, threads)
             x = found
             control.record(1, lambda x=x: self.bounded(x), converged, change=change)  # type: ignore[misc]

@@ -1,36 +1,94 @@
-"""Refine a reconstruction with sliding-DCT shrinkage in place of the cost's prox."""
+"""Refine a reconstruction with sliding-DCT shrinkage, and then groups of patches, in place of the cost."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._core import vectors
 from .._core.arrays import join_parts, native, split_parts
 from .._core.layout import Layout
-from .._core.types import Array
+from .._core.tiling import whole
+from .._core.types import Array, Refinement
 from .._measurements import Bounds, Constraint
-from .._stages import Run, Threshold, Work
+from .._stages import Groups, Run, Threshold, Work
+from .._stages.groups import Round
+from .._stages.patches import search_for
 
-CYCLES = 30
-# The threshold falls geometrically between these multiples of the mean step between neighbours.
-_FIRST, _LAST = 6.0, 1.0
-_MOMENTUM = 0.7
+CYCLES, NONLOCAL_CYCLES = 30, 60
+# The threshold falls geometrically between these multiples of the mean step between neighbours. So does the
+# deviation that groups assume, to the second number over the measurements a sample, but to 1 at most.
+# Like the other numbers here they are empirical.
+_THRESHOLDS, _DEVIATIONS = (6.0, 1.0), (3.0, 0.065)
+_MOMENTUM, _NONLOCAL_MOMENTUM = 0.7, 0.8
+# Groups have this many members. They are formed anew every so many cycles, from patches of these sides in
+# turn, by the number of axes: each size has its own errors.
+_MEMBERS, _REMATCH, _SIDES = 32, 2, {2: (5, 7, 10), 3: (4, 5)}
+# The result is the mean of this many last non-local cycles.
+_AVERAGED = 12
+
+#: A map of (channels, parts, planes, rows, columns) arrays.
+Smoother = Callable[[Array], Array]
 
 
 def cycles(
-    constraint: Constraint, box: Bounds | None, x: Array, layout: Layout, threads: int
+    constraint: Constraint, box: Bounds | None, x: Array, layout: Layout, kind: Refinement, threads: int
 ) -> Iterator[Array]:
     """The iterates, each fitting the measurements."""
     steps = np.abs(np.diff(layout.planar(x)))
-    roughness, before = float(steps.mean()), x
+    roughness = float(steps.mean())
     # With far fewer edges than measurements, x is a flat graphic that was recovered exactly.
     if np.count_nonzero(steps > 0.1 * roughness) <= constraint.system.rows / 3:
         return
-    for index, factor in enumerate(np.geomspace(_FIRST, _LAST, CYCLES).tolist()):
-        ahead = layout.planar(vectors.combine(1 + _MOMENTUM, x, -_MOMENTUM, before, threads))
-        work = Work.of(split_parts(ahead if box is None else ahead.real), layout)
-        shrunk = Threshold(factor * roughness, stride=2, phase=index % 2).apply(work, Run(threads))
-        smooth = layout.restore(join_parts(shrunk.estimate), x.shape)
-        smooth = smooth if box is None else box.clip(smooth)
-        before, x = x, constraint.step(native(smooth, x.dtype).reshape(-1)).reshape(x.shape)
-        yield x
+    team = 1 if constraint.system.uses_blas else threads  # quick stages lose by waking a second team
+
+    def run(x: Array, momentum: float, smoothers: Iterator[Smoother]) -> Iterator[Array]:
+        before = x
+        for smoother in smoothers:
+            ahead = layout.planar(vectors.combine(1 + momentum, x, -momentum, before, team))
+            parts = smoother(split_parts(ahead if box is None else ahead.real))
+            smooth = layout.restore(join_parts(parts), x.shape)
+            smooth = smooth if box is None else box.clip(smooth)
+            before, x = x, constraint.step(native(smooth, x.dtype).reshape(-1)).reshape(x.shape)
+            yield x
+
+    sizes = roughness * np.geomspace(*_THRESHOLDS, CYCLES)
+    for found in run(x, _MOMENTUM, thresholds(layout, sizes, team)):
+        yield (x := found)
+    if kind == "nonlocal":
+        last = min(_DEVIATIONS[1] * max(x.size / constraint.system.rows, 1), 1)
+        deviations = roughness * np.geomspace(_DEVIATIONS[0], last, NONLOCAL_CYCLES)
+        for index, found in enumerate(run(x, _NONLOCAL_MOMENTUM, groups(layout, deviations, threads))):
+            share = 1 / max(index + 1 + _AVERAGED - NONLOCAL_CYCLES, 1)
+            x = vectors.combine(1 - share, x, share, found, team)
+            yield x
+
+
+def thresholds(layout: Layout, sizes: Array, threads: int) -> Iterator[Smoother]:
+    """A hard threshold in sliding blocks for each size."""
+
+    def smooth(stage: Threshold, parts: Array) -> Array:
+        return stage.apply(Work.of(parts, layout), Run(threads)).estimate
+
+    for index, size in enumerate(sizes.tolist()):
+        yield functools.partial(smooth, Threshold(size, stride=2, phase=index % 2))
+
+
+def groups(layout: Layout, deviations: Array, threads: int) -> Iterator[Smoother]:
+    """A grouped estimate for each deviation, with the data as their own pilot. Call them in turn."""
+    matches = None
+
+    def smooth(index: int, parts: Array) -> Array:
+        nonlocal matches
+        x = parts.reshape(-1, *parts.shape[2:])
+        number, sides = index // _REMATCH, _SIDES[layout.axes]
+        search = search_for(layout.axes, 0, _MEMBERS, number, sides[number % len(sides)])
+        one = Round(search, across_samples=False, deviation=1.0, guide=0.0, trust=0.0, keep=0.0)
+        stage = Groups(
+            np.full(len(x), deviations[index]), x.mean(axis=(1, 2, 3), dtype=float), np.ones(0), (one,), 1.0
+        )
+        if matches is None or index % _REMATCH == 0:
+            matches = stage.match(one, x, x, (0, 0, 0), whole(x.shape[1:]), threads)
+        return stage.estimate(one, matches, x, x, None)[0].reshape(parts.shape)
+
+    return (functools.partial(smooth, index) for index in range(len(deviations)))

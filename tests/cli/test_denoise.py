@@ -25,6 +25,7 @@ from tests.support import needs_data
     [
         ("", {}),
         ("--alpha 2 --sigma 7 --threads 1", {"alpha": 2, "sigma": 7}),
+        ("--nonlocal --refine", {"refine": "nonlocal"}),
         ("--refine --cost fv --jobs 2", {"refine": True, "cost": "fv"}),
         ("--keep-outliers", {"noise": "no-outliers"}),
         ("--remove-outliers", {"noise": "outliers"}),
@@ -89,6 +90,7 @@ def test_an_output_without_a_suffix_or_that_is_a_folder(denoise):
         ("a/x.png -o y.png --plot b/x.png", "it exists"),
         ("a/x.png -o y.png --report y.png", "--report"),
         ("a -o out --report r --save-plan r", "both name"),
+        ("a -o out --plan p --nonlocal", "cannot go with --nonlocal"),
         ("a -o out --plan p --sigma 0 --cost tv --refine", "--sigma, --refine, --cost"),
         ("a -o out --plan a/x.png", "a/x.png"),
         ("a -o out --sigma 1 --keep-outliers", "--keep-outliers"),

@@ -25,7 +25,7 @@ NOISE = pf.Noise(
 )
 PLANS = [
     pf.calibrate(X, channel_axis=0, noise=NOISE, **options)
-    for options in ({"refine": True}, {"method": "exact"})
+    for options in ({"refine": "nonlocal"}, {"method": "exact"})
 ]
 STAGES = {stage.kind: stage for plan in PLANS for stage in recipe_of(plan).stages} | {
     "threshold": Threshold(20)

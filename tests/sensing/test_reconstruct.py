@@ -2,6 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pylops
 import pytest
+import skimage.data
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -191,3 +192,13 @@ def test_bounds_that_contradict_the_measurements_are_reported():
 def test_bad_input_names_its_cause(a, y, options, words):
     with pytest.raises(ValueError, match=words):
         pf.reconstruct(a, y, **options)
+
+
+def test_nonlocal_refinement_recovers_more_and_fits_the_measurements():
+    clean = skimage.data.brick()[:96, :96].astype(np.float32)
+    A = pf.BlockSensing(clean.shape, 32, 0.2)
+    y = A @ clean.ravel()
+    ours, info = pf.reconstruct(A, y, refine="nonlocal", bounds=(0, 255), full_output=True)
+    assert pf.snr(clean, ours) > pf.snr(clean, pf.reconstruct(A, y, refine=True)) + 2
+    assert info.converged
+    assert info.residual < 1e-4 * np.linalg.norm(y)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..._core import extras
-from .. import _axes_option, _limits
+from .. import _axes_option, _limits, _refine_option
 
 #: The flags that say what kind of noise there is, and what `denoise` calls each.
 NOISE_FLAGS = {"keep_outliers": "no-outliers", "remove_outliers": "outliers", "rician": "rician"}
@@ -22,10 +22,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     _axes_option.add_option(parser)
     _limits.add_option(parser)
 
-    add = parser.add_argument_group("smoothing").add_argument
+    group = parser.add_argument_group("smoothing")
+    add = group.add_argument
     add("--alpha", type=_positive, help="above 1 smooths more than the estimated best, below 1 less")
     add("--sigma", type=_non_negative, help="the deviation of white Gaussian noise, in the file's units")
-    add("--refine", action="store_true", default=None, help="restore more texture, more slowly")
+    _refine_option.add_options(group, None)
     add("--cost", choices=("tv", "fv"), help="total or filtered variation (default tv)")
     add("--keep-outliers", action="store_true", default=None, help="keep lone samples of both signs too")
     add(
@@ -71,7 +72,8 @@ def in_flags(note: str) -> str:
 
 
 def _given(args: argparse.Namespace, names: Iterable[str]) -> list[str]:
-    return ["--" + name.replace("_", "-") for name in names if getattr(args, name) is not None]
+    given = [name for name in names if getattr(args, name) is not None]
+    return ["--nonlocal" if getattr(args, n) == "nonlocal" else "--" + n.replace("_", "-") for n in given]
 
 
 def _count(text: str) -> int:

@@ -1,0 +1,168 @@
+"""The non-local refinement: rounds of estimates in groups of similar patches.
+
+Each round takes the last estimate as its pilot, and leaves part of the noise in the data for the next
+round to remove, as Herbreteau and Kervrann's LIChI does.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._core import checks, vectors
+from .._core.layout import Layout
+from .._core.plain import numbers
+from .._core.tiling import Box, corner, whole, with_halo
+from .._core.types import Array, Shape
+from . import patches
+from .base import Run, Stage, Work
+from .patches import Matches, Search
+
+# A component after the first counts this much in matching: chrominance has less detail for its noise.
+_LATER_COMPONENTS = 0.5
+# No plan needs a longer side for a patch, a window or a step, or more rounds.
+_LONGEST, _MOST_ROUNDS = 1024, 100
+
+
+class Round(NamedTuple):
+    """One estimate. Each number is a share, from 0 to 1, but the deviation."""
+
+    search: Search
+    across_samples: bool  # else across the members, which treats the noise as white
+    deviation: float  # of the noise that is left in the data, over sigma
+    guide: float  # patches are compared this far from the pilot towards the data
+    trust: float  # how much of a group's mean is the pilot's
+    keep: float  # of the noise that it finds, for the next round
+
+
+@dataclass(frozen=True, eq=False)
+class Groups(Stage):
+    """Refines all components with the same groups."""
+
+    kind = "groups"
+    refines = True
+    sigmas: Array  # (components,); zero leaves one alone
+    offsets: Array  # (components,): typical values, which are subtracted before rounding to single precision
+    correlations: Array  # (components, planes, rows, columns): the noise's, at each lag within a patch
+    rounds: tuple[Round, ...]
+    blend_weight: float  # how much of the change to the estimate is made
+
+    def apply(self, work: Work, run: Run) -> Work:
+        if not self.sigmas.any() or not self.blend_weight:
+            return work
+        refined, wanted = work.estimate.copy(), work.wanted or whole(work.estimate.shape[2:])
+        for item in range(refined.shape[1]):
+            target = refined[:, item][:, *wanted]
+            change = self._rounds(work, item, wanted, run.threads)
+            change -= target
+            change *= self.blend_weight
+            target += change
+        return work.replace(estimate=refined)
+
+    def _rounds(self, work: Work, item: int, wanted: Box, threads: int) -> Array:
+        """The wanted box of one array of the batch after all rounds, each on no more than it must do."""
+        pilot, noisy = work.estimate[:, item], work.noisy[:, item]
+        noise_map = None if work.noise_map is None else work.noise_map[:, item]
+        start, reach = work.corners[item], np.array(self.reach(work.layout))
+        for one in self.rounds:
+            _, source, wanted = with_halo(wanted, reach.tolist(), pilot.shape[1:])
+            pilot, noisy = (np.ascontiguousarray(x[:, *source]) for x in (pilot, noisy))
+            noise_map = None if noise_map is None else np.ascontiguousarray(noise_map[:, *source])
+            start, reach = start + corner(source), reach - one.search.reach
+            needed = with_halo(wanted, reach.tolist(), pilot.shape[1:]).source
+            matches = self.match(one, pilot, noisy, tuple(start.tolist()), needed, threads)
+            pilot, noisy = self.estimate(one, matches, pilot, noisy, noise_map)
+        return pilot[:, *wanted]
+
+    def match(
+        self, one: Round, pilot: Array, noisy: Array, start: Shape, wanted: Box, threads: int
+    ) -> Matches:
+        """A round's groups in (components, planes, rows, columns) arrays."""
+        used = np.flatnonzero(self.sigmas)[: patches.MOST_MATCHED]
+        guide = np.empty((len(used), *pilot.shape[1:]), pilot.dtype)
+        for component, out in zip(used, guide, strict=True):
+            vectors.combine(1 - one.guide, pilot[component], one.guide, noisy[component], threads, out=out)
+        scales = 1 / self.sigmas[used]
+        scales[1:] *= _LATER_COMPONENTS
+        return Matches(one.search, guide, self.offsets[used], scales, start, wanted, threads)
+
+    def estimate(
+        self, one: Round, matches: Matches, pilot: Array, noisy: Array, noise_map: Array | None
+    ) -> tuple[Array, Array]:
+        """The pilot and the data for the next round."""
+        found, remaining = np.empty_like(pilot), np.empty_like(pilot)
+        for index, sigma in enumerate(self.sigmas.tolist()):
+            if not sigma:
+                found[index] = remaining[index] = pilot[index]
+                continue
+            matches.estimate(
+                pilot[index],
+                noisy[index],
+                found[index],
+                remaining[index],
+                offset=float(self.offsets[index]),
+                sigma=one.deviation * sigma,
+                noise_map=None if noise_map is None else noise_map[index],
+                correlation=self.correlations[index] if one.across_samples else None,
+                trust=one.trust,
+                keep=one.keep,
+            )
+        return found, remaining
+
+    def reach(self, layout: Layout) -> Shape:
+        return tuple(map(sum, zip(*(one.search.reach for one in self.rounds), strict=True)))
+
+    def to_json(self) -> dict[str, Any]:
+        rounds = [one._asdict() | {"search": one.search._asdict()} for one in self.rounds]
+        return super().to_json() | {"rounds": rounds}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
+        rounds = tuple(map(_round, fields["rounds"]))
+        if not 1 <= len(rounds) <= _MOST_ROUNDS:
+            raise ValueError(f"rounds must have 1 to {_MOST_ROUNDS} entries")
+        lags = np.max([one.search.patch for one in rounds], axis=0).tolist()
+        correlations = numbers("correlations", fields["correlations"], (channels, *lags))
+        for one in correlations:
+            if np.linalg.eigvalsh(patches.between_samples(one, lags))[0] <= 0:
+                raise ValueError("correlations must be positive definite")
+        return cls(
+            numbers("sigmas", fields["sigmas"], (channels,), 0),
+            numbers("offsets", fields["offsets"], (channels,)),
+            correlations,
+            rounds,
+            _share("blend_weight", fields["blend_weight"]),
+        )
+
+
+def _share(name: str, value: Any) -> float:
+    if checks.non_negative(name, value) > 1:
+        raise ValueError(f"{name} must be at most 1")
+    return float(value)
+
+
+def _round(fields: dict[str, Any]) -> Round:
+    return Round(
+        _search(fields["search"]),
+        checks.flag("across_samples", fields["across_samples"]),
+        checks.positive("deviation", fields["deviation"]),
+        *(_share(name, fields[name]) for name in ("guide", "trust", "keep")),
+    )
+
+
+def _search(fields: dict[str, Any]) -> Search:
+    patch, window, step = (checks.shape(name, fields[name]) for name in ("patch", "window", "step"))
+    phase = tuple(checks.integer("phase", value) for value in fields["phase"])
+    members = checks.count("members", fields["members"])
+    if any(
+        len(one) != 3 or not 0 <= min(one) <= max(one) <= _LONGEST for one in (patch, window, step, phase)
+    ):
+        raise ValueError(f"patch, window, step and phase must each be three numbers up to {_LONGEST}")
+    if math.prod(patch) > patches.MOST_SAMPLES or any(s > p for s, p in zip(step, patch, strict=True)):
+        raise ValueError(f"patch must have at most {patches.MOST_SAMPLES} samples, and no side below step's")
+    if math.prod(window) > patches.MOST_CANDIDATES or window[2] % patches.ROW:
+        raise ValueError(f"window must have at most {patches.MOST_CANDIDATES} places, in rows of 16 or more")
+    if members > patches.MOST_MEMBERS:
+        raise ValueError(f"members must be at most {patches.MOST_MEMBERS}")
+    return Search(patch, window, step, phase, members)
