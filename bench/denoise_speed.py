@@ -5,7 +5,7 @@ from skimage.restoration import calibrate_denoiser, denoise_tv_chambolle
 
 import pocs_fast as pf
 from bench.data import noisy, photograph, volume
-from bench.harness import heading, optional, peak_growth, race, report, speedup
+from bench.harness import heading, peak_growth, race, report, speedup
 
 SIGMA = 30
 
@@ -57,18 +57,6 @@ def main():
     heading("denoise against calibrate_denoiser over ten weights and the final solve")
     for dtype in (np.float32, np.float64):
         against_calibration(dtype)
-
-    if bm3d := optional("bm3d"):
-        heading("refine=True against BM3D, which is told sigma; 512², float32")
-        clean = photograph(512)
-        x, results = noisy(clean, SIGMA), {}
-        times = race(
-            lambda: results.update(ours=pf.denoise(x, refine=True, threads=2)),
-            lambda: results.update(peer=bm3d.bm3d(x, SIGMA)),
-            repeats=3,
-        )
-        note = f"SNR {pf.snr(clean, results['ours']):.2f} against {pf.snr(clean, results['peer']):.2f} dB"
-        speedup("512²", *times, least=50, note=note)
 
     heading("denoise: scaling and memory; float32")
     small, large = noisy(photograph(1024), SIGMA), noisy(photograph(4096), SIGMA)

@@ -18,6 +18,7 @@ from pocs_fast._core import vectors
 from pocs_fast._core.tiling import whole
 from pocs_fast._stages import sliding
 from pocs_fast._stages.neighbours import flat_ranks
+from pocs_fast._stages.patches import Matches, search_for
 from pocs_fast._stages.tv_steps import TVStepper
 from pocs_fast.costs._interface import as_functional
 from pocs_fast.noise._blocks import measure
@@ -56,12 +57,25 @@ def in_cache():
     steps = functools.partial(
         TVStepper([1, 1]).run, batch, whole(batch.shape[1:]), out[None, None], (1.0,) * 16, 1
     )
+    cube = x.reshape(64, 64, 64)
+    search, box = search_for(2, 1, 48, 0), whole(batch.shape[1:])
+    match = functools.partial(Matches, search, batch, np.zeros(1), np.ones(1), (0, 0, 0), box, 1)
+    estimate = functools.partial(match().estimate, *batch, *batch, *np.empty((2, *batch.shape[1:]), x.dtype))
     kernels = {  # (call, passes, arithmetic operations a sample a pass, counted in the source)
         "hyperplane step": (steps, 16, 18),
         "TV prox iteration": (iterations(pf.TV()), 16, 20),
         "isotropic TV prox iteration": (iterations(pf.TV(True)), 16, 26),
         "filtered-variation prox iteration": (iterations(pf.FilteredVariation()), 16, 260),
         "sliding DCT, Wiener": (lambda: sliding.shrink(x[None], 30, 1, pilot=x[None]), 1, 1800),
+        "sliding cubes, Wiener": (lambda: sliding.shrink_cubes(cube, 30, 1, pilot=cube), 1, 1850),
+        # One reference to 36 samples. Each candidate's sample takes a subtraction and a multiply-add.
+        "patch matching, 32×32 window": (match, 1, 2 * 32 * 32),
+        # Half a Gram matrix, an inverse and a product, in multiply-adds.
+        "grouped estimate, 48 members": (
+            lambda: estimate(offset=0, sigma=30),
+            1,
+            48**2 * (18 + 24 + 36) / 36,
+        ),
     }
     with threadpool_limits(1):
         product, *times = race(lambda: square @ square, *(call for call, *_ in kernels.values()), repeats=3)

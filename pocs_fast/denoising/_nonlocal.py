@@ -32,11 +32,11 @@ class _Row(NamedTuple):
 
 
 _WHITE = (
-    _Row(0, 32, 0.9, 0.45, 0.73),
-    _Row(0, 48, 0.77, 0.85, 0.72),
-    _Row(0, 48, 0.67, 1.0, 0.68),
-    _Row(1, 48, 0.54, 1.0, 0.62),
-    _Row(1, 48, 0.42, 1.0, 0.5),
+    _Row(0, 24, 0.9, 0.45, 0.73),
+    _Row(0, 32, 0.77, 0.85, 0.72),
+    _Row(1, 32, 0.67, 1.0, 0.68),
+    _Row(1, 32, 0.54, 1.0, 0.62),
+    _Row(2, 32, 0.42, 1.0, 0.5),
     _Row(2, 48, 0.25, 1.0, 0.0, across_samples=True),
 )
 # Members that overlap share coloured noise, and matching on it finds patches with the same noise. So these

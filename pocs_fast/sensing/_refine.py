@@ -15,15 +15,15 @@ from .._stages import Groups, Run, Threshold, Work
 from .._stages.groups import Round
 from .._stages.patches import search_for
 
-CYCLES, NONLOCAL_CYCLES = 30, 60
+CYCLES, NONLOCAL_CYCLES = 30, 80
 # The threshold falls geometrically between these multiples of the mean step between neighbours. So does the
 # deviation that groups assume, to the second number over the measurements a sample, but to 1 at most.
 # Like the other numbers here they are empirical.
-_THRESHOLDS, _DEVIATIONS = (6.0, 1.0), (3.0, 0.065)
-_MOMENTUM, _NONLOCAL_MOMENTUM = 0.7, 0.8
+_THRESHOLDS, _DEVIATIONS = (6.0, 1.0), (2.4, 0.047)
+_MOMENTUM, _NONLOCAL_MOMENTUM = 0.7, 0.87
 # Groups have this many members. They are formed anew every so many cycles, from patches of these sides in
 # turn, by the number of axes: each size has its own errors.
-_MEMBERS, _REMATCH, _SIDES = 32, 2, {2: (5, 7, 10), 3: (4, 5)}
+_MEMBERS, _REMATCH, _SIDES = 40, 2, {2: (5, 7, 10), 3: (4, 5)}
 # The result is the mean of this many last non-local cycles.
 _AVERAGED = 12
 

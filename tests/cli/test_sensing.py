@@ -77,7 +77,7 @@ def test_the_file_holds_the_operators_measurements():
         assert_allclose(file["y"], (operator @ colour().reshape(-1, 3).astype(float)).T, atol=1e-3)
 
 
-@pytest.mark.parametrize("options", ["", "--refine --threads 1", "--cost fv"])
+@pytest.mark.parametrize("options", ["", "--refine --threads 1", "--nonlocal", "--cost fv"])
 def test_colour_orientation_and_profile_come_back(options):
     exif = Image.Exif()
     exif[274] = 6
