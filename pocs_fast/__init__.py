@@ -1,4 +1,4 @@
-"""Denoising with no parameter to tune, and compressive sensing, by projections onto epigraphs."""
+"""Denoising with no parameter to tune, deconvolution and reconstruction, by projections onto epigraphs."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ __all__ = [
     "Affine",
     "Ball",
     "BlockSensing",
+    "Blur",
     "Box",
     "ConvergenceWarning",
     "Cost",
@@ -25,10 +26,12 @@ __all__ = [
     "Info",
     "Noise",
     "Plan",
+    "Radon",
     "SquaredError",
     "__version__",
     "build_info",
     "calibrate",
+    "deconvolve",
     "denoise",
     "denoise_batch",
     "estimate_noise",
@@ -44,9 +47,10 @@ if TYPE_CHECKING:
     from . import io as io
     from .batch import denoise_batch
     from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
+    from .deconvolution import deconvolve
     from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
     from .metrics import nrmse, ntv, snr
-    from .sensing import BlockSensing, FourierSensing, reconstruct
+    from .sensing import BlockSensing, Blur, FourierSensing, Radon, reconstruct
     from .sets import Affine, Ball, Box, Halfspace, Hyperplane
     from .solvers import minimize, pocs
 else:
@@ -56,11 +60,12 @@ else:
         "compat": "",
         "costs": "L1 L2 TV Cost Entropy FilteredVariation SquaredError",
         "dask": "",
+        "deconvolution": "deconvolve",
         "denoising": "Noise Plan calibrate denoise estimate_noise",
         "io": "",
         "metrics": "nrmse ntv snr",
         "plot": "",
-        "sensing": "BlockSensing FourierSensing reconstruct",
+        "sensing": "BlockSensing Blur FourierSensing Radon reconstruct",
         "sets": "Affine Ball Box Halfspace Hyperplane",
         "solvers": "minimize pocs",
     }

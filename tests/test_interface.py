@@ -24,6 +24,7 @@ LAYERS = [
     "noise",
     "sensing",
     "denoising",
+    "deconvolution",
     "io",
     "batch dask compat plot metrics",
     "cli __main__",

@@ -26,7 +26,7 @@ class Info:
     gap : float or None
         Where a certificate exists, a bound on how far the objective is above its minimum.
     noise : Noise or None
-        From `denoise`: the noise it assumed.
+        From `denoise`, `deconvolve` and ``reconstruct(sigma="auto")``: the noise that was assumed.
     plan : Plan or None
         From `denoise`: the smoothing it chose.
     residual : float or None

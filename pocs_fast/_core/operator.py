@@ -1,20 +1,45 @@
 """Use anything with `shape`, `matvec` and `rmatvec` as a linear operator, and check that it is one."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import vectors
 from .arrays import floating, native
-from .types import Array
+from .info import warn
+from .types import Array, Shape
 
 # Keeps the probes apart from a matrix that a user drew with a small seed. It is 2³² over the golden ratio.
 _PROBE_STREAM = 0x9E3779B9
 # How far the two sides of the adjoint's identity may differ, relative to their size. It allows for an
 # operator that works in single precision.
 _ADJOINT_ERROR = 1e-3
+# Up to this error an adjoint is accepted with a warning. It is judged on so many pairs of random vectors.
+# A factor of 2 gives 0.33, and a missing conjugate or a wrong order about 0.7.
+_GROSS_ERROR, _PAIRS = 0.2, 16
+
+
+class Gram(NamedTuple):
+    """A bound on ``A @ A.H``, for measurements in rows as long as `values`.
+
+    It takes the unitary `transform` of each row, multiplies by the positive `values`, and takes the `inverse`.
+    """
+
+    transform: Callable[[Array], Array]
+    inverse: Callable[[Array], Array]
+    values: Array
+
+
+class Convolution(NamedTuple):
+    """A pads the signal with zeros at its ends, convolves circularly, and measures a box at the start."""
+
+    transfer: Callable[[np.dtype[Any]], Array]  # the real transform of the kernel, for data of a real dtype
+    signal: Shape
+    padded: Shape
+    measured: Shape
 
 
 @dataclass(frozen=True)
@@ -30,6 +55,10 @@ class Structure:
     uses_blas: bool = True
     #: A quick smooth estimate of the flat signal from real measurements, to start from.
     guess: Callable[[Array], Array] | None = None
+    #: For other rows: a bound on ``A @ A.H``, with which a step towards the measurements is two products.
+    gram: Gram | None = None
+    #: Or the convolution that they are part of.
+    convolution: Convolution | None = None
 
 
 class Structured:
@@ -93,15 +122,25 @@ class Operator:
         draws = np.random.default_rng([_PROBE_STREAM, seed]).standard_normal((2, length))
         return native(draws[0] + 1j * draws[1] if np.dtype(dtype).kind == "c" else draws[0], np.dtype(dtype))
 
-    def check_adjoint(self, x_dtype: Any, y_dtype: Any) -> None:
-        """Raise unless ``<A x, y> == <x, A.H y>`` for random vectors."""
-        for seed in (0, 2):
-            x, y = self.probe(self.columns, x_dtype, seed), self.probe(self.rows, y_dtype, seed + 1)
+    def check_adjoint(self, x_dtype: Any, y_dtype: Any, tolerant: bool = False) -> None:
+        """Raise unless ``<A x, y> == <x, A.H y>`` for random vectors; if `tolerant`, warn of a small error."""
+        errors = []
+        for pair in range(_PAIRS):
+            x, y = self.probe(self.columns, x_dtype, 2 * pair), self.probe(self.rows, y_dtype, 2 * pair + 1)
             ax, ay = self.forward(x), self.adjoint(y)
             left, right = np.sum(ax.conj() * y).real, np.sum(x.conj() * ay).real
             # Each side is typically as large as one of these norms.
-            if abs(left - right) > _ADJOINT_ERROR * (vectors.norm(ax) + vectors.norm(ay)):
-                raise ValueError(
-                    f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec: <A x, y> = {left:.6g} "
-                    f"but <x, A.H y> = {right:.6g}. It must apply the conjugate transpose, not the inverse"
-                )
+            errors.append(abs(left - right) / (vectors.norm(ax) + vectors.norm(ay) or 1))
+            if pair == 1 and max(errors) <= _ADJOINT_ERROR:
+                return
+        error, fault = math.hypot(*errors) / math.sqrt(_PAIRS), f"the adjoint of {self.name}.matvec"
+        if error > _GROSS_ERROR or not tolerant:
+            raise ValueError(
+                f"{self.name}.rmatvec is not {fault}: <A x, y> = {left:.6g} but <x, A.H y> = {right:.6g}. "
+                "It must apply the conjugate transpose, not the inverse, and have the same scale"
+            )
+        warn(
+            f"{self.name}.rmatvec is only nearly {fault}: they differ by {error:.1%} on random vectors, "
+            "so the result is not quite the one of least cost",
+            UserWarning,
+        )

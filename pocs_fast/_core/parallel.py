@@ -1,7 +1,9 @@
 """Work on many items at once, without oversubscribing the cores."""
 
+import contextlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
 
 from .._kernels.threads import budget, usable
@@ -13,10 +15,22 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_inherited: ContextVar[int | None] = ContextVar("threads", default=None)
+
 
 def resolve(threads: int | None) -> int:
     """The thread count for a call: the caller's, or else OpenMP's limit within the usable cores."""
-    return usable(budget() if threads is None else checks.count("threads", threads))
+    return usable(_inherited.get() or budget() if threads is None else checks.count("threads", threads))
+
+
+@contextlib.contextmanager
+def inheriting(threads: int) -> Iterator[None]:
+    """Make this the default count within a call, for operators, whose products take no such argument."""
+    token = _inherited.set(threads)
+    try:
+        yield
+    finally:
+        _inherited.reset(token)
 
 
 def split_cores(jobs: int | None, threads: int | None) -> tuple[int, int]:

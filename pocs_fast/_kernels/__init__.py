@@ -9,12 +9,14 @@ simd = _builds.choose()
 
 if TYPE_CHECKING:
     from . import cubes as cubes
+    from . import deblur as deblur
     from . import filters as filters
     from . import groups as groups
     from . import hyperplanes as hyperplanes
     from . import local as local
     from . import matching as matching
     from . import pointwise as pointwise
+    from . import rays as rays
     from . import reductions as reductions
     from . import rows as rows
     from . import runtime as runtime

@@ -50,6 +50,9 @@ class System(ABC):
 class Constraint(ABC):
     """The set of flat signals that fit one measurement vector, or fit it best if none does."""
 
+    #: Whether `step` is the projection itself.
+    exact_steps = True
+
     def __init__(self, system: System, y: Array, radius: float) -> None:
         self.system, self.y, self.radius = system, y, radius
 
@@ -60,6 +63,17 @@ class Constraint(ABC):
     def step(self, x: Array) -> Array:
         """A cheaper stand-in for `project`, which becomes exact over a converging sequence of x."""
         return self.project(x)
+
+    @abstractmethod
+    def pull(self, x: Array, slack: float) -> Array:
+        """The z of least ``norm(A @ z - y)² + slack * norm(z - x)²``, as roughly as `step` projects."""
+
+    def approach(self, x: Array) -> Array:
+        """A step towards the set that is to be repeated on its own result."""
+        return self.step(x)
+
+    def rescale(self, factor: float) -> None:  # noqa: B027
+        """Expect the next step to be this many times as long as the last."""
 
     def misfit(self, x: Array) -> Array:
         """``A @ x - y``."""

@@ -1,7 +1,7 @@
 """Bounds on each sample: the mathematics of `Box`, which the reconstruction shares."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,15 @@ class Bounds(NamedTuple):
         if not ordered.all():
             raise ValueError("the bounds are empty or NaN: low must be at most high everywhere")
         return cls(low, high)
+
+    @classmethod
+    def of_pair(cls, bounds: Any, shape: Shape) -> "Bounds":
+        """The option `bounds`, for a signal of this shape."""
+        if not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise ValueError("bounds must be a pair (low, high), with None for no bound")
+        box = cls.of(*bounds)
+        box.check_shape(shape)
+        return box
 
     def check_shape(self, shape: Shape) -> None:
         """Raise unless the bounds broadcast to this shape."""

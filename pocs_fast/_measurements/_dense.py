@@ -81,7 +81,10 @@ class _Exact(Constraint):
 
     def __init__(self, system: Dense, y: Array) -> None:
         super().__init__(system, y, 0.0)
-        self._matrix, self._factor = system.matrix, system.whitener
+        self._dense, self._matrix, self._factor = system, system.matrix, system.whitener
+
+    def pull(self, x: Array, slack: float) -> Array:
+        return _Spectral(self._dense, self.y, 0.0).pull(x, slack)
 
     def project(self, x: Array) -> Array:
         from scipy.linalg import solve_triangular
@@ -106,6 +109,10 @@ class _Spectral(Constraint):
         misfit = self._s * times(self._vh, x) - self._target
         removed = misfit * self._shares(np.abs(misfit)) if self._reach else misfit
         return native(x - times(self._vh, removed / self._s, adjoint=True), x.dtype)
+
+    def pull(self, x: Array, slack: float) -> Array:
+        misfit = self._s * times(self._vh, x) - self._target
+        return native(x - times(self._vh, misfit * self._s / (self._s**2 + slack), adjoint=True), x.dtype)
 
     def _shares(self, sizes: Array) -> Array:
         """t s² / (1 + t s²), at the t >= 0 where ``norm(sizes / (1 + t s²))`` is the reach."""

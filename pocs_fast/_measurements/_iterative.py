@@ -42,6 +42,7 @@ class Krylov(Constraint):
     """
 
     system: Iterative
+    exact_steps = False
 
     def __init__(self, system: Iterative, y: Array, radius: float) -> None:
         super().__init__(system, y, radius)
@@ -49,7 +50,10 @@ class Krylov(Constraint):
         self._shift: Array = np.zeros(system.columns, y.dtype)
 
     def step(self, x: Array) -> Array:
-        self._improve(x, self._slack(), _STEP_REDUCTION, _STEP_ITERATIONS)
+        return self.pull(x, self._slack())
+
+    def pull(self, x: Array, slack: float) -> Array:
+        self._improve(x, slack, _STEP_REDUCTION, _STEP_ITERATIONS)
         return vectors.combine(1, x, -1, self._shift)
 
     def project(self, x: Array) -> Array:

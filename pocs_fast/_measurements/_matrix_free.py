@@ -9,7 +9,9 @@ from .._core.arrays import native
 from .._core.operator import Operator, structure_of
 from .._core.types import Array
 from ._base import Constraint
+from ._cropped import Cropped
 from ._iterative import Iterative, Krylov
+from ._preconditioned import Preconditioned
 
 # Rows count as orthogonal if a probe comes back within this share of itself: some ten single-precision
 # roundings.
@@ -26,17 +28,21 @@ class MatrixFree(Iterative):
         dims = getattr(operator, "dims", None)  # PyLops's name, which the built-in operators share
         self.signal_shape = None if dims is None or np.prod(dims) != self.columns else tuple(map(int, dims))
         self.is_complex = np.dtype(getattr(operator, "dtype", None)).kind == "c"
-        self.gain, self._tight = 1.0, True
+        self.gain, self._tight, self._structure = 1.0, True, structure
         if structure is not None:
             self.uses_blas, self.guess = structure.uses_blas, structure.guess
             if structure.orthonormal_rows:
+                return
+            if structure.gram is not None or structure.convolution is not None:
+                y = op.probe(self.rows, self.signal_dtype(np.dtype(np.float32)), 1)
+                self.gain, self._tight = vectors.norm(op.adjoint(y)) / vectors.norm(y) or 1.0, False
                 return
         self.is_complex |= op.forward(op.probe(self.columns, np.float64, 0)).dtype.kind == "c"
         dtype = self.signal_dtype(np.dtype(np.float64))
         y = op.probe(self.rows, dtype, 1)
         back = op.adjoint(y)
         # An operator from real signals to complex measurements is only linear over the reals.
-        op.check_adjoint(back.dtype, dtype)
+        op.check_adjoint(back.dtype, dtype, tolerant=True)
         self.gain = vectors.norm(back) / vectors.norm(y) or 1.0
         error = float(np.linalg.norm(op.forward(back / self.gain) / self.gain - y))
         self._tight = error <= _ORTHOGONAL * vectors.norm(y)
@@ -48,6 +54,11 @@ class MatrixFree(Iterative):
         return self._operator.apply(y, split=not self.is_complex, adjoint=True)
 
     def constraint(self, y: Array, radius: float) -> Constraint:
+        known = self._structure
+        if known is not None and known.gram is not None:
+            return Preconditioned(self, y, radius, known.gram)
+        if known is not None and known.convolution is not None and y.dtype.kind == "f":
+            return Cropped(self, y, radius, known.convolution)
         return _Tight(self, y, radius) if self._tight else Krylov(self, y, radius)
 
 
@@ -57,6 +68,13 @@ class _Tight(Constraint):
     system: MatrixFree
 
     def project(self, x: Array) -> Array:
-        misfit, gain = self.misfit(x), self.system.gain
+        misfit = self.misfit(x)
         share = 1 - self.radius / max(vectors.norm(misfit), self.radius) if self.radius else 1
+        return self._moved(x, misfit, share)
+
+    def pull(self, x: Array, slack: float) -> Array:
+        return self._moved(x, self.misfit(x), 1 / (1 + slack / self.system.gain**2))
+
+    def _moved(self, x: Array, misfit: Array, share: float) -> Array:
+        gain = self.system.gain
         return vectors.combine(1, x, -share / gain, native(self.system.adjoint(misfit / gain), x.dtype))

@@ -76,9 +76,9 @@ class _Sweeps(Krylov):
         norms = np.asarray(a.multiply(a).sum(axis=1)).ravel()
         return a.data.astype(self.y.real.dtype), a.indices.astype(np.intc), a.indptr.astype(np.intp), norms
 
-    def step(self, x: Array) -> Array:
+    def pull(self, x: Array, slack: float) -> Array:
         order, gain = self.system.order, self.system.gain
-        y, slack = as_real(self.y[order] / gain), self._slack() / gain**2
+        y, slack = as_real(self.y[order] / gain), slack / gain**2
         multipliers, found = self._multipliers[order] * gain, x - self._shift
         pieces = len(self._rows[0]) // _BURST + 1
         spans = [(len(y) * i // pieces, len(y) * (i + 1) // pieces) for i in range(pieces)]

@@ -62,7 +62,7 @@ def check(
         cost, channel_axis, frame_axes = _for_frames(as_cost(cost), channel_axis, axes, len(shape))
         spacing = _in_axis_order(spacing, check_axes(axes, len(shape)))
         sigma, shape = _shared_map(sigma, shape, frame_axes), frame_of(shape, frame_axes)
-    cost, layout = _cost_and_layout(cost, shape, channel_axis, spacing)
+    cost, layout = cost_and_layout(cost, shape, channel_axis, spacing)
     if checks.choice("method", method, ["auto", "hyperplanes", "exact"]) == "auto":
         steps = layout.axes > 1 if has_compiled_steps(cost) else not as_functional(cost).has_prox
         method = "hyperplanes" if steps else "exact"
@@ -70,7 +70,7 @@ def check(
     options = Options(
         layout,
         stage(cost, ((),), True, checks.non_negative("tol", tol)),
-        _noise(sigma, noise, shape, layout),
+        stated_noise(sigma, noise, shape, layout),
         checks.positive("alpha", alpha),
         checks.refinement(refine),
         None if max_iter is None else checks.count("max_iter", max_iter),
@@ -121,9 +121,10 @@ def _shared_map(sigma: Any, shape: Shape, frame_axes: Shape) -> Any:
     return first.squeeze(frame_axes)
 
 
-def _cost_and_layout(
+def cost_and_layout(
     given: Cost | str, shape: Shape, channel_axis: int | None, spacing: ArrayLike | None
 ) -> tuple[Cost, Layout]:
+    """The cost with its spacing, and the layout of an array of this shape."""
     cost, channel_axis = as_cost(given), check_channel_axis(channel_axis, len(shape))
     if len(parts := terms(cost)) == 1:  # the strength is calibrated, so a factor changes nothing
         cost = parts[0][1]
@@ -146,7 +147,8 @@ def _cost_and_layout(
     return cost, layout
 
 
-def _noise(sigma: Any, noise: Noise | str | None, shape: Shape, layout: Layout) -> Noise | str | None:
+def stated_noise(sigma: Any, noise: Noise | str | None, shape: Shape, layout: Layout) -> Noise | str | None:
+    """The options `sigma` and `noise` as one."""
     if sigma is not None:
         if noise is not None:
             raise ValueError("give sigma or noise, not both; pf.Noise(sigma, ...) states both at once")

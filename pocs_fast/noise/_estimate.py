@@ -69,6 +69,16 @@ def estimate(sample: Sample, kind: str | None, threads: int) -> Noise:
     )
 
 
+def uncoloured(sample: Sample, kind: str | None, threads: int) -> Noise:
+    """`estimate` without a spectrum, for blurred data, in which a fine texture looks like coloured noise."""
+    if kind == "rician":
+        raise ValueError('noise="rician" is for denoising; the blur of a magnitude is not Rician')
+    if kind == "white":
+        return estimate(sample, kind, threads)
+    channels = (Channel.of(sample.channel(i), threads) for i in range(len(sample.patches)))
+    return Noise.per_channel(_fit_without_outliers(channel, kind).white for channel in channels)
+
+
 def components(noise: Noise, sample: Sample, threads: int) -> tuple[Array | None, tuple[Noise, ...]]:
     """The matrix that mixes a sample's channels, if that is of use, and the noise of what it gives."""
     channels = _terms.each_channel(noise, len(sample.patches))

@@ -1,13 +1,13 @@
-"""Reconstruction from compressive measurements."""
+"""Reconstruction from compressive, blurred or projected measurements."""
 
 from typing import TYPE_CHECKING, Any
 
 from ._reconstruct import reconstruct
 
-__all__ = ["BlockSensing", "FourierSensing", "reconstruct"]
+__all__ = ["BlockSensing", "Blur", "FourierSensing", "Radon", "reconstruct"]
 
 if TYPE_CHECKING:
-    from .operators import BlockSensing, FourierSensing
+    from .operators import BlockSensing, Blur, FourierSensing, Radon
 else:
 
     def __getattr__(name: str) -> Any:

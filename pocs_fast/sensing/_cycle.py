@@ -44,7 +44,12 @@ _SLOW_REVIEWS, _QUICK_REVIEWS, _RARER = 10, 3, 1.2
 
 
 class Cycle:
-    """The state of the iteration; `x` fits the measurements and `smooth` has a low cost."""
+    """The state of the iteration; `x` fits the measurements and `smooth` has a low cost.
+
+    With a `strength`, the limit is instead the x of least ``norm(A @ x - y)² / 2 + strength * cost(x)``.
+    """
+
+    strength: float | None = None
 
     def __init__(
         self, constraint: Constraint, cost: Cost, bounds: Bounds | None, start: Array, threads: int
@@ -59,7 +64,7 @@ class Cycle:
         self.x = self.smooth = start
         self.change = vectors.norm(start, threads)
         self._steepness = vectors.norm(self._cost.subgradient(start, threads), threads) ** 2 or 1.0
-        self._weight = (
+        self.weight = (
             _FIRST * self._length(start) or self.change / math.sqrt(start.size * self._steepness) or 1.0
         )
         self._copies = [start.copy() for _ in range(len(self._solvers) + (bounds is not None))]
@@ -72,10 +77,13 @@ class Cycle:
         """The weight that projects x onto a supporting hyperplane."""
         return abs(self._cost.value(x, self._threads)) / self._steepness
 
-    def step(self) -> None:
-        """Run one cycle, and set `change` to the larger of the move and the disagreement."""
+    def step(self, leader: "Cycle | None" = None) -> None:
+        """Run one cycle, and set `change` to the larger of the move and the disagreement.
+
+        A twin that started as its `leader` did takes the same weights, and so stays as near as its data are.
+        """
         threads, before, share = self._threads, self.smooth, 1 / len(self._copies)
-        late = self._count >= _LATE and self.x.size <= _SMALL
+        late = self._count >= _LATE and self.x.size <= _SMALL and self.strength is None
         if late:
             self._anderson.before(self._copies)
         nearest = self._nearest()
@@ -85,12 +93,18 @@ class Cycle:
             for copy, z in zip(self._copies, nearest, strict=True)
         ]
         self._count += 1
-        ratio = self._retune(duals)
-        self._weight *= ratio
+        ratio = self._retune(duals) if leader is None else leader.weight / self.weight
+        self.weight *= ratio
+        if ratio != 1:
+            self._constraint.rescale(ratio)
         reflected = vectors.combine(share, nearest[0], -share * ratio, duals[0], threads)
         for z, dual in zip(nearest[1:], duals[1:], strict=True):
             reflected += vectors.combine(share, z, -share * ratio, dual, threads)
-        self.x = self._constraint.step(reflected.reshape(-1)).reshape(reflected.shape)
+        if self.strength is None:
+            self.x = self._constraint.step(reflected.reshape(-1)).reshape(reflected.shape)
+        else:
+            slack = self.strength / (share * self.weight)
+            self.x = self._constraint.pull(reflected.reshape(-1), slack).reshape(reflected.shape)
         for z, dual in zip(nearest, duals, strict=True):  # each dual becomes the next copy
             vectors.combine(ratio, dual, 1 - _RELAXATION, z, threads, out=dual)
             vectors.combine(1, dual, _RELAXATION, self.x, threads, out=dual)
@@ -104,7 +118,7 @@ class Cycle:
     def _nearest(self) -> list[Array]:
         found = []
         for (factor, solver), copy in zip(self._solvers, self._copies, strict=False):
-            solver.start(copy, factor * self._weight)
+            solver.start(copy, factor * self.weight)
             found.append(solver.track(_TRACKING * self.change).copy())
         if self._bounds is not None:
             found.append(native(self._bounds.clip(self._copies[-1].real), self.x.dtype))
@@ -113,7 +127,7 @@ class Cycle:
     def _retune(self, duals: list[Array]) -> float:
         """The factor by which to change the weight."""
         if self._count < self._opening:
-            return min(max(_FIRST * self._length(self.smooth) / self._weight, _FALL), 1.0)
+            return min(max(_FIRST * self._length(self.smooth) / self.weight, _FALL), 1.0)
         if self._count < self._review:
             return 1.0
         # The cycle is quickest when the signal and the duals move alike.
@@ -126,7 +140,7 @@ class Cycle:
         if moved and turned and not first:
             ratio = min(max((_BALANCE * moved / turned) ** _DAMPING, _LEAST_RATIO), _MOST_RATIO)
         if self._opening:  # inexact steps add to the duals' moves, and would starve the weight
-            ratio = max(ratio, min(_LEAST * self._length(self.smooth) / self._weight, 1.0))
+            ratio = max(ratio, min(_LEAST * self._length(self.smooth) / self.weight, 1.0))
         self._mark = self.smooth, [ratio * dual for dual in duals]
         interval = _SLOW_REVIEWS if self._opening else _QUICK_REVIEWS
         self._review = max(self._count + interval, int(_RARER * self._count))

@@ -1,14 +1,18 @@
 """Sensing by some coefficients of the Fourier transform."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
 from .._core import checks
-from .._core.arrays import native, numeric
+from .._core.arrays import floating, native, numeric
 from .._core.info import warn
-from .._core.operator import Structure, Structured
+from .._core.operator import Gram, Structure, Structured
 from .._core.parallel import resolve
 from .._core.types import Array
 
@@ -25,11 +29,19 @@ class FourierSensing(LinearOperator, Structured):
         True for the frequencies measured. It has the signal's shape.
     centred : bool
         False takes a mask in NumPy's order instead, with the zero frequency first.
+    coils : array_like, optional
+        The sensitivity of each receiving coil, of shape ``(coils, *mask.shape)``. The signal is multiplied
+        by each before the transform, and the measurements are ordered by coil: ``kspace[:, mask]``.
+    origin : {"corner", "centre"}
+        Which sample of the signal has no phase. Scanners, SigPy and BART take the one at ``n // 2``: their
+        transform is ``fftshift(fftn(ifftshift(x), norm="ortho"))``.
 
     Attributes
     ----------
     dims : tuple of int
         The signal's shape; `shape` is the matrix's.
+    dimsd : tuple of int
+        The measurements': ([coils,] frequencies).
 
     Examples
     --------
@@ -37,7 +49,9 @@ class FourierSensing(LinearOperator, Structured):
     array([2.])
     """
 
-    def __init__(self, mask: ArrayLike, *, centred: bool = True) -> None:
+    def __init__(
+        self, mask: ArrayLike, *, centred: bool = True, coils: ArrayLike | None = None, origin: str = "corner"
+    ) -> None:
         given = numeric("mask", mask)
         self.mask, self.centred, self.dims = given.astype(bool), checks.flag("centred", centred), given.shape
         if given.ndim == 0 or not self.mask.any() or (self.mask != given).any():
@@ -50,20 +64,55 @@ class FourierSensing(LinearOperator, Structured):
                 f"mask has the highest frequency but not the zero frequency; is centred={centred} right?",
                 UserWarning,
             )
-        super().__init__(np.complex128, (len(self._kept), given.size))  # type: ignore[call-arg]
+        self.origin, self._phases = checks.choice("origin", origin, ("corner", "centre")), None
+        if origin == "centre":  # a shift of the signal turns each coefficient
+            indices = zip(np.unravel_index(self._kept, self.dims), self.dims, strict=True)
+            self._phases = np.exp(2j * np.pi * sum(k * (n // 2) % n / n for k, n in indices))
+        self.coils = None if coils is None else floating("coils", coils, allow_complex=True).copy()
+        if self.coils is not None and self.coils.shape[1:] != self.dims:
+            raise ValueError(
+                f"coils has shape {self.coils.shape}; it must be (coils, *{self.dims}), like mask"
+            )
+        if self.coils is not None and not self.coils.any():
+            raise ValueError("coils is all zeros, so nothing is measured")
+        self.dimsd = (*(() if self.coils is None else self.coils.shape[:1]), len(self._kept))
+        self._maps: dict[Any, tuple[Array, Array]] = {}
+        super().__init__(np.complex128, (math.prod(self.dimsd), given.size))  # type: ignore[call-arg]
 
     def _structure(self) -> Structure:
-        return Structure(self._matvec, self._rmatvec, orthonormal_rows=True, uses_blas=False)
+        if self.coils is None:
+            return Structure(self._matvec, self._rmatvec, orthonormal_rows=True, uses_blas=False)
+        largest = np.square(np.abs(self.coils)).sum(axis=0).max(keepdims=True).astype(float).ravel()
+        gram = Gram(np.asarray, np.asarray, largest)
+        return Structure(self._matvec, self._rmatvec, uses_blas=False, gram=gram)
+
+    def _sensitivities(self, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+        """The coils and their conjugates, in a complex dtype."""
+        if dtype not in self._maps:
+            maps = np.asarray(self.coils, dtype)
+            self._maps[dtype] = maps, maps.conj()
+        return self._maps[dtype]
+
+    def _transform(self, function: Callable[..., Array], x: Array, spare: bool) -> Array:
+        axes = tuple(range(-len(self.dims), 0))
+        return function(x, axes=axes, norm="ortho", overwrite_x=spare, workers=resolve(None))
 
     def _matvec(self, x: Array) -> Array:
-        spectrum = fft.fftn(native(x).reshape(self.dims), norm="ortho", workers=resolve(None))
-        found: Array = spectrum.ravel()[self._kept]
-        return found
+        signal = native(x).reshape(self.dims)
+        if self.coils is not None:
+            signal = signal * self._sensitivities(np.result_type(signal, np.complex64))[0]
+        spectra = self._transform(fft.fftn, signal, spare=self.coils is not None)
+        found = spectra.reshape(-1, self.shape[1]).take(self._kept, axis=1)
+        if self._phases is not None:
+            found *= self._phases.astype(found.dtype)
+        return found.ravel()
 
     def _rmatvec(self, x: Array) -> Array:
-        spectrum = np.zeros(self.shape[1], np.result_type(native(x), np.complex64))
-        spectrum[self._kept] = x.ravel()
-        found: Array = fft.ifftn(
-            spectrum.reshape(self.dims), norm="ortho", overwrite_x=True, workers=resolve(None)
-        )
+        y = native(x).reshape(-1, len(self._kept))
+        spectra = np.zeros((len(y), self.shape[1]), np.result_type(y, np.complex64))
+        spectra[:, self._kept] = y if self._phases is None else y * self._phases.conj().astype(spectra.dtype)
+        found = self._transform(fft.ifftn, spectra.reshape(-1, *self.dims), spare=True)
+        if self.coils is not None:
+            found *= self._sensitivities(found.dtype)[1]
+            found = found.sum(axis=0)
         return found.ravel()

@@ -21,9 +21,14 @@ CYCLES, NONLOCAL_CYCLES = 30, 80
 # Like the other numbers here they are empirical.
 _THRESHOLDS, _DEVIATIONS = (6.0, 1.0), (2.4, 0.047)
 _MOMENTUM, _NONLOCAL_MOMENTUM = 0.7, 0.87
+# Noisy measurements pull with these multiples of their variance over the squared threshold or deviation.
+_THRESHOLD_SLACK, _NONLOCAL_SLACK = 3.0, 1.0
 # Groups have this many members. They are formed anew every so many cycles, from patches of these sides in
 # turn, by the number of axes: each size has its own errors.
-_MEMBERS, _REMATCH, _SIDES = 40, 2, {2: (5, 7, 10), 3: (4, 5)}
+_MEMBERS, _REMATCH, _SIDES = 40, 2, {1: (32,), 2: (5, 7, 10), 3: (4, 5)}
+# A signal is a graphic if it has so few edges a measurement; or the second number, and its steps are as sparse
+# as equal ones at this share of the samples. What the cost makes of a photograph has 1.3 edges or more.
+_FEW_EDGES, _SOME_EDGES, _SPARSE = 1 / 3, 1.2, 0.075
 # The result is the mean of this many last non-local cycles.
 _AVERAGED = 12
 
@@ -31,34 +36,48 @@ _AVERAGED = 12
 Smoother = Callable[[Array], Array]
 
 
-def cycles(
-    constraint: Constraint, box: Bounds | None, x: Array, layout: Layout, kind: Refinement, threads: int
-) -> Iterator[Array]:
-    """The iterates, each fitting the measurements."""
+def is_flat(x: Array, layout: Layout, measurements: int) -> bool:
+    """Whether x is a flat graphic that the cost has all but recovered."""
     steps = np.abs(np.diff(layout.planar(x)))
-    roughness = float(steps.mean())
-    # With far fewer edges than measurements, x is a flat graphic that was recovered exactly.
-    if np.count_nonzero(steps > 0.1 * roughness) <= constraint.system.rows / 3:
-        return
-    team = 1 if constraint.system.uses_blas else threads  # quick stages lose by waking a second team
+    mean, square = float(steps.mean()), float(np.square(steps, dtype=float).mean())
+    edges = np.count_nonzero(steps > 0.1 * mean) / measurements
+    return bool(edges <= _FEW_EDGES or (edges <= _SOME_EDGES and mean**2 <= _SPARSE * square))
 
-    def run(x: Array, momentum: float, smoothers: Iterator[Smoother]) -> Iterator[Array]:
+
+def cycles(
+    data: Constraint,
+    noise: float,
+    box: Bounds | None,
+    x: Array,
+    layout: Layout,
+    kind: Refinement,
+    threads: int,
+) -> Iterator[Array]:
+    """The iterates. Each fits exact measurements, and is pulled towards those with this deviation."""
+    roughness = float(np.abs(np.diff(layout.planar(x))).mean())
+    if not roughness:
+        return
+    team = 1 if data.system.uses_blas else threads  # quick stages lose by waking a second team
+
+    def run(x: Array, momentum: float, smoothers: Iterator[Smoother], slacks: Array) -> Iterator[Array]:
         before = x
-        for smoother in smoothers:
+        for smoother, slack in zip(smoothers, slacks.tolist(), strict=True):
             ahead = layout.planar(vectors.combine(1 + momentum, x, -momentum, before, team))
             parts = smoother(split_parts(ahead if box is None else ahead.real))
             smooth = layout.restore(join_parts(parts), x.shape)
-            smooth = smooth if box is None else box.clip(smooth)
-            before, x = x, constraint.step(native(smooth, x.dtype).reshape(-1)).reshape(x.shape)
+            flat = native(smooth if box is None else box.clip(smooth), x.dtype).reshape(-1)
+            before, x = x, (data.pull(flat, slack) if noise else data.step(flat)).reshape(x.shape)
             yield x
 
     sizes = roughness * np.geomspace(*_THRESHOLDS, CYCLES)
-    for found in run(x, _MOMENTUM, thresholds(layout, sizes, team)):
+    slacks = _THRESHOLD_SLACK * (noise / sizes) ** 2
+    for found in run(x, _MOMENTUM, thresholds(layout, sizes, team), slacks):
         yield (x := found)
     if kind == "nonlocal":
-        last = min(_DEVIATIONS[1] * max(x.size / constraint.system.rows, 1), 1)
+        last = min(_DEVIATIONS[1] * max(x.size / data.system.rows, 1), 1)
         deviations = roughness * np.geomspace(_DEVIATIONS[0], last, NONLOCAL_CYCLES)
-        for index, found in enumerate(run(x, _NONLOCAL_MOMENTUM, groups(layout, deviations, threads))):
+        smoothers, slacks = groups(layout, deviations, threads), _NONLOCAL_SLACK * (noise / deviations) ** 2
+        for index, found in enumerate(run(x, _NONLOCAL_MOMENTUM, smoothers, slacks)):
             share = 1 / max(index + 1 + _AVERAGED - NONLOCAL_CYCLES, 1)
             x = vectors.combine(1 - share, x, share, found, team)
             yield x

@@ -1,0 +1,84 @@
+"""The cost's side of deconvolution: its prox, and how strongly it counts."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.layout import Layout
+from .._core.types import Array
+from ..costs import TV, Cost
+from ..costs._interface import as_functional
+from ._grid import Grid
+from ._spectrum import Scene
+
+# The weight of isotropic TV, in units of the noise, is the share of the frequencies that pass, times the mean
+# gradient of the estimate, times the scene's gradient, each to its power. They were fitted to the best weights
+# of 61 blurs of photographs, micrographs and graphics with noise from 0.7 to 15, and lose 0.16 dB to those.
+_POWERS = 0.69, -0.49, -0.34
+# Before there is an estimate, its mean gradient is guessed as this factor and power of the scene's.
+_GUESS = 0.14, 1.17
+# A review lowers the mean gradient by this factor at most. Otherwise a faint scene would be flattened, and then
+# ask for still more.
+_MOST_FALL = 2.5
+# The first prox's weight is this share of the scene's gradient. It sets only the speed.
+_STEP = 0.25
+
+
+class Prior:
+    """The prox of a cost on each component of a scene, or on all at once if the cost has a channel axis."""
+
+    def __init__(
+        self, cost: Cost, layout: Layout, scenes: Sequence[Scene], grid: Grid, like: Array, alpha: float
+    ) -> None:
+        self._cost, self._grid, self._scenes = as_functional(cost), grid, scenes
+        self.alpha = alpha
+        joint = self._cost.channel_axis is not None
+        self._layout = layout if joint else layout.without_channels()
+        self._groups = [slice(0, len(like))] if joint else [slice(i, i + 1) for i in range(len(like))]
+        first = self._cost.prepare("x", self._layout.unplanar(like[self._groups[0]]), 1)
+        if first.dtype.kind == "c":
+            raise TypeError("cost makes the data complex, which deconvolve does not support")
+        self._solvers = [self._cost.solver(first, grid.threads) for _ in self._groups]
+        self._gradients = [_GUESS[0] * scene.gradient ** _GUESS[1] for scene in scenes]
+        self._rates = [1.0] * len(self._groups)  # what a unit of the cost is worth in isotropic TV
+        #: The weight of the squared distance in a prox, against that of the misfit.
+        self.penalty = max(self._strength(i) for i in range(len(scenes))) / (_STEP * self.gradient)
+        self.review(like, gradients=False)
+
+    @property
+    def gradient(self) -> float:
+        """The largest of the scenes' gradients."""
+        return max(scene.gradient for scene in self._scenes)
+
+    @property
+    def roughness(self) -> float:
+        """The largest of the estimate's mean gradients."""
+        return max(self._gradients)
+
+    def _strength(self, index: int) -> float:
+        factors = self._scenes[index].passed, self._gradients[index], self._scenes[index].gradient
+        return self.alpha * math.prod(
+            math.pow(factor, power) for factor, power in zip(factors, _POWERS, strict=True)
+        )
+
+    def review(self, x: Array, gradients: bool = True) -> None:
+        """Learn from an estimate what the cost is worth, and how rough the scene is."""
+        threads, gauge = self._grid.threads, as_functional(TV(True))
+        for number, group in enumerate(self._groups):
+            variation = sum(gauge.value(one, threads) for one in x[group])
+            cost = abs(self._cost.value(self._layout.unplanar(x[group]), threads))
+            if variation and cost:
+                self._rates[number] = variation / cost
+        for index, inside in enumerate(x[:, *self._grid.frame] if gradients else ()):
+            measured = gauge.value(inside, threads) / inside.size
+            self._gradients[index] = max(measured, self._gradients[index] / _MOST_FALL)
+
+    def prox(self, x: Array, error: float) -> Array:
+        """Follow the prox of a slowly changing x. The next call may overwrite the result."""
+        found = []
+        for group, solver, rate in zip(self._groups, self._solvers, self._rates, strict=True):
+            strength = np.mean([self._strength(index) for index in range(group.start, group.stop)])
+            solver.start(self._layout.unplanar(x[group]), float(strength) * rate / self.penalty)
+            found.append(self._layout.planar(solver.track(error)))
+        return np.ascontiguousarray(found[0] if len(found) == 1 else np.concatenate(found))

@@ -1,0 +1,119 @@
+"""Tell a blurred scene from its noise by their spectra.
+
+A scene's power falls as a power of the frequency, and then passes the blur. Noise does not pass it, so it is
+what remains where the blur lets little through. Both are fitted to the periodogram by Whittle's likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array
+from ._grid import Grid
+
+# This many frequencies place the noise's deviation within about 1%. Multiples of the golden ratio spread them.
+_FREQUENCIES, _GOLDEN = 8192, (math.sqrt(5) - 1) / 2
+# The frame fades out over this share of each side, so that its borders leak into no frequency.
+_FADE = 0.25
+# The fit's parameters are the logarithm of the scene's power, its slope beyond one over the frequency squared,
+# the logarithm of the noise's power, and its fall towards high frequencies. The second and fourth are held
+# to about 0.1 without evidence. A fixed one is held by the last number.
+_PRECISIONS, _FIXED = np.array([1e-3, 100, 1e-3, 100]), 1e12
+_STEPS, _SOLVED = 25, 0.01
+# No frequency counts as more than this many times its expected power: a tone or an edge is no evidence.
+_MOST_POWER = 10
+# Noise is taken as coloured if that gains this much log likelihood a frequency. Misfits of the scene's model
+# gain a tenth of it, and noise that was blurred by half a sample four times as much.
+_COLOURED = 0.02
+# The noise shows if, at this share of the frequencies, the scene has less than that share of the power; and if
+# there are at least so many of them.
+_QUIET, _FAINT, _FEWEST = 0.05, 0.1, 32
+# A scene whose gradient is below this share of the noise is as good as flat.
+_FAINTEST = 0.02
+
+
+class Scene(NamedTuple):
+    """What a frame holds above noise of deviation 1."""
+
+    gradient: (
+        float  # the root mean square of the sharp scene's gradient, if its spectrum goes on as it begins
+    )
+    passed: float  # the share of the frequencies at which it outweighs the noise
+
+
+class Periodogram:
+    """The power of a frame at some frequencies, in units of its own variance."""
+
+    def __init__(self, frame: Array, grid: Grid) -> None:
+        faded, energy = np.zeros(grid.shape, frame.dtype), 1.0
+        inside = faded[grid.frame]
+        np.subtract(frame, frame.mean(dtype=float), out=inside, casting="same_kind")
+        self.unit = float(max(inside.max(), -inside.min()))
+        inside /= self.unit or 1
+        for axis, n in enumerate(frame.shape):
+            from_border = np.minimum(np.arange(n) + 1, n - np.arange(n)) / (n + 1)
+            window = np.sin(np.pi / 2 * np.minimum(from_border / _FADE, 1)) ** 2
+            inside *= window.astype(frame.dtype).reshape(-1, *[1] * (2 - axis))
+            energy *= float(np.square(window).sum())
+        spectrum = grid.transform(faded).reshape(-1)
+        numbers = np.arange(spectrum.size)
+        if spectrum.size > _FREQUENCIES:
+            numbers = (np.arange(_FREQUENCIES) * _GOLDEN % 1 * spectrum.size).astype(np.intp)
+        rounding = float(np.finfo(frame.dtype).eps) ** 2
+        self._power = np.square(np.abs(spectrum[numbers]), dtype=float) / energy + rounding
+        self._roughness = grid.roughness(numbers) + (4 / max(frame.shape)) ** 2
+        self._logs = np.log(self._roughness)
+        self._shape = np.square(np.abs(grid.transfer.reshape(-1)[numbers]), dtype=float) / self._roughness
+
+    def noise(self) -> float | None:
+        """The noise's deviation where it competes with the scene; None if the blur hides too little."""
+        if not self.unit or len(self._power) < _FEWEST:
+            return None
+        quiet = self._shape <= np.quantile(self._shape, 0.2)
+        start = np.array([self._first_level(), 0, math.log(np.median(self._power[quiet]) / math.log(2)), 0])
+        white = self._fit(start, [3])
+        coloured = self._fit(white, [])
+        gain = self._misfit(white) - self._misfit(coloured)
+        scene, noise = self._parts(coloured if coloured[3] > 0 and gain > _COLOURED else white)
+        passed = scene / (scene + noise)
+        contested = passed * (1 - passed) + np.finfo(float).tiny
+        if np.quantile(passed, _QUIET) > _FAINT:
+            return None
+        return self.unit * math.sqrt(np.average(noise, weights=contested))
+
+    def scene(self, sigma: float) -> Scene:
+        """The scene above white noise of this deviation."""
+        if not self.unit:
+            return Scene(_FAINTEST, 1.0)
+        fitted = self._fit(np.array([self._first_level(), 0, 2 * math.log(sigma / self.unit), 0]), [1, 2, 3])
+        scene, noise = self._parts(fitted)
+        gradient = max(math.exp((fitted[0] - fitted[2]) / 2), _FAINTEST)
+        return Scene(gradient, max(float((scene / (scene + noise)).mean()), 1 / len(scene)))
+
+    def _first_level(self) -> float:
+        return math.log(np.sum(self._power * self._roughness) / np.sum(self._shape * self._roughness))
+
+    def _parts(self, fit: Array) -> tuple[Array, Array]:
+        return self._shape * np.exp(fit[0] - fit[1] * self._logs), np.exp(fit[2] - fit[3] * self._roughness)
+
+    def _misfit(self, fit: Array) -> float:
+        expected = np.add(*self._parts(fit))
+        return float(np.mean(np.log(expected) + np.minimum(self._power / expected, _MOST_POWER)))
+
+    def _fit(self, fit: Array, fixed: list[int]) -> Array:
+        """Fisher's scoring, with no step longer than 1."""
+        precisions = _PRECISIONS.copy()
+        precisions[fixed] = _FIXED
+        for _ in range(_STEPS):
+            scene, noise = self._parts(fit)
+            inverse = 1 / (scene + noise)
+            scene, noise = scene * inverse, noise * inverse
+            slopes = np.array([scene, -scene * self._logs, noise, -noise * self._roughness])
+            score = np.einsum("ik,k->i", slopes, np.minimum(self._power * inverse, _MOST_POWER) - 1)
+            information = np.einsum("ik,jk->ij", slopes, slopes) + np.diag(precisions)
+            step = np.linalg.solve(information, score - precisions * fit * [0, 1, 0, 1])
+            fit = fit + step / max(np.abs(step).max(), 1)
+            if np.abs(step).max() < _SOLVED:
+                break
+        return fit
