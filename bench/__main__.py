@@ -12,6 +12,7 @@ NAMES = [
     "nonlocal_speed",
     "prox_speed",
     "sensing_speed",
+    "inverse_speed",
     "batch_speed",
     "kernel_rates",
     "denoise_quality",
@@ -19,6 +20,8 @@ NAMES = [
     "noise_quality",
     "nonlocal_quality",
     "sensing_quality",
+    "deconvolve_quality",
+    "inverse_quality",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)

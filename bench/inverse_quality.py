@@ -1,0 +1,75 @@
+"""`sigma="auto"` beside the best `sigma`, and a real scan from few views."""
+
+import warnings
+
+import numpy as np
+from skimage.transform import iradon
+
+import pocs_fast as pf
+from bench.harness import heading, race, report
+from bench.problems import measured, sensing_problems, tooth
+
+SIDE = 256
+
+
+def automatic():
+    heading(
+        f'sigma="auto" at {SIDE}²: SNR less that of the best sigma, and time over one solve with the true one'
+    )
+    for name, A, x in sensing_problems(SIDE):
+        for share in (0.003, 0.02, 0.1):
+            y, sigma = measured(A, x, share)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pf.ConvergenceWarning)
+                factors = (0.4, 0.6, 0.75, 0.85, 0.9, 0.95, 1)
+                best = max(pf.snr(x, pf.reconstruct(A, y, sigma=f * sigma, max_iter=150)) for f in factors)
+            ours = pf.snr(x, pf.reconstruct(A, y, sigma="auto"))
+            calls = (lambda s=s, A=A, y=y: pf.reconstruct(A, y, sigma=s) for s in ("auto", sigma))
+            auto, one = race(*calls, repeats=3)
+            report(
+                f"{name}, noise {share:.1%}",
+                ours - best,
+                "dB",
+                least=-0.7,
+                note=f"{ours:.2f} against {best:.2f}",
+            )
+            report("  time", auto / one, "x", most=4)
+
+
+def back_projected(sinogram, angles, centre):
+    """scikit-image's filtered back-projection, on the grid of `Radon`."""
+    n = sinogram.shape[1]
+    # It turns about sample n // 2 of both the image and the detectors.
+    shifts = centre - n // 2 + (n // 2 - (n - 1) / 2) * (np.cos(angles) - np.sin(angles))
+    rows = [
+        np.interp(np.arange(n) + s, np.arange(n), row, 0, 0) for s, row in zip(shifts, sinogram, strict=True)
+    ]
+    return iradon(np.transpose(rows), np.rad2deg(angles))
+
+
+def few_views():
+    """(the full scan's back-projection, that of 30 views, our result from those)."""
+    sinogram, angles, centre = tooth()
+    chosen, n = np.linspace(0, len(angles), 30, endpoint=False).astype(int), sinogram.shape[1]
+    A = pf.Radon((n, n), angles[chosen], detectors=n, centre=centre)
+    ours = pf.reconstruct(A, sinogram[chosen], sigma="auto")
+    return (
+        back_projected(sinogram, angles, centre),
+        back_projected(sinogram[chosen], angles[chosen], centre),
+        ours,
+    )
+
+
+def real_scan():
+    heading("a tooth from 30 of its 181 views: SNR against the full scan's filtered back-projection")
+    full, filtered, ours = few_views()
+    seen = full != 0
+    peer, found = (pf.snr(full[seen], x[seen]) for x in (filtered, ours))
+    report(
+        "over filtered back-projection", found - peer, "dB", least=5, note=f"{found:.2f} against {peer:.2f}"
+    )
+
+
+if __name__ == "__main__":
+    automatic()
+    real_scan()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from . import checks
+from . import checks, progress
 from .arrays import read_only
 from .info import Info, warn
 from .parallel import resolve
@@ -34,6 +34,7 @@ class Control:
         """Note some more iterations, and say whether to stop."""
         self.iterations += iterations
         self.converged = converged
+        progress.report("cycle", self.iterations)
         for name, value in {"iteration": self.iterations, **curves}.items():
             self.history.setdefault(name, []).append(value)
         if self.callback is not None:

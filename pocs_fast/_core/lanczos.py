@@ -16,7 +16,7 @@ def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
     """A little more than that of a positive semidefinite matrix, from its products with float32 vectors."""
     from scipy.linalg import eigvalsh_tridiagonal
 
-    v = np.random.default_rng(0).standard_normal(size, np.float32)
+    v: Array = np.random.default_rng(0).standard_normal(size, np.float32)
     v /= vectors.norm(v)
     before, diagonal, beside = 0 * v, [], [0.0]
     for _ in range(_STEPS):

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 from .._build_info import build_info
 from .._version import __version__
-from . import _denoise, _sensing
+from . import _deconvolve, _denoise, _sensing
 from ._messages import cause, say
 
-_COMMANDS = (_denoise, _sensing)
+_COMMANDS = (_denoise, _deconvolve, _sensing)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="pocs-fast", description="Denoising with no parameter to tune, and compressive sensing."
+        prog="pocs-fast",
+        description="Denoising with no parameter to tune, deconvolution and compressive sensing.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

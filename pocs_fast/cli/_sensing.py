@@ -16,6 +16,7 @@ from ..io import _formats, _measurement_file
 from ..io._picture import COLOURS, Frame, Picture
 from . import _axes_option, _limits, _refine_option
 from ._paths import check_output, naming
+from ._progress import showing
 
 
 def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -115,7 +116,8 @@ def _reconstruct(args: argparse.Namespace) -> int:
             )
         return result
 
-    picture = blank.map_frames(solve)
+    with showing(args.input):
+        picture = blank.map_frames(solve)
     with naming(args.output), atomic.replacing(args.output) as temporary:
         _formats.write(temporary, picture, _formats.suffix_of(args.output))
     return 0

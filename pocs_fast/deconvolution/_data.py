@@ -19,6 +19,8 @@ from ._spectrum import Periodogram, Scene
 _LEAST_NOISE = 1e-4
 # A sample's variance is taken to be at least this share of the typical one, or it would be fitted exactly.
 _LEAST_VARIANCE = 0.02
+# Noise measured in blocks agrees with the spectrum's within a tenth or so. Below this share, it does not.
+_TEXTURED = 0.8
 
 
 def prepare(
@@ -35,18 +37,19 @@ def prepare(
 
     channels, periodograms, found = [], [], []
     for index, one in enumerate(noises):
-        frame, weights, typical = work.observed[index, 0], None, 1.0
-        if work.noise_map is not None:
-            variances = np.square(work.noise_map[index, 0])
-            typical = float(variances.mean()) or 1.0
+        frame, weights = work.observed[index, 0], None
+        variances = None if work.noise_map is None else np.square(work.noise_map[index, 0])
+        typical = 1.0 if variances is None else float(variances.mean()) or 1.0
+        periodogram, sigma = Periodogram(frame, grid), one.sigma * math.sqrt(typical) * _colour_factor(one)
+        # Holes were filled in without the blur, which spoils the spectrum.
+        if not isinstance(stated, Noise) and valid is None and (floor := periodogram.noise()):
+            if floor < _TEXTURED * sigma:  # the blocks saw texture, so their curve and level are the scene's
+                one, variances, typical = replace(one, gain=0, curve=(), profile=None), None, 1.0
+            sigma, one = floor, _rescaled(one, floor / math.sqrt(typical))
+        if variances is not None:
             weights = 1 / np.maximum(variances / typical, _LEAST_VARIANCE)
         if valid is not None:
             weights = np.ascontiguousarray(valid[index] * (1 if weights is None else weights), frame.dtype)
-        periodogram, sigma = Periodogram(frame, grid), one.sigma * math.sqrt(typical) * _colour_factor(one)
-        # Holes were filled in without the blur, which spoils the spectrum.
-        if not isinstance(stated, Noise) and valid is None:
-            sigma = periodogram.noise() or sigma
-            one = _rescaled(one, sigma / math.sqrt(typical))
         sigma = max(sigma, _LEAST_NOISE * periodogram.unit) or 1.0
         channels.append(Channel(frame, weights, float(frame.mean(dtype=float)), sigma))
         periodograms.append(periodogram)

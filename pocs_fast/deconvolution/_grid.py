@@ -50,5 +50,5 @@ class Grid:
     def roughness(self, numbers: Array) -> Array:
         """The squared gain of the gradient at these entries of a flat transform."""
         indices = np.unravel_index(numbers, self.transfer.shape)
-        found: Array = sum(4 * np.sin(np.pi * k / n) ** 2 for k, n in zip(indices, self.shape, strict=True))
+        found: Array = np.square(2 * np.sin(np.pi * np.transpose(indices) / self.shape)).sum(axis=1)
         return found

@@ -1,6 +1,5 @@
 """The cost's side of deconvolution: its prox, and how strongly it counts."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,15 +13,19 @@ from ._spectrum import Scene
 
 # The weight of isotropic TV, in units of the noise, is the share of the frequencies that pass, times the mean
 # gradient of the estimate, times the scene's gradient, each to its power. They were fitted to the best weights
-# of 61 blurs of photographs, micrographs and graphics with noise from 0.7 to 15, and lose 0.16 dB to those.
-_POWERS = 0.69, -0.49, -0.34
+# of 138 blurs of photographs, micrographs and graphics with noise from 0.7 to 15, and lose 0.14 dB to those.
+# Exactly flat graphics would take about three times as much.
+_POWERS = 0.74, -0.53, -0.34
 # Before there is an estimate, its mean gradient is guessed as this factor and power of the scene's.
 _GUESS = 0.14, 1.17
 # A review lowers the mean gradient by this factor at most. Otherwise a faint scene would be flattened, and then
 # ask for still more.
 _MOST_FALL = 2.5
-# The first prox's weight is this share of the scene's gradient. It sets only the speed.
-_STEP = 0.25
+# For judging convergence, a mean gradient below this share of the noise counts as that.
+_SMOOTH = 0.1
+# The first prox's weight is this share of the scene's gradient, and at least that of the noise. They set
+# only the speed.
+_STEP, _LEAST_STEP = 0.25, 0.7
 
 
 class Prior:
@@ -43,7 +46,9 @@ class Prior:
         self._gradients = [_GUESS[0] * scene.gradient ** _GUESS[1] for scene in scenes]
         self._rates = [1.0] * len(self._groups)  # what a unit of the cost is worth in isotropic TV
         #: The weight of the squared distance in a prox, against that of the misfit.
-        self.penalty = max(self._strength(i) for i in range(len(scenes))) / (_STEP * self.gradient)
+        self.penalty = max(self._strength(i) for i in range(len(scenes))) / max(
+            _STEP * self.gradient, _LEAST_STEP
+        )
         self.review(like, gradients=False)
 
     @property
@@ -54,13 +59,11 @@ class Prior:
     @property
     def roughness(self) -> float:
         """The largest of the estimate's mean gradients."""
-        return max(self._gradients)
+        return max(*self._gradients, _SMOOTH)
 
     def _strength(self, index: int) -> float:
         factors = self._scenes[index].passed, self._gradients[index], self._scenes[index].gradient
-        return self.alpha * math.prod(
-            math.pow(factor, power) for factor, power in zip(factors, _POWERS, strict=True)
-        )
+        return self.alpha * float(np.power(factors, _POWERS).prod())
 
     def review(self, x: Array, gradients: bool = True) -> None:
         """Learn from an estimate what the cost is worth, and how rough the scene is."""

@@ -28,7 +28,7 @@ _MOST_POWER = 10
 _COLOURED = 0.02
 # The noise shows if, at this share of the frequencies, the scene has less than that share of the power; and if
 # there are at least so many of them.
-_QUIET, _FAINT, _FEWEST = 0.05, 0.1, 32
+_QUIET, _FAINT, _FEWEST = 0.02, 0.12, 32
 # A scene whose gradient is below this share of the noise is as good as flat.
 _FAINTEST = 0.02
 

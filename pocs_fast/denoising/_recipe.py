@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core import progress
 from .._core.arrays import from_parts, is_native, join_parts, native, parts_in_batch, read_only, split_parts
 from .._core.layout import Layout, check_axes, frame_of
 from .._core.tiling import Block, blocks, corner, whole, with_halo
@@ -179,7 +180,9 @@ class Recipe(NamedTuple):
                     )
             return
         size = _STAGED_BLOCK // min(len(source), _MOST_CHANNELS)
-        for block in [Block(*[whole(sides)] * 3)] if halo is None else blocks(sides, halo, size):
+        cut = [Block(*[whole(sides)] * 3)] if halo is None else list(blocks(sides, halo, size))
+        for number, block in enumerate(cut):
+            progress.report("block", number + 1, len(cut))
             part = split_parts(native(source[:, *block.source]))
             work = Work.of(part, self.layout, np.add(origin, corner(block.source)))
             for index, stage in enumerate(self.stages):

@@ -102,7 +102,7 @@ class FourierSensing(LinearOperator, Structured):
         if self.coils is not None:
             signal = signal * self._sensitivities(np.result_type(signal, np.complex64))[0]
         spectra = self._transform(fft.fftn, signal, spare=self.coils is not None)
-        found = spectra.reshape(-1, self.shape[1]).take(self._kept, axis=1)
+        found: Array = spectra.reshape(-1, self.shape[1]).take(self._kept, axis=1)
         if self._phases is not None:
             found *= self._phases.astype(found.dtype)
         return found.ravel()

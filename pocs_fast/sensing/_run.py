@@ -75,7 +75,7 @@ class Run:
         #: The bound on the residual, and whether the run gave up on it.
         self.radius, self.contradicted = constraint.radius, False
         self._strength: float | None = None  # if that was chosen in place of a radius
-        self._start = np.empty(0)
+        self._start, self._first_size = np.empty(0), 0.0
 
     @property
     def allowed(self) -> float:
@@ -112,7 +112,9 @@ class Run:
         x, tol = cycle.x, self._control.tol
         size = vectors.inner(x, x, self._team)
         spread = math.sqrt(max(size - abs(complex(x.mean())) ** 2 * x.size, 0))
-        floor = _CHANGE_ROUNDINGS * self._eps * math.sqrt(size)
+        # With a strength, the answer may be zero, which no relative change would ever reach.
+        scale = math.sqrt(size) if cycle.strength is None else max(math.sqrt(size), self._first_size)
+        floor = _CHANGE_ROUNDINGS * self._eps * scale
         self._change = max(cycle.change - floor, 0) / (spread or math.sqrt(size) or 1)
         if self._easing:
             tol = min(tol * (1 + ((self._control.iterations + 1) / _PATIENCE) ** _EASING_POWER), _LOOSEST)
@@ -178,6 +180,7 @@ class Run:
         )
         slack = _FIRST_SLACK * system.gain**2 * system.rows / system.columns
         start = system.constraint(data.y, 0).pull(start.reshape(-1), slack).reshape(start.shape)
+        self._first_size = vectors.norm(start)
         cycle, twin = (Cycle(one, self._cost, self._box, start, self._team) for one in (data, nudged))
 
         def settled() -> bool | None:

@@ -8,13 +8,22 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pocs_fast as pf
 from bench.data import cusp, folder, noisy, picture, spikes, table
-from examples.tomography import projector
 from tests.costs.zoo import CASES
 from tests.support import balls, camera, needs_data
 
 KINDS = {"dense": np.asarray, "sparse": sparse.csc_array, "operator": aslinearoperator}
 STEPS = np.repeat([0.0, 3.0, 1.0, 2.0], 16)
 GAUSSIAN = np.random.default_rng(0).standard_normal((24, 64))
+
+
+def projector(side, views):
+    """A sparse matrix of parallel rays; each pixel is shared between the two nearest detectors."""
+    row, column = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
+    angles = np.pi * np.arange(views)[:, None] / views
+    position = column * np.cos(angles) + row * np.sin(angles) + side
+    cell, share = (position // 1).astype(int) + 2 * side * np.arange(views)[:, None], position % 1
+    rays, pixels = np.append(cell, cell + 1), np.tile(np.arange(side**2), 2 * views)
+    return sparse.csr_array((np.append(1 - share, share), (rays, pixels)))
 
 
 @pytest.mark.parametrize("kind", KINDS.values())

@@ -10,11 +10,13 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 from ..._core import atomic, extras
 from ..._core.parallel import ordered_map, split_cores
 from .._messages import cause
 from .._paths import OutputExistsError, check_output, naming
+from .._progress import showing
 from . import _file, _first_frame, _options, _zarr
 from ._jobs import Census, Job, Jobs
 from ._report import Outcome, collecting, reporting, routing_warnings
@@ -33,9 +35,13 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
 
 def _run(args: argparse.Namespace) -> int:
     _options.check(args)
-    smoothing = Smoothing.of(args)
+    return run_batch(args, Smoothing.of(args), {})
+
+
+def run_batch(args: argparse.Namespace, smoothing: Smoothing, others: dict[str, Path]) -> int:
+    """Do every input, and return the exit code. `others` are more files that must not be overwritten."""
     jobs = Jobs(args.inputs, args.output, args.overwrite)
-    census = _prepare(args, jobs)
+    census = _prepare(args, jobs, others)
     with contextlib.ExitStack() as stack:
         stack.enter_context(routing_warnings())
         stack.enter_context(_interruptible(smoothing.stop, args.owns_process))
@@ -52,7 +58,9 @@ def _run(args: argparse.Namespace) -> int:
         for_files = replace(smoothing, threads=threads)
 
         report = stack.enter_context(reporting(args.report, census))
-        for are_stores, group in itertools.groupby(jobs, lambda job: job.kind == "store"):
+        for are_stores, group in itertools.groupby(
+            jobs, lambda job: job.kind == "store" and smoothing.in_blocks
+        ):
             # Dask spreads a store over all the workers, so stores take turns.
             each, team = (for_stores, 1) if are_stores else (for_files, workers)
             for outcome in ordered_map(functools.partial(_attempt, smoothing=each), group, team):
@@ -60,10 +68,10 @@ def _run(args: argparse.Namespace) -> int:
     return 1 if report.counts["failed"] else 0
 
 
-def _prepare(args: argparse.Namespace, jobs: Jobs) -> Census:
+def _prepare(args: argparse.Namespace, jobs: Jobs, others: dict[str, Path]) -> Census:
     """Make every check that needs no samples, and the output folder."""
     named = {"--report": args.report, "--plot": args.plot, "--save-plan": args.save_plan, "--plan": args.plan}
-    census = jobs.check({option: path for option, path in named.items() if path})
+    census = jobs.check({option: path for option, path in (named | others).items() if path})
     if census.stores:
         extras.require("dask")
     elif args.scheduler:
@@ -84,13 +92,14 @@ def _attempt(job: Job, smoothing: Smoothing) -> Outcome:
     smoothing.checkpoint()
     outcome, start = Outcome(str(job.input), str(job.output)), time.perf_counter()
     try:
-        with collecting(outcome.warnings):
+        with collecting(outcome.warnings), showing(job.input, smoothing.checkpoint):
             if job.kind == "unreadable":
                 raise OSError("the folder cannot be listed")
             if job.finished() and not smoothing.overwrite:
                 outcome.status = "skipped"
             else:
-                plan = (_zarr if job.kind == "store" else _file).process(job, smoothing)
+                for_store = _zarr.process if smoothing.in_blocks else _file.process_store
+                plan = (for_store if job.kind == "store" else _file.process)(job, smoothing)
                 outcome.noise, outcome.sigma, outcome.steps = (
                     _options.in_flags(str(plan.noise)),
                     float(plan.noise.sigma),

@@ -1,43 +1,66 @@
-"""The work on one picture file."""
+"""The work on one input that is held in memory."""
 
+import itertools
 import warnings
 
-from ..._core import atomic
+from ..._core import atomic, progress
 from ..._core.types import Array
-from ...denoising import Plan
-from ...io import _formats
+from ...io import _formats, _zarr
+from ...io._image import Image, write
 from ...io._picture import Frame, Picture
 from .._paths import check_output, naming
 from ._jobs import Job
-from ._smoothing import Smoothing
+from ._smoothing import Smoothing, Summary
 
 
 def frames(job: Job, smoothing: Smoothing) -> list[Frame]:
     """The input's time points."""
+    if job.kind == "store":
+        return list(_zarr.read(job.input, smoothing.max_size, smoothing.axes)[0].frames())
     return list(_formats.read(job.input, smoothing.max_size, axes=smoothing.axes).frames())
 
 
-def process(job: Job, smoothing: Smoothing) -> Plan:
-    """Denoise a file, and return the plan of its first frame that has noise."""
-    first: list[Plan] = []
+def _smoothed(picture: Picture, smoothing: Smoothing) -> tuple[Picture, Summary]:
+    """The result, and the summary of its first frame that has noise."""
+    first: list[Summary] = []
+    numbers, total = itertools.count(1), sum(1 for _ in picture.frames())
 
     def smooth(frame: Frame) -> Array:
-        result, plan = smoothing.apply(frame)
+        if total > 1:
+            progress.report("frame", next(numbers), total)
+        result, summary = smoothing.apply(frame)
         if not first or not first[0].noise.sigma:
-            first[:] = [plan]
+            first[:] = [summary]
         return result
 
+    _warn_of_untouched(picture)
+    picture = picture.map_frames(smooth)
+    smoothing.checkpoint()
+    return picture, first[0]
+
+
+def process_store(job: Job, smoothing: Smoothing) -> Summary:
+    """Do a store in memory."""
+    picture, origin = _zarr.read(job.input, smoothing.max_size, smoothing.axes)
+    with naming(job.output):
+        job.output.parent.mkdir(parents=True, exist_ok=True)
+        _zarr.check_target(job.output, origin)
+    picture, summary = _smoothed(picture, smoothing)
+    write(job.output, Image(picture, origin))
+    return summary
+
+
+def process(job: Job, smoothing: Smoothing) -> Summary:
+    """Do a file."""
     picture = _formats.read(job.input, smoothing.max_size, axes=smoothing.axes)
     with naming(job.output):
         _formats.check_writable(picture, _formats.suffix_of(job.output))
         job.output.parent.mkdir(parents=True, exist_ok=True)
         check_output(job.output, smoothing.overwrite)
-    _warn_of_untouched(picture)
-    picture = picture.map_frames(smooth)
-    smoothing.checkpoint()
+    picture, summary = _smoothed(picture, smoothing)
     with naming(job.output), atomic.replacing(job.output, atomic.tag_of(job.output)) as temporary:
         _formats.write(temporary, picture, _formats.suffix_of(job.output))
-    return first[0]
+    return summary
 
 
 def _warn_of_untouched(picture: Picture) -> None:

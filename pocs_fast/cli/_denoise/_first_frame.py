@@ -73,7 +73,7 @@ def plot(path: Path, jobs: Iterable[Job], smoothing: Smoothing) -> None:
         return
 
     def pair(job: Job) -> tuple[Frame, Frame]:
-        if job.kind == "store":
+        if job.kind == "store" and smoothing.in_blocks:
             own = replace(smoothing, plan=smoothing.plan or _zarr.first_plan(job, smoothing))
             frame = _zarr.preview(job, smoothing)
         else:

@@ -15,23 +15,13 @@ _FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", *NOISE_FLAGS, "save_plan
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     """Add every argument of `denoise`."""
-    add = parser.add_argument
-    add("inputs", type=Path, nargs="+", metavar="INPUT", help="a picture, a Zarr store or a folder of them")
-    add("-o", "--output", type=Path, required=True, help="a folder, or for one input a file or .zarr store")
-    add("--overwrite", action="store_true", help="replace outputs that exist, instead of skipping them")
-    _axes_option.add_option(parser)
-    _limits.add_option(parser)
-
+    add_paths(parser)
     group = parser.add_argument_group("smoothing")
     add = group.add_argument
-    add("--alpha", type=_positive, help="above 1 smooths more than the estimated best, below 1 less")
-    add("--sigma", type=_non_negative, help="the deviation of white Gaussian noise, in the file's units")
+    add_strength(group)
     _refine_option.add_options(group, None)
     add("--cost", choices=("tv", "fv"), help="total or filtered variation (default tv)")
-    add("--keep-outliers", action="store_true", default=None, help="keep lone samples of both signs too")
-    add(
-        "--remove-outliers", action="store_true", default=None, help="also remove hot pixels, and sharp stars"
-    )
+    add_outliers(group)
     add(
         "--rician", action="store_true", default=None, help="magnitude MRI: also remove the background's bias"
     )
@@ -39,11 +29,41 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--save-plan", type=Path, metavar="FILE", help="calibrate once, on the first input, and save the plan"
     )
+    add_running(group := parser.add_argument_group("running"))
+    group.add_argument("--scheduler", metavar="ADDRESS", help="denoise Zarr stores on this Dask cluster")
 
-    add = parser.add_argument_group("running").add_argument
+
+def add_paths(parser: argparse.ArgumentParser) -> None:
+    """Add the inputs, the output, and how they are read and written."""
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="INPUT", help="a picture, a Zarr store or a folder of them")
+    add("-o", "--output", type=Path, required=True, help="a folder, or for one input a file or .zarr store")
+    add("--overwrite", action="store_true", help="replace outputs that exist, instead of skipping them")
+    _axes_option.add_option(parser)
+    _limits.add_option(parser)
+
+
+def add_strength(group: "argparse._ArgumentGroup") -> None:
+    """Add `--alpha` and `--sigma`."""
+    add = group.add_argument
+    add("--alpha", type=_positive, help="above 1 smooths more than the estimated best, below 1 less")
+    add("--sigma", type=_non_negative, help="the deviation of white Gaussian noise, in the file's units")
+
+
+def add_outliers(group: "argparse._ArgumentGroup") -> None:
+    """Add the flags that say what lone samples are."""
+    add = group.add_argument
+    add("--keep-outliers", action="store_true", default=None, help="keep lone samples of both signs too")
+    add(
+        "--remove-outliers", action="store_true", default=None, help="also remove hot pixels, and sharp stars"
+    )
+
+
+def add_running(group: "argparse._ArgumentGroup") -> None:
+    """Add the options for cores and reports."""
+    add = group.add_argument
     add("--jobs", type=_count, metavar="N", help="files or Zarr blocks at a time (default one a core)")
     add("--threads", type=_count, metavar="N", help="threads for each job (default the cores left over)")
-    add("--scheduler", metavar="ADDRESS", help="denoise Zarr stores on this Dask cluster")
     add("--report", type=Path, metavar="FILE", help="append a line of JSON for each file")
     add("--plot", type=Path, metavar="FILE", help="draw the first frame before and after")
 

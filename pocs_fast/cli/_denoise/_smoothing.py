@@ -4,15 +4,24 @@ import argparse
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from ..._core.types import Array
-from ...denoising import Plan, denoise
+from ...denoising import Noise, Plan, denoise
 from ...denoising._denoise import calibrate_frames
 from ...io._picture import Frame
 from ._options import NOISE_FLAGS
+
+
+class Summary(Protocol):
+    """What the report says of how a frame was done. A `Plan` is one."""
+
+    @property
+    def noise(self) -> Noise: ...
+    @property
+    def steps(self) -> int: ...
 
 
 class Stopped(BaseException):
@@ -30,9 +39,11 @@ class Smoothing:
     overwrite: bool
     threads: int | None = None
     stop: threading.Event = field(default_factory=threading.Event)
+    #: Whether a store can be done block by block.
+    in_blocks: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, args: argparse.Namespace) -> "Smoothing":
+    def of(cls, args: argparse.Namespace) -> Self:
         """What the command line asks for."""
         options = {name: getattr(args, name) for name in ("cost", "alpha", "sigma", "refine")}
         options["noise"] = next((kind for flag, kind in NOISE_FLAGS.items() if getattr(args, flag)), None)
@@ -42,16 +53,14 @@ class Smoothing:
 
     def calibrate(self, frames: Sequence[Frame]) -> Plan:
         """The plan for a series."""
-        return calibrate_frames(
-            len(frames), lambda index: _usable(frames[index]), **self._keywords(frames[0])
-        )
+        return calibrate_frames(len(frames), lambda index: usable(frames[index]), **self.keywords(frames[0]))
 
-    def apply(self, frame: Frame) -> tuple[Array, Plan]:
+    def apply(self, frame: Frame) -> tuple[Array, Summary]:
         """A frame denoised, with its missing samples as they were, and the plan that did it."""
         self.checkpoint()
-        data, mask = _usable(frame)
+        data, mask = usable(frame)
         if (plan := self.plan) is None:
-            result, info = denoise(data, mask=mask, full_output=True, **self._keywords(frame))
+            result, info = denoise(data, mask=mask, full_output=True, **self.keywords(frame))
             plan = info.plan
         else:
             try:
@@ -67,13 +76,14 @@ class Smoothing:
         if self.stop.is_set():
             raise Stopped
 
-    def _keywords(self, frame: Frame) -> dict[str, Any]:
+    def keywords(self, frame: Frame) -> dict[str, Any]:
+        """The options for a frame."""
         return dict(
             self.options, channel_axis=frame.channel_axis, spacing=frame.spacing, threads=self.threads
         )
 
 
-def _usable(frame: Frame) -> tuple[Array, Array | None]:
+def usable(frame: Frame) -> tuple[Array, Array | None]:
     """A frame's samples and mask. A channel with no valid sample passes as zeros."""
     data = frame.data
     if (valid := frame.mask) is None:

@@ -2,16 +2,17 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ..._core import atomic
+from ..._core import atomic, progress
 from ...denoising import Plan
 from ...io._cf import MEANING
 from ...io._picture import Frame
@@ -153,6 +154,7 @@ def _fill(draft: _resume.Draft, volumes: list[Volume], smoothing: Smoothing) -> 
         # One time point after another, since several may share a chunk.
         for number, index in enumerate(volume.indices()):
             smoothing.checkpoint()
+            progress.report("frame", number + 1, None)
             plan, journal = draft.frame(position, number, functools.partial(_plan, volume, index, smoothing))
             first = first if first and (first.noise.sigma or volume.reduced) else plan
             try:
@@ -167,10 +169,19 @@ def _fill(draft: _resume.Draft, volumes: list[Volume], smoothing: Smoothing) -> 
                 )
             except ValueError as error:
                 raise ValueError(f"the plan does not fit {volume.path or 'the array'}: {error}") from error
-            work.compute()
+            with _counting(len(work.dask) - 1):
+                work.compute()
         draft.sweep(volume.path)
     assert first is not None
     return first
+
+
+def _counting(blocks: int) -> Any:
+    """A context that reports the blocks which local threads finish. A cluster has its own dashboard."""
+    from dask.callbacks import Callback
+
+    numbers, callback = itertools.count(1), cast(Any, Callback)
+    return callback(posttask=lambda *_: progress.report("block", min(next(numbers), blocks), blocks))
 
 
 def _plan(volume: Volume, index: Index, smoothing: Smoothing) -> Plan:
