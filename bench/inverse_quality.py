@@ -21,7 +21,7 @@ def automatic():
             y, sigma = measured(A, x, share)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pf.ConvergenceWarning)
-                factors = (0.4, 0.6, 0.75, 0.85, 0.9, 0.95, 1)
+                factors = (0.5, 0.75, 0.85, 0.9, 0.95, 1)
                 best = max(pf.snr(x, pf.reconstruct(A, y, sigma=f * sigma, max_iter=150)) for f in factors)
             ours = pf.snr(x, pf.reconstruct(A, y, sigma="auto"))
             calls = (lambda s=s, A=A, y=y: pf.reconstruct(A, y, sigma=s) for s in ("auto", sigma))

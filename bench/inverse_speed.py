@@ -17,7 +17,8 @@ def shaken(side):
     t = np.linspace(0, 1, 1000)
     psf, *_ = np.histogram2d(7 * np.sin(5 * t), 16 * t**2 - 8, 19, [(-9.5, 9.5)] * 2)
     scene = photograph(512)[::2, ::2] if side < 512 else photograph(side)
-    return *blurred(np.pad(scene, 9, "symmetric"), psf, 2.55), (psf / psf.sum()).astype(np.float32)
+    clean, y = blurred(np.pad(scene, 9, "symmetric"), psf, 2.55)
+    return clean, y.clip(0), (psf / psf.sum()).astype(np.float32)
 
 
 def large_call():

@@ -25,7 +25,7 @@ _GROSS_ERROR, _PAIRS = 0.2, 16
 class Gram(NamedTuple):
     """A bound on ``A @ A.H``, for measurements in rows as long as `values`.
 
-    It takes the unitary `transform` of each row, multiplies by the positive `values`, and takes the `inverse`.
+    It takes the unitary `transform` of each row, times the positive `values`, and then the `inverse`.
     """
 
     transform: Callable[[Array], Array]
@@ -122,8 +122,8 @@ class Operator:
         draws = np.random.default_rng([_PROBE_STREAM, seed]).standard_normal((2, length))
         return native(draws[0] + 1j * draws[1] if np.dtype(dtype).kind == "c" else draws[0], np.dtype(dtype))
 
-    def check_adjoint(self, x_dtype: Any, y_dtype: Any, tolerant: bool = False) -> None:
-        """Raise unless ``<A x, y> == <x, A.H y>`` for random vectors; if `tolerant`, warn of a small error."""
+    def check_adjoint(self, x_dtype: Any, y_dtype: Any) -> None:
+        """Raise unless ``<A x, y> == <x, A.H y>`` for random vectors, or warn if it nearly holds."""
         errors = []
         for pair in range(_PAIRS):
             x, y = self.probe(self.columns, x_dtype, 2 * pair), self.probe(self.rows, y_dtype, 2 * pair + 1)
@@ -134,7 +134,7 @@ class Operator:
             if pair == 1 and max(errors) <= _ADJOINT_ERROR:
                 return
         error, fault = math.hypot(*errors) / math.sqrt(_PAIRS), f"the adjoint of {self.name}.matvec"
-        if error > _GROSS_ERROR or not tolerant:
+        if error > _GROSS_ERROR:
             raise ValueError(
                 f"{self.name}.rmatvec is not {fault}: <A x, y> = {left:.6g} but <x, A.H y> = {right:.6g}. "
                 "It must apply the conjugate transpose, not the inverse, and have the same scale"

@@ -42,7 +42,7 @@ class MatrixFree(Iterative):
         y = op.probe(self.rows, dtype, 1)
         back = op.adjoint(y)
         # An operator from real signals to complex measurements is only linear over the reals.
-        op.check_adjoint(back.dtype, dtype, tolerant=True)
+        op.check_adjoint(back.dtype, dtype)
         self.gain = vectors.norm(back) / vectors.norm(y) or 1.0
         error = float(np.linalg.norm(op.forward(back / self.gain) / self.gain - y))
         self._tight = error <= _ORTHOGONAL * vectors.norm(y)

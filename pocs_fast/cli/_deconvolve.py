@@ -20,7 +20,8 @@ from ._paths import naming
 
 # A PSF's sample distances may differ from the data's by this share.
 _SPACING_ERROR = 0.02
-# Results are said to be cut off if they pass the file's largest value by this factor. Edges overshoot by less.
+# Results are said to be cut off if they pass the file's largest value by this factor. Edges overshoot by
+# less.
 _OVERFLOW = 1.25
 
 

@@ -1,7 +1,7 @@
 """Blend an estimate with its refinements, at the least estimated error.
 
-Stein's estimate gives the error of a fit's blur. Filtering that by a regularised inverse of the blur gives the
-error of the fit itself, at the frequencies that the data can judge (Vonesch, Ramani and Unser, 2008).
+Stein's estimate gives the error of a fit's blur. Filtering that by a regularised inverse of the blur gives
+the error of the fit itself, at the frequencies that the data can judge (Vonesch, Ramani and Unser, 2008).
 """
 
 import math

@@ -15,8 +15,8 @@ from .._core.types import Array
 from ._prior import Prior
 from ._problem import Problem
 
-# The penalty on moving the blurred scene, against its misfit, is this multiple of the root of the prior's. More
-# slows what lies beyond the frame, and less the rest. The relaxation is below 2, as the prox is inexact.
+# The penalty on moving the blurred scene, against its misfit, is this multiple of the root of the prior's.
+# More slows what lies beyond the frame, and less the rest. The relaxation is below 2, as the prox is inexact.
 _PENALTY, _RELAXATION = 1.3, 1.5
 # The prior's penalty, and its strength with it, start from at least this and fall by this factor a cycle. A
 # weak one would at first amplify the wrong guess beyond the frame, and take long to mend that.

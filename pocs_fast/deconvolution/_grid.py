@@ -1,10 +1,15 @@
 """The circular grid on which a frame is deconvolved."""
 
+import math
+
 import numpy as np
 from scipy import fft
 
 from .._core import psf as psfs
 from .._core.types import Array, Shape
+
+# On a smaller grid, SciPy's threads lose more to the kernels' idle ones than they gain.
+_SHARED = 1 << 20
 
 
 class Grid:
@@ -16,6 +21,7 @@ class Grid:
             fft.next_fast_len(n + k - 1, real=True) for n, k in zip(sides, psf.shape, strict=True)
         )
         self.axes = tuple(axis for axis, n in enumerate(self.shape) if n > 1) or (2,)
+        self._workers = threads if math.prod(self.shape) >= _SHARED else 1
         starts = [(whole - n) // 2 for whole, n in zip(self.shape, sides, strict=True)]
         #: Where the frame lies.
         self.frame = tuple(slice(start, start + n) for start, n in zip(starts, sides, strict=True))
@@ -24,15 +30,15 @@ class Grid:
 
     def transform(self, x: Array) -> Array:
         """The real Fourier transform."""
-        found: Array = fft.rfftn(x, axes=self.axes, workers=self.threads)
+        found: Array = fft.rfftn(x, axes=self.axes, workers=self._workers)
         return found
 
     def inverse(self, spectrum: Array) -> Array:
         """The inverse of `transform`. It overwrites the spectrum, which saves a copy."""
         *others, last = self.axes
         if others:
-            spectrum = fft.ifftn(spectrum, axes=others, overwrite_x=True, workers=self.threads)
-        found: Array = fft.irfft(spectrum, self.shape[last], last, workers=self.threads)
+            spectrum = fft.ifftn(spectrum, axes=others, overwrite_x=True, workers=self._workers)
+        found: Array = fft.irfft(spectrum, self.shape[last], last, workers=self._workers)
         return found
 
     def blur(self, x: Array) -> Array:

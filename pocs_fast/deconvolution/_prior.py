@@ -12,15 +12,18 @@ from ._grid import Grid
 from ._spectrum import Scene
 
 # The weight of isotropic TV, in units of the noise, is the share of the frequencies that pass, times the mean
-# gradient of the estimate, times the scene's gradient, each to its power. They were fitted to the best weights
-# of 138 blurs of photographs, micrographs and graphics with noise from 0.7 to 15, and lose 0.14 dB to those.
+# gradient of the estimate, times the scene's gradient, each to its power. They were fitted to the best
+# weights of 138 blurs of photographs, micrographs and graphics with noise from 0.7 to 15, and lose 0.14 dB to
+# those.
 # Exactly flat graphics would take about three times as much.
 _POWERS = 0.74, -0.53, -0.34
 # Before there is an estimate, its mean gradient is guessed as this factor and power of the scene's.
 _GUESS = 0.14, 1.17
-# A review lowers the mean gradient by this factor at most. Otherwise a faint scene would be flattened, and then
-# ask for still more.
-_MOST_FALL = 2.5
+# A review changes the mean gradient by this factor at most. Otherwise a faint scene would be flattened and
+# then ask for still more, or noise that is not yet gone would ask for less.
+_MOST_CHANGE = 2.5
+# Fewer frequencies than this share pass only in a flat scene, which needs as much smoothing as a faint one.
+_FEWEST_PASSED = 0.02
 # For judging convergence, a mean gradient below this share of the noise counts as that.
 _SMOOTH = 0.1
 # The first prox's weight is this share of the scene's gradient, and at least that of the noise. They set
@@ -62,7 +65,8 @@ class Prior:
         return max(*self._gradients, _SMOOTH)
 
     def _strength(self, index: int) -> float:
-        factors = self._scenes[index].passed, self._gradients[index], self._scenes[index].gradient
+        gradient, passed = self._scenes[index]
+        factors = max(passed, _FEWEST_PASSED), self._gradients[index], gradient
         return self.alpha * float(np.power(factors, _POWERS).prod())
 
     def review(self, x: Array, gradients: bool = True) -> None:
@@ -75,7 +79,8 @@ class Prior:
                 self._rates[number] = variation / cost
         for index, inside in enumerate(x[:, *self._grid.frame] if gradients else ()):
             measured = gauge.value(inside, threads) / inside.size
-            self._gradients[index] = max(measured, self._gradients[index] / _MOST_FALL)
+            before = self._gradients[index]
+            self._gradients[index] = min(max(measured, before / _MOST_CHANGE), before * _MOST_CHANGE)
 
     def prox(self, x: Array, error: float) -> Array:
         """Follow the prox of a slowly changing x. The next call may overwrite the result."""

@@ -61,7 +61,7 @@ class Problem(NamedTuple):
         _kernels.deblur.pull(frame, weights, offset, 1 / sigma, penalty, blurred[self.grid.frame], team)
 
     def solve(self, blurred: Array, sharp: Array, ratio: float) -> None:
-        """Set two spectra to the blur of x, and to x, of least ``|blur(x) - blurred|² + ratio |x - sharp|²``."""
+        """Set two spectra to blur(x) and x, of least ``|blur(x) - blurred|² + ratio |x - sharp|²``."""
         team = share(self.grid.threads, 4 * sharp.size)
         _kernels.deblur.solve(as_real(self.grid.transfer), ratio, as_real(blurred), as_real(sharp), team)
 

@@ -31,7 +31,8 @@ def cycles(
     blurred, fitted = [grid.blur(one) for one in x], np.empty_like(x)
     for smoother, deviation in zip(smoothers, deviations.tolist(), strict=True):
         for index, one in enumerate(x):
-            # Reflecting through the data and back leaves what they say, and the last blur where they are silent.
+            # Reflecting through the data and back leaves what they say, and the last blur where they are
+            # silent.
             before = blurred[index].copy()
             problem.pull(index, blurred[index], 1)
             blurred[index] += blurred[index] - before

@@ -87,7 +87,7 @@ class Radon(LinearOperator, Structured):
 
     @functools.cached_property
     def _gram(self) -> Gram:
-        """Views overlap only at low frequencies, where their lines through the Fourier plane crowd together."""
+        """Views overlap only at low frequencies, where their lines in the Fourier plane crowd."""
         views, side = len(self.angles), math.sqrt(math.prod(self.dims[-2:]))
         frequencies = np.maximum(np.arange(self.detectors), 0.5) / (2 * self.detectors)
         values = side + np.minimum(views / (np.pi * frequencies), views * side)

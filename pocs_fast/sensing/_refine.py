@@ -26,8 +26,9 @@ _THRESHOLD_SLACK, _NONLOCAL_SLACK = 3.0, 1.0
 # Groups have this many members. They are formed anew every so many cycles, from patches of these sides in
 # turn, by the number of axes: each size has its own errors.
 _MEMBERS, _REMATCH, _SIDES = 40, 2, {1: (32,), 2: (5, 7, 10), 3: (4, 5)}
-# A signal is a graphic if it has so few edges a measurement; or the second number, and its steps are as sparse
-# as equal ones at this share of the samples. What the cost makes of a photograph has about 1 edge or more.
+# A signal is a graphic if it has so few edges a measurement; or the second number, and its steps are as
+# sparse as equal ones at this share of the samples. What the cost makes of a photograph has about 1 edge or
+# more.
 _FEW_EDGES, _SOME_EDGES, _SPARSE = 0.75, 1.2, 0.075
 # The result is the mean of this many last non-local cycles.
 _AVERAGED = 12

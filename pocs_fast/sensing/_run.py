@@ -48,6 +48,9 @@ _NEARLY_EXACT = 0.2
 # With steps that only approach exact measurements, a refinement fits their weakest directions less well than
 # the cycle did. Its errors are different ones, and this share of it is used.
 _INEXACT_SHARE = 0.4
+# Such steps also change the signal too slowly to judge by. With a strength, they go on until a cycle changes
+# the residual by less than this share.
+_STEADY = 0.002
 # Twins are nudged by this share of the measurements' spread in the search for a strength, where they step
 # together. When they are solved apart, it is this share of the noise.
 _SMALL_NUDGE, _NUDGE = 1e-3, 0.3
@@ -101,8 +104,8 @@ class Run:
             return f"a cycle's relative change is {self._change:.3g}, above tol={tol:g}; raise max_iter"
         return (
             f"the residual {residual:.3g} is above its bound {self.radius:.3g}, so the measurements "
-            f"seem to contradict each other{'' if self._box is None else ' or the bounds'}. If they are noisy, "
-            'pass sigma="auto", or their deviation as sigma, '
+            f"seem to contradict each other{'' if self._box is None else ' or the bounds'}. "
+            'If they are noisy, pass sigma="auto", or their deviation as sigma, '
             f"at least {residual / math.sqrt(self._constraint.system.rows):.3g}"
             + ("" if self.contradicted else "; if not, raise max_iter")
         )
@@ -195,10 +198,14 @@ class Run:
         return x
 
     def _converge(self, cycle: Cycle) -> Array:
-        cycle.strength = self._strength
+        cycle.strength, residual, size = self._strength, math.inf, vectors.norm(self._constraint.y)
         while True:
             cycle.step()
-            if self._record(cycle.x, self._settled(cycle)):
+            done = self._settled(cycle)
+            if done and not self._constraint.exact_steps:
+                before, residual = residual, self.residual(cycle.x)
+                done = abs(before - residual) <= _STEADY * residual + _CHANGE_ROUNDINGS * self._eps * size
+            if self._record(cycle.x, done):
                 return cycle.x
 
     def refine(self, x: Array, layout: Layout, kind: Refinement) -> Array:
@@ -232,7 +239,7 @@ class Run:
     def refinements(
         self, x: Array, layout: Layout, kind: Refinement, watch: Callable[[Array, float], bool] | None = None
     ) -> list[Array]:
-        """`x`, and what each kind of refinement makes of the last. `watch` sees each cycle, and may stop them."""
+        """`x`, and what each kind of refinement makes of the last. `watch` sees each cycle, and may stop."""
         noise, fits = self.radius / math.sqrt(self._constraint.system.rows), [x]
         data = self._constraint.system.constraint(self._constraint.y, 0) if noise else self._constraint
         cycles = _refine.cycles(data, noise, self._box, x, layout, kind, self._control.threads)

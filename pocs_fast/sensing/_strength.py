@@ -20,8 +20,8 @@ _PROGRESS, _INTERPOLATED, _LONGEST = 0.01, 0.1, 16
 _FEWEST, _MOST, _WARM_UP = 2, 8, 3
 # The choice is scaled by these, if the path ended downwards or upwards: noise that was fitted lingers.
 _LAGS = 1.0, 0.75
-# Few measurements make the error rough, and fitting them too closely is the worse mistake. So each factor of e
-# in the strength is worth this share of the error, over the root of their number.
+# Few measurements make the error rough, and fitting them too closely is the worse mistake. So each factor of
+# e below the first strength costs this share of the error, over the root of their number.
 _CAUTION = 0.7
 
 
@@ -49,7 +49,9 @@ def search(
                 break
         misfit = data.misfit(cycle.x.reshape(-1))
         share = validation.unfitted_share(misfit, nudged.misfit(twin.x.reshape(-1)), nudge)
-        errors[at] = vectors.norm(misfit) / math.sqrt(system.rows) / share * math.exp(-tilt * (at - first))
+        errors[at] = (
+            vectors.norm(misfit) / math.sqrt(system.rows) / share * math.exp(tilt * max(first - at, 0))
+        )
         return share
 
     best = first
