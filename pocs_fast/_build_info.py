@@ -3,7 +3,7 @@
 from typing import Any
 
 from . import _kernels
-from ._core.parallel import resolve
+from ._kernels.threads import budget, usable
 from ._version import __version__
 
 
@@ -25,6 +25,6 @@ def build_info() -> dict[str, Any]:
     return {
         "simd": _kernels.simd,
         "openmp": _kernels.runtime.has_openmp(),
-        "threads": resolve(None),
+        "threads": usable(budget()),
         "version": __version__,
     }

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from . import _kernels
 from ._core import checks
 from ._core.arrays import floating, native, numeric
 from ._core.control import Control
@@ -21,8 +22,17 @@ __all__ = ["denoise_tv_chambolle", "proximal"]
 
 # Iterations here are far cheaper than scikit-image's, so the limits are this much more generous.
 _CHEAPER = 10
-# The gap is at most what scikit-image's default eps gives, so that a looser one still ends near the minimum.
-_LOOSEST_GAP = 2e-5
+# scikit-image stops when one iteration gains less than eps. As its iterations converge slowly, it is then
+# still many times that above the minimum. The gap here is this multiple of eps, up to that of its default.
+_GAP_IN_EPS, _DEFAULT_EPS = 10, 2e-4
+# An array of fewer samples than this costs next to nothing, and is solved a hundred times closer.
+_SMALL, _CLOSER = 1 << 14, 100
+# From a weight of this many mean steps between neighbours, the gap grows with it, up to the second number of
+# times.
+# Those steps are measured in every so many runs of so many samples.
+_LARGE_WEIGHT, _MOST_SLACK, _GLIMPSE, _RUN = 1.2, 4.0, 15, 64
+# Single precision is used down to this gap, for weights of at least this share of the data's range.
+_SINGLE_GAP, _SINGLE_WEIGHT = 1e-4, 1e-3
 # It is no tighter than first-order steps reach in good time, nor than a certificate's rounding.
 _TIGHTEST_GAP, _ROUNDINGS = 1e-9, 16
 # A small max_num_iter, which suits scikit-image's looser stop, must not cut the certified run short.
@@ -39,8 +49,8 @@ def denoise_tv_chambolle(
 ) -> Array:
     """Isotropic TV denoising, with the signature and scaling of scikit-image's function.
 
-    It minimises the same objective, ``0.5 * |w - image|**2 + weight * TV(w)``, to a certified gap.
-    scikit-image stops earlier, so this result is usually a little smoother.
+    It minimises the same objective, ``0.5 * |w - image|**2 + weight * TV(w)``, to a certified gap that is
+    smaller than where scikit-image stops. So this result is usually a little smoother.
 
     Parameters
     ----------
@@ -50,8 +60,9 @@ def denoise_tv_chambolle(
     weight : float
         More smooths more.
     eps : float
-        The duality gap is brought below a tenth of this share of the objective, and below 2e-5 of it,
-        as far as precision and the iteration limit allow. A gap left above 1e-4 gives a warning.
+        The duality gap is brought below ten times this share of the objective, or up to forty times at large
+        weights, as far as precision and the iteration limit allow. One above the default counts as that.
+        Small arrays are solved a hundred times closer.
     max_num_iter : int
         The iteration limit is ten times this, and at least 5000, as iterations here are far cheaper.
     channel_axis : int, optional
@@ -70,19 +81,45 @@ def denoise_tv_chambolle(
     """
     data = floating("image", _as_float(numeric("image", image)))
     weight, axis = checks.non_negative("weight", weight), check_channel_axis(channel_axis, data.ndim)
-    wanted = min(checks.non_negative("eps", eps) / _CHEAPER, _LOOSEST_GAP)
+    wanted = _GAP_IN_EPS * min(checks.non_negative("eps", eps), _DEFAULT_EPS)
+    wanted /= _CLOSER if data.size < _SMALL else 1
     tol = max(wanted, _TIGHTEST_GAP, _ROUNDINGS * float(np.finfo(data.dtype).eps))
     max_iter = max(_CHEAPER * checks.count("max_num_iter", max_num_iter), _FEWEST_ITERATIONS)
     tv = as_functional(TV(isotropic=True))
 
+    def prox(x: Array, weight: float) -> Array:
+        control = Control(tol * _slack(x, weight), max_iter, None)
+        return solve(tv.solver(x, control.threads), x, weight, control, passable=TOL)[0]
+
     def denoise(x: Array) -> Array:
-        x, control = native(x), Control(tol, max_iter, None)
-        solver = tv.solver(x, control.threads)
-        return solve(solver, x, weight, control, passable=TOL)[0] if weight else x.copy()
+        x = native(x)
+        if not weight:
+            return x.copy()
+        if x.dtype == np.float32 or tol < _SINGLE_GAP:
+            return prox(x, weight)
+        low, high = _kernels.reductions.value_range(x.reshape(-1), 1)
+        if not _SINGLE_WEIGHT * (high - low) <= weight <= (high - low) / _SINGLE_WEIGHT or not _fits(weight):
+            return prox(x, weight)
+        found = prox(np.subtract(x, low, out=np.empty(x.shape, np.float32), casting="same_kind"), weight)
+        result: Array = np.add(found, low, dtype=np.float64)
+        return np.minimum(result, high, out=result)
 
     if axis is None:
         return denoise(data)
     return np.stack([denoise(channel) for channel in np.moveaxis(data, axis, 0)], axis)
+
+
+def _slack(x: Array, weight: float) -> float:
+    """How many times the usual gap is allowed: scikit-image ends further off, the larger the weight."""
+    if x.size < _SMALL:
+        return 1.0
+    steps = np.abs(np.diff(x.reshape(-1)[: x.size // _RUN * _RUN].reshape(-1, _RUN)[::_GLIMPSE]))
+    return min(max(weight / (_LARGE_WEIGHT * float(steps.mean()) or weight), 1.0), _MOST_SLACK)
+
+
+def _fits(weight: float) -> bool:
+    """Whether data on this scale, and their squares, are within single precision's range."""
+    return 1e-12 < weight < 1e12
 
 
 def _as_float(image: Array) -> Array:

@@ -11,7 +11,9 @@ cdef enum:
 
 
 cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
-    i = (i + 2 * n) % (2 * n)
+    if not -n <= i < 2 * n:  # a division takes longer than filtering a short row
+        i = (i + 2 * n) % (2 * n)
+    i = max(i, -1 - i)
     return i if i < n else 2 * n - 1 - i
 
 
@@ -26,23 +28,25 @@ cdef inline void five_taps(const real* a, const real* b, const real* c, const re
 cdef void filter_span(const real* x, Py_ssize_t n, Py_ssize_t stride, Py_ssize_t start, Py_ssize_t stop,
                       const real* taps, real* out) noexcept nogil:
     # out[start:stop], for x and out of shape (n, stride) taken flat
-    cdef Py_ssize_t i, k, count
+    cdef Py_ssize_t count, i = start // stride, k = start % stride
     while start < stop:
-        i, k = start // stride, start % stride
         count = min(stop, (n - 2 if 2 <= i < n - 2 else i + 1) * stride) - start
         five_taps(x + mirrored(i - 2, n) * stride + k, x + mirrored(i - 1, n) * stride + k, x + start,
                   x + mirrored(i + 1, n) * stride + k, x + mirrored(i + 2, n) * stride + k, taps,
                   out + start, count)
-        start += count
+        start, i, k = start + count, n - 2 if 2 <= i < n - 2 else i + 1, 0
 
 
 def convolve(const real[:, :, ::1] x, const real[::1] taps, real[:, :, ::1] out, int threads):
     """Filter along the middle axis by five symmetric taps, given up to the centre. Borders are mirrored."""
-    cdef Py_ssize_t task, start, size = x.shape[1] * x.shape[2], each = pieces(size, 16 * SEGMENT)
-    for task in prange(x.shape[0] * each, nogil=True, num_threads=threads, schedule="static"):
+    cdef Py_ssize_t task, line, start, size = x.shape[1] * x.shape[2], each = pieces(size, 16 * SEGMENT)
+    cdef Py_ssize_t together = max(16 * SEGMENT // size, 1)  # short lines that make one task
+    for task in prange(pieces(x.shape[0], together) * each, nogil=True, num_threads=threads,
+                       schedule="static"):
         start = task % each * 16 * SEGMENT
-        filter_span(&x[task // each, 0, 0], x.shape[1], x.shape[2], start, min(start + 16 * SEGMENT, size),
-                    &taps[0], &out[task // each, 0, 0])
+        for line in range(task // each * together, min((task // each + 1) * together, x.shape[0])):
+            filter_span(&x[line, 0, 0], x.shape[1], x.shape[2], start, min(start + 16 * SEGMENT, size),
+                        &taps[0], &out[line, 0, 0])
 
 
 cdef void confine_segment(const real[:, :, ::1] x, real* w, Py_ssize_t i, Py_ssize_t j,

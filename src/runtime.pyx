@@ -11,6 +11,23 @@ cdef extern from *:
       #define pf_max_threads() 1
     #endif
 
+    #if defined(_OPENMP) && _OPENMP >= 201511
+      #define pf_places() (omp_get_proc_bind() == omp_proc_bind_false ? 0 : omp_get_num_places())
+      #define pf_place_size(place) omp_get_place_num_procs(place)
+      #define pf_place(place, processors) omp_get_place_proc_ids(place, processors)
+    #else
+      #define pf_places() 0
+      #define pf_place_size(place) 0
+      #define pf_place(place, processors) ((void) 0)
+    #endif
+
+    static void pf_join(void) {
+        volatile int joined = 0;
+        #pragma omp parallel num_threads(1)
+        joined = 1;
+        (void) joined;
+    }
+
     #if defined(_OPENMP) && defined(__ELF__)
       /* Weak, because runtimes older than OpenMP 5 lack it. 1 is omp_pause_soft. */
       extern int pf_pause(int) __asm__("omp_pause_resource_all") __attribute__((weak));
@@ -45,6 +62,10 @@ cdef extern from *:
     """
     bint PF_OPENMP
     int pf_max_threads()
+    int pf_places()
+    int pf_place_size(int place)
+    void pf_place(int place, int* processors)
+    void pf_join()
     bint pf_release()
     bint pf_avx2()
     bint pf_avx512()
@@ -58,6 +79,24 @@ def has_openmp():
 def max_threads():
     """OpenMP's current limit for the calling thread."""
     return pf_max_threads()
+
+
+def bound_processors():
+    """The processors to which OpenMP binds its threads; none if it does not."""
+    cdef int[4096] processors
+    cdef int place, i
+    found = set()
+    for place in range(pf_places()):
+        if pf_place_size(place) <= 4096:
+            pf_place(place, &processors[0])
+            for i in range(pf_place_size(place)):
+                found.add(processors[i])
+    return found
+
+
+def join():
+    """Make the calling thread known to OpenMP, which binds it now if it ever will."""
+    pf_join()
 
 
 def release_threads():

@@ -4,6 +4,7 @@ import numpy as np
 import pylops
 import pyproximal
 import pytest
+import skimage.data
 from pyproximal.optimization.primal import ADMM, ProximalGradient
 from pyproximal.optimization.primaldual import PrimalDual
 from skimage import img_as_float, restoration
@@ -69,3 +70,18 @@ def test_costs_work_in_pyproximal(solver):
         "primal-dual": lambda: PrimalDual(fit, tv, pylops.Identity(x.size), start, 0.95, 0.95, niter=40),
     }[solver]()
     np.testing.assert_allclose(found.reshape(x.shape), pf.TV().prox(x, 10, tol=1e-9), atol=0.05)
+
+
+@pytest.mark.parametrize("eps", [2e-4, 1e-5])
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_large_image_ends_no_higher_than_scikit_images(eps, noise, rng):
+    x = rng.normal(skimage.data.camera()[::3, ::3] / 255, noise)
+
+    def objective(w, weight):
+        return np.square(w - x).sum() / 2 + weight * pf.TV(True)(w)
+
+    for weight in (1e-4, 0.003, 0.01, 0.03, 0.06, 0.1, 0.2, 0.5, 3):
+        ours = denoise_tv_chambolle(x, weight, eps)
+        assert ours.dtype == x.dtype
+        theirs = restoration.denoise_tv_chambolle(x, weight, eps)
+        assert objective(ours, weight) <= objective(theirs, weight) * (1 + 1e-9)

@@ -77,14 +77,16 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+class NoSuchOptionError(TypeError, ValueError):
+    """An option that is a flag or a word is neither. Callers may catch the error of either kind."""
+
+
 def refinement(value: Any) -> Refinement:
     """The option `refine`."""
-    if isinstance(value, str):
-        if value != "nonlocal":
-            raise ValueError(f"refine must be True, False or 'nonlocal', not {_describe(value)}")
+    if isinstance(value, str) and value == "nonlocal":
         return "nonlocal"
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"refine must be True or False, or 'nonlocal', not {_describe(value)}")
+        raise NoSuchOptionError(f"refine must be True, False or 'nonlocal', not {_describe(value)}")
     return bool(value)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
 
-from .._kernels.threads import budget, usable
+from .._kernels.threads import budget, default, unbind, usable
 from . import checks
 
 if TYPE_CHECKING:
@@ -19,8 +19,8 @@ _inherited: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def resolve(threads: int | None) -> int:
-    """The thread count for a call: the caller's, or else OpenMP's limit within the usable cores."""
-    return usable(_inherited.get() or budget() if threads is None else checks.count("threads", threads))
+    """The thread count for a call: the caller's, or else as many as there are free cores for."""
+    return (_inherited.get() or default()) if threads is None else usable(checks.count("threads", threads))
 
 
 @contextlib.contextmanager
@@ -47,7 +47,7 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], jobs:
         return
     from concurrent.futures import ThreadPoolExecutor
 
-    pool, source = ThreadPoolExecutor(jobs, "pocs_fast"), iter(items)
+    pool, source = ThreadPoolExecutor(jobs, "pocs_fast", unbind), iter(items)
     pending: deque[Future[Result]] = deque()
     failure = None
     try:

@@ -9,6 +9,7 @@ simd = _builds.choose()
 
 if TYPE_CHECKING:
     from . import cubes as cubes
+    from . import dct_steps as dct_steps
     from . import deblur as deblur
     from . import filters as filters
     from . import groups as groups

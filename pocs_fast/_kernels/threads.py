@@ -1,10 +1,12 @@
 """How many threads a call may use, and keeping forked children alive."""
 
+import contextlib
 import functools
 import math
 import os
 
 from .. import _kernels
+from .contention import Watch
 
 # Below this many samples a thread, waking the workers costs more than they save.
 _GRAIN = 16384
@@ -12,6 +14,7 @@ _MOST = 8 * (os.cpu_count() or 1)
 
 _released = True
 _serial = False
+_watch = Watch()
 
 
 def usable(threads: int) -> int:
@@ -25,6 +28,11 @@ def budget() -> int:
     return min(_kernels.runtime.max_threads(), cores()) if _kernels.runtime.has_openmp() else cores()
 
 
+def default() -> int:
+    """The threads for a call that names none: the budget, less any cores that other work holds."""
+    return _watch.team(usable(budget()))
+
+
 def share(threads: int, samples: int) -> int:
     """How many of `threads` are worth waking for one pass over `samples`."""
     return max(1, min(threads, samples // _GRAIN))
@@ -33,7 +41,22 @@ def share(threads: int, samples: int) -> int:
 def cores() -> int:
     """The cores this process may use, under its affinity mask and cgroup quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # Under OMP_PROC_BIND or OMP_PLACES, the runtime has narrowed this thread's mask to its own place.
+    allowed = len(_bound()) or allowed
     return min(allowed, cgroup_quota() or allowed)
+
+
+@functools.cache
+def _bound() -> frozenset[int]:
+    return frozenset(_kernels.runtime.bound_processors())
+
+
+def unbind() -> None:
+    """Let a thread of our own run on all of OpenMP's places. It would bind each one to the first."""
+    if _bound() and hasattr(os, "sched_setaffinity"):
+        _kernels.runtime.join()
+        with contextlib.suppress(OSError):  # the places may since have been taken away
+            os.sched_setaffinity(0, _bound())
 
 
 @functools.cache
@@ -72,8 +95,8 @@ def _before_fork() -> None:
 
 
 def _in_child() -> None:
-    global _serial
-    _serial = _serial or not _released
+    global _serial, _watch
+    _serial, _watch = _serial or not _released, Watch()
 
 
 if hasattr(os, "register_at_fork"):

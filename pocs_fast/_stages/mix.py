@@ -13,10 +13,13 @@ from .base import Run, Stage, Work
 
 def mixed(matrix: Array, channels: Array, threads: int) -> Array:
     """``matrix @ channels`` along the first axis, rounded the same way for every sample."""
-    found = np.zeros_like(channels)
-    for (i, j), entry in np.ndenumerate(matrix):
-        if entry:
-            vectors.combine(1, found[i], float(entry), channels[j], threads, out=found[i])
+    found = np.empty_like(channels)
+    for row, out in zip(matrix.tolist(), found, strict=True):
+        terms = [(entry, channel) for entry, channel in zip(row, channels, strict=True) if entry]
+        terms += [(0.0, channels[0])] * (2 - len(terms))
+        vectors.combine(*terms[0], *terms[1], threads, out=out)
+        for term in terms[2:]:
+            vectors.combine(1, out, *term, threads, out=out)
     return found
 
 

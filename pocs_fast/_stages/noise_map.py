@@ -35,9 +35,9 @@ class Curve(NamedTuple):
         """Whether it is 1 everywhere."""
         return self.base == 1 and not self.slope and not len(self.bends)
 
-    def __call__(self, intensity: Array, threads: int = 1) -> Array:
+    def __call__(self, intensity: Array, threads: int = 1, out: Array | None = None) -> Array:
         x = native(intensity)
-        found, bends = np.empty_like(x), self.bends.astype(x.dtype)
+        found, bends = np.empty_like(x) if out is None else out, self.bends.astype(x.dtype)
         line = self.anchor, self.sigma or 1, self.base, self.slope
         team = share(threads, x.size)
         _kernels.pointwise.broken_line(x.reshape(-1), *line, bends, self.floor, found.reshape(-1), team)
@@ -121,10 +121,14 @@ class MapNoise(Stage):
     contributions: Array | None
 
     def apply(self, work: Work, run: Run) -> Work:
-        variance = np.ones_like(work.observed) if work.level is None else np.square(work.level)
+        variance = np.empty_like(work.observed)
         for curve, channel, found in zip(self.curves, work.observed, variance, strict=True):
-            if not curve.flat:
-                found *= curve(local_mean(channel, work.layout.axes, run.threads), run.threads)
+            if curve.flat:
+                found.fill(1)
+            else:
+                curve(local_mean(channel, work.layout.axes, run.threads), run.threads, found)
+        if work.level is not None:
+            variance *= np.square(work.level)
         if self.contributions is not None:
             variance = mixed(self.contributions, variance, run.threads)
         return work.replace(noise_map=np.sqrt(variance, out=variance))

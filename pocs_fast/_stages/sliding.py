@@ -18,6 +18,18 @@ SIDE, REACH = 8, 7
 CUBE = 4
 
 
+def _mirrored(x: Array, margin: int) -> Array:
+    """``np.pad(x, margin, "symmetric")``, without its overhead."""
+    if min(x.shape) < margin:
+        return np.pad(x, margin, "symmetric")
+    padded = np.empty([n + 2 * margin for n in x.shape], x.dtype)
+    padded[(slice(margin, -margin),) * x.ndim] = x
+    for axis in range(x.ndim):
+        along = padded.swapaxes(0, axis)
+        along[:margin], along[-margin:] = along[margin : 2 * margin][::-1], along[-2 * margin : -margin][::-1]
+    return padded
+
+
 def shrink(
     planes: Array,
     scale: float,
@@ -38,9 +50,7 @@ def shrink(
     variances = np.ones(64, planes.dtype) if spectrum is None else spectrum.astype(planes.dtype).ravel()
     found, team = np.empty(planes.shape, planes.dtype), share(threads, 16 * planes[0].size)
     for index, out in enumerate(found):
-        x, guide, level = (
-            None if a is None else np.pad(a[index], REACH, "symmetric") for a in (planes, pilot, levels)
-        )
+        x, guide, level = (None if a is None else _mirrored(a[index], REACH) for a in (planes, pilot, levels))
         assert x is not None
         _kernels.sliding.filter_blocks(x, guide, level, variances, 1 / scale, stride, phase, out, team)
     return found
@@ -57,9 +67,7 @@ def shrink_cubes(
 ) -> Array:
     """`shrink` in blocks that span planes, with a 4×4×4 `spectrum`."""
     variances = np.ones(64, volume.dtype) if spectrum is None else spectrum.astype(volume.dtype).ravel()
-    x, guide, level = (
-        None if a is None else np.pad(a, CUBE - 1, "symmetric") for a in (volume, pilot, levels)
-    )
+    x, guide, level = (None if a is None else _mirrored(a, CUBE - 1) for a in (volume, pilot, levels))
     found = np.empty(volume.shape, volume.dtype)
     assert x is not None
     _kernels.cubes.filter_blocks(x, guide, level, variances, 1 / scale, found, share(threads, 16 * x.size))

@@ -5,7 +5,7 @@
 """
 
 from ._base import as_functional, terms
-from ._filter_bank import FilterBank, squared_norm
+from ._filter_bank import FilterBank, default_filters, squared_norm
 from ._filtered import planar_filters
 from ._functional import Functional, Level
 from ._names import as_cost
@@ -24,6 +24,7 @@ __all__ = [
     "as_cost",
     "as_functional",
     "build",
+    "default_filters",
     "describe",
     "planar_filters",
     "project",

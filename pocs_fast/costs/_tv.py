@@ -25,11 +25,12 @@ from .._core.parallel import resolve
 from .._core.tiling import blocks, extent
 from .._core.types import Array, Shape
 from .._kernels.threads import share
+from . import _coarse
 from ._any_axes import AnyAxesSolver, Differences
 from ._base import BuiltIn
 from ._functional import Functional
 from ._primal_dual import PrimalDual
-from ._solver import Estimate, Solver
+from ._solver import Estimate, Solver, refine
 
 # The bytes that a wavefront of iterations may keep in a core's second-level cache.
 _CACHE = 640 * 1024
@@ -292,6 +293,33 @@ class _TVSolver(PrimalDual):
     def unpack(self, packed: Array) -> Array:
         return self._grid.unpack(packed)
 
+    def start(self, x: Array, weight: float) -> None:
+        cold, grid = not self._warm, self._grid
+        super().start(x, weight)
+        if (
+            cold
+            and grid.weights is None
+            and grid.parts == 1
+            and _coarse.pays(self._data, self._scales, weight * self.gain)
+        ):
+            self._start_from_coarse(weight * self.gain)
+
+    def _start_from_coarse(self, weight: float) -> None:
+        """Solve on a grid of half the sides, and go on from there."""
+        grid, axes = self._grid, len(self._scales)
+        small = _coarse.halved(self._data, axes)
+        cost = TV(grid.isotropic, spacing=[1.0] * (3 - axes) + [1 / s for s in self._scales], channel_axis=0)
+        solver = _TVSolver(_Grid(cost, small), small, self.threads)
+        solver.start(small, weight / 2)
+        found = refine(solver, lambda one: _coarse.GAP * one.objective(weight / 2), _coarse.MOST_ITERATIONS)
+        self._w[:-1] = (_coarse.doubled(found.point, self._data.shape) - self._offset).reshape(-1)
+        _coarse.spread(solver.field(), self.field())
+        self._tau = _coarse.FIRST_STEP
+
+    def field(self) -> Array:
+        """The dual, as (axes, channels, planes, rows, columns)."""
+        return self._dual.reshape(-1, *self._data.shape)
+
     def iterate(self, table: Array) -> None:
         grid = self._grid
         _kernels.tv_prox.iterate(
@@ -330,7 +358,7 @@ class _TVSolver(PrimalDual):
         weights, scales = (
             (self._weights, self._scales) if self._grid.isotropic else (None, [1.0] * len(self._scales))
         )
-        field, weight = self._dual.reshape(-1, *self._data.shape), self.weight * self.gain
+        field, weight = self.field(), self.weight * self.gain
         return _kernels.variation.adjoint(
             field, weights, scales, weight, self._data, self._offset, out, self.threads
         )

@@ -29,6 +29,9 @@ _WHOLE = 1 << 19
 _HEAVY = 0.01
 # White noise straddles the truth within a few samples. Coloured noise and sparse photons need more room.
 _NEAR, _FAR = 2, 8
+# Shot noise needs no larger a sample than Gaussian noise does, if a photon is under this share of its
+# deviation.
+_SMALL_EVENT = 0.6
 
 
 class Calibration(NamedTuple):
@@ -69,7 +72,8 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     _terms.check_parts(channels, sample.parts)
     stages = _terms.level_stages(channels, sample.extent) + _terms.repair_stages(channels)
     even = not any(one.gain or one.curve or one.correlation or one.profile is not None for one in channels)
-    if even and not stages:
+    plentiful = all(not one.correlation and abs(one.gain) <= _SMALL_EVENT * one.sigma for one in channels)
+    if plentiful and not stages and not any(one.curve for one in channels):
         sample = _sample.thinned(sample)
     work = apply_all(stages, Work.of(sample.patches, layout, sample.corners), Run(threads))
 

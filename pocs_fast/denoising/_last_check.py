@@ -21,6 +21,8 @@ _SAMPLES = 1 << 14
 # Beyond what chance and the noise explain, what is removed may have this mean in sigmas, this skewness,
 # and this correlation between neighbours. Each is at least twice what a sound smoothing was seen to give.
 _MEAN, _SKEW, _CORRELATION = 0.1, 3.0, 0.3
+# A prox is solved only to this relative gap for it.
+_ROUGH = 3e-3
 # A smoothing that fails is halved, at most this many times, and then dropped.
 _HALVINGS = 4
 # Noise is evident if it is this share of the variance between neighbours. Removing less than the second
@@ -43,7 +45,8 @@ def check(smoothing: Smoothing, work: Work, samples: list[Probed], threads: int)
     factors, current = [1.0] * len(groups), smoothing
     faults: set[str] = set()
     for halvings in range(_HALVINGS + 2):
-        removed = part.noisy - current.apply(part, Run(threads)).estimate
+        rough = replace(current, tol=max(current.tol, _ROUGH))
+        removed = part.noisy - rough.apply(part, Run(threads)).estimate
         found = [_fault(removed[group], sample) for group, sample in zip(groups, samples, strict=True)]
         if not any(found):
             break

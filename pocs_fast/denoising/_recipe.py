@@ -10,7 +10,8 @@ import numpy as np
 from .._core import progress
 from .._core.arrays import from_parts, is_native, join_parts, native, parts_in_batch, read_only, split_parts
 from .._core.layout import Layout, check_axes, frame_of
-from .._core.tiling import Block, blocks, corner, whole, with_halo
+from .._core.parallel import ordered_map
+from .._core.tiling import Block, blocks, corner, extent, whole, with_halo
 from .._core.types import Array, Callback, Shape
 from .._stages import MapLevel, Run, Smoothing, Stage, Steps, Work, apply_all
 from ..noise import Noise, _terms
@@ -19,6 +20,10 @@ from . import _masks
 # Samples in a block: tens of milliseconds of work, and small beside any array that needs several.
 # With more stages than the steps, each makes a copy, so blocks are smaller; down to a quarter for colour.
 _BLOCK, _STAGED_BLOCK, _MOST_CHANNELS = 5 << 19, 1 << 20, 4
+
+# A larger array is cut into blocks of this many, which pass all stages while they are in a core's cache, one
+# on each thread; unless their halos would multiply the work by more than the second number.
+_CACHED_BLOCK, _MOST_REPEATED = 1 << 18, 1.5
 
 # Small frames go through the stages together, this many samples at a time: enough to hide Python's
 # overhead, and few enough to stay in the cache.
@@ -65,9 +70,9 @@ class Recipe(NamedTuple):
         if layout.channel_axis is not None and shape[layout.channel_axis] != self.channels:
             raise ValueError(f"x has {shape[layout.channel_axis]} channels but the plan has {self.channels}")
         _terms.check_parts(self.noise.channels or [self.noise], 2 if dtype.kind == "c" else 1)
-        extent = layout.sides(shape)
+        sides = layout.sides(shape)
         return self._replace(
-            stages=tuple(_terms.fitted_to(s, extent) if isinstance(s, MapLevel) else s for s in self.stages),
+            stages=tuple(_terms.fitted_to(s, sides) if isinstance(s, MapLevel) else s for s in self.stages),
             frame_axes=frame_axes,
         )
 
@@ -179,18 +184,32 @@ class Recipe(NamedTuple):
                         run.threads,
                     )
             return
-        size = _STAGED_BLOCK // min(len(source), _MOST_CHANNELS)
-        cut = [Block(*[whole(sides)] * 3)] if halo is None else list(blocks(sides, halo, size))
-        for number, block in enumerate(cut):
-            progress.report("block", number + 1, len(cut))
+        channels = min(len(source), _MOST_CHANNELS)
+        cut = (
+            [Block(*[whole(sides)] * 3)]
+            if halo is None
+            else list(blocks(sides, halo, _STAGED_BLOCK // channels))
+        )
+        jobs = 1
+        if halo is not None and len(cut) > 1:
+            small = list(blocks(sides, halo, _CACHED_BLOCK // channels))
+            if sum(math.prod(extent(block.source)) for block in small) <= _MOST_REPEATED * math.prod(sides):
+                cut, jobs, run = small, run.threads, replace(run, threads=1)
+        later = [self._replace(stages=self.stages[index + 1 :]).halo() for index in range(len(self.stages))]
+
+        def fill(block: Block) -> None:
             part = split_parts(native(source[:, *block.source]))
             work = Work.of(part, self.layout, np.add(origin, corner(block.source)))
-            for index, stage in enumerate(self.stages):
-                if halo is not None:
-                    later = self._replace(stages=self.stages[index + 1 :]).halo() or ()
-                    work = replace(work, wanted=with_halo(block.inner, later, part.shape[2:]).source)
+            for stage, reach in zip(self.stages, later, strict=True):
+                if len(cut) > 1 and reach is not None:
+                    work = replace(work, wanted=with_halo(block.inner, reach, part.shape[2:]).source)
                 work = stage.apply(work, run)
-            target[:, *block.target] = join_parts(work.estimate)[:, *block.inner]
+            found = join_parts(work.estimate)[:, *block.inner]
+            for channel, values in zip(target[:, *block.target], found, strict=True):
+                channel[...] = values  # NumPy is slow to interleave all channels at once
+
+        for number, _ in enumerate(ordered_map(fill, cut, jobs)):
+            progress.report("block", number + 1, len(cut))
 
     def watch(
         self, batch: Array, restore: Callable[[Array], Array], run: Run, callback: Callback

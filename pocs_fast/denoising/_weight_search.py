@@ -15,7 +15,8 @@ from ..costs._interface import refine
 from ._probes import Probed
 from ._step_search import Search
 
-# The weights tried differ by this factor; the search turns back after this many without gain.
+# The weights tried differ by this factor; the search turns back after one without gain, or this many on few
+# data.
 _RATIO, _PATIENCE, _MOST_WEIGHTS = math.sqrt(2), 2, 60
 # A gain is at least this share of the noise variance.
 _PROGRESS = 1e-5
@@ -23,7 +24,7 @@ _PROGRESS = 1e-5
 # often favour far too small a weight. This many roots are added; on an image they do not matter.
 _CAUTION = 4
 # Each prox is solved to this relative gap, well within what a nudge changes, or for this many iterations.
-_TOL, _MAX_ITER = 3e-4, 2000
+_TOL, _MAX_ITER = 2e-3, 2000
 # Probes are added until they hold this many samples between them, up to the second number.
 _STEADY, _MOST_PROBES = 1 << 15, 8
 
@@ -66,7 +67,7 @@ def search(stage: Prox, layout: Layout, sample: Probed, threads: int) -> Search:
     seen, best = {0: measure(first)}, 0
     # With several probes the data are few and the curve is rough: look further, and smooth it.
     rough = len(probes) > 1
-    patience = 2 * _PATIENCE if rough and solvers[0].exact else _PATIENCE
+    patience = (2 * _PATIENCE if solvers[0].exact else _PATIENCE) if rough else 1
     for direction in (1, -1):
         index = 0
         while (index - best) * direction < patience and len(seen) < _MOST_WEIGHTS:

@@ -8,6 +8,8 @@ from .._core.types import Array
 from . import _power
 
 _SEED = 0x5EED0FC5
+# Far beyond any jump that could be drawn, and with a square that single precision holds.
+_MOST_SKEW = 1e9
 
 
 def draw(like: Array, count: int, seed: int, power: Array, skew: Array | None) -> Array:
@@ -20,8 +22,9 @@ def draw(like: Array, count: int, seed: int, power: Array, skew: Array | None) -
     if skew is None:
         white = _signs(count * like.size, seed).reshape(shape).astype(like.dtype)
     else:
-        jump = np.copysign(np.abs(skew) / 2 + np.hypot(skew / 2, 1), skew)
-        jumps = _uniform(count * like.size, seed).reshape(shape) < (1 / np.hypot(jump, 1)) ** 2
+        half = np.minimum(np.abs(skew) / 2, _MOST_SKEW)
+        jump = np.copysign(half + np.sqrt(half * half + 1), skew)
+        jumps = _uniform(count * like.size, seed).reshape(shape) < 1 / (jump * jump + 1)
         white = np.where(jumps, jump, -1 / jump)
     return _power.colour(white, power)
 

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import pocs_fast as pf
 from bench.data import noisy
+from pocs_fast.costs import _coarse
 from pocs_fast.costs._interface import Level
 from pocs_fast.costs._l1 import select_threshold
 from tests.costs.zoo import Peak
@@ -224,3 +225,17 @@ def test_the_gap_certifies_the_returned_array_where_rounding_dominates(weight, r
     with warnings.catch_warnings(action="ignore", category=pf.ConvergenceWarning):
         w, info = pf.TV().prox(np.float32(steps + 1e7), weight, max_iter=2, full_output=True)
     assert info.gap >= objective(w.astype(float) - 1e7) - objective(pf.TV().prox(steps, weight))
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((131, 140), {}), ((2, 70, 65), {"channel_axis": 0, "spacing": (1, 2)}), ((64, 65, 64), {})],
+)
+def test_a_coarse_start_reaches_the_same_prox_sooner(shape, options, isotropic, rng, monkeypatch):
+    cost, x = pf.TV(isotropic, **options), rng.normal(10 * np.tri(*shape[-2:]), 1, shape)
+    found, info = cost.prox(x, 20, tol=1e-3, full_output=True)
+    monkeypatch.setattr(_coarse, "pays", lambda *_: False)
+    plain, cold = cost.prox(x, 20, tol=1e-3, full_output=True)
+    assert np.linalg.norm(found - plain) <= np.sqrt(2 * info.gap) + np.sqrt(2 * cold.gap)
+    assert info.iterations < cold.iterations

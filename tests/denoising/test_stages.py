@@ -9,6 +9,7 @@ import pocs_fast as pf
 from bench import noises
 from pocs_fast._core.layout import Layout
 from pocs_fast._stages import Run, Stage, Threshold, Work
+from pocs_fast.denoising import _recipe
 from pocs_fast.denoising._plan import recipe_of
 
 SHAPE = (2, 90, 100)
@@ -71,3 +72,13 @@ def test_every_damaged_field_of_a_stage_is_refused(tmp_path):
             path.write_text(json.dumps(fields | {"stages": stages}))
             with pytest.raises(ValueError, match="is not a usable plan"):
                 pf.Plan.load(path)
+
+
+@pytest.mark.parametrize("options", [{"refine": True}, {"cost": "fv"}])
+def test_blocks_on_several_threads_give_the_whole_arrays_bits(options, rng, monkeypatch):
+    x = 3.0 * rng.poisson(np.kron(30 * rng.random((9, 7)), np.ones((83, 61))))
+    plan = pf.calibrate(x, **options)
+    expected = plan.apply(x, threads=1)
+    for name, value in {"_STAGED_BLOCK": 1 << 17, "_CACHED_BLOCK": 90_001, "_MOST_REPEATED": 99}.items():
+        monkeypatch.setattr(_recipe, name, value)
+    np.testing.assert_array_equal(plan.apply(x, threads=3), expected)

@@ -10,7 +10,7 @@ import threadpoolctl
 import pocs_fast as pf
 from bench.data import noisy
 from pocs_fast import _kernels
-from pocs_fast._kernels import _builds, threads
+from pocs_fast._kernels import _builds, contention, threads
 from tests.support import camera, run_python
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
@@ -119,3 +119,47 @@ def test_ctrl_c_interrupts_a_long_call_and_keeps_the_input():
             print("interrupted", np.array_equal(x, before))
     """
     assert run_python(code, timeout=60).stdout == "interrupted True\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs affinity masks")
+@pytest.mark.parametrize("setting", [{"OMP_PROC_BIND": "true"}, {"OMP_PLACES": "threads"}])
+def test_bound_threads_still_use_every_allowed_core(setting, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    code = """
+        import os, numpy as np, pocs_fast as pf
+        from pocs_fast._core.parallel import ordered_map
+
+        def allowed(_):
+            pf.denoise(np.random.default_rng(0).random((99, 99)), threads=1)
+            return len(os.sched_getaffinity(0))
+
+        print(pf.build_info()["threads"], min(ordered_map(allowed, range(4), 2)))
+    """
+    team = threads.cores() if pf.build_info()["openmp"] else 1
+    assert run_python(code, **setting).stdout.split() == [str(team), str(len(os.sched_getaffinity(0)))]
+
+
+def test_the_team_shrinks_while_cores_are_short_and_then_recovers(monkeypatch):
+    clock, times = [0.0], np.zeros(2)
+    monkeypatch.setattr(contention.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(contention, "thread_times", lambda: tuple(times))
+    watch = contention.Watch()
+
+    def calls(count, free):
+        """The teams of calls of 10 ms that want eight threads, on so many free cores."""
+        teams = []
+        for _ in range(count):
+            teams.append(team := watch.team(8))
+            clock[0] += 0.01
+            times[:] += 0.01 * min(team, free), 0.01 * max(team - free, 0)
+        return teams
+
+    assert set(calls(50, 8)) == {8}
+    assert calls(2000, 5).count(5) > 1950
+    assert calls(600, 8)[-50:] == [8] * 50
+
+
+def test_without_the_systems_figures_the_team_stays_whole(monkeypatch):
+    monkeypatch.setattr(contention.os, "listdir", lambda _: ["none"])
+    assert np.isnan(contention.thread_times()).all()
+    assert contention.Watch().team(8) == 8

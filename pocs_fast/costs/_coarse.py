@@ -1,0 +1,56 @@
+"""Start a TV prox at a large weight from its solution on a coarser grid.
+
+An iteration carries information one sample, and a large weight makes flat regions hundreds of samples wide.
+The mean of each 2×2 block, at half the weight, has much the same regions. Arrays are (channels, planes, rows,
+columns), and the last two or three axes are halved.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.types import Array, Shape
+
+#: The coarse problem is solved to this relative gap, or for this many iterations.
+GAP, MOST_ITERATIONS = 4e-5, 2000
+# It pays if every side is this long, and the weight is this many mean steps between neighbours.
+_SHORTEST, _LARGE = 64, 2.5
+# Those are measured in every so many rows.
+_GLIMPSE = 16
+#: The primal step with which the fine iteration goes on. A shorter one would freeze the blocks' edges in.
+FIRST_STEP = 0.5
+
+
+def pays(x: Array, scales: Sequence[float], weight: float) -> bool:
+    """Whether a coarse start saves work."""
+    if len(scales) < 2 or min(x.shape[-len(scales) :]) < _SHORTEST:
+        return False
+    rows = x[:, ::_GLIMPSE, ::_GLIMPSE]
+    return 0 < _LARGE * float(np.abs(np.diff(rows)).mean()) < weight * min(scales)
+
+
+def halved(x: Array, axes: int) -> Array:
+    """The means of blocks. A last odd sample is left out."""
+    for axis in range(-axes, 0):
+        along = np.moveaxis(x, axis, 0)
+        x = np.moveaxis(along[:-1:2] / 2 + along[1::2] / 2, 0, axis)
+    return np.ascontiguousarray(x)
+
+
+def doubled(x: Array, shape: Shape) -> Array:
+    """Each sample repeated over its block."""
+    for axis, n in enumerate(shape):
+        if n != x.shape[axis]:
+            x = x.take(np.arange(n) // 2, axis, mode="clip")
+    return x
+
+
+def spread(coarse: Array, fine: Array) -> None:
+    """Set a fine dual from a coarse one, so that each block's flow is shared evenly among its samples."""
+    for axis, source, target in zip(range(-len(fine), 0), coarse, fine, strict=True):
+        shape = list(target.shape)
+        shape[axis] = source.shape[axis]
+        between = np.moveaxis(doubled(source, tuple(shape)), axis, 0)  # the last is zero, at the border
+        along, ends = np.moveaxis(target, axis, 0), 2 * len(between)
+        along[1:ends:2], along[0] = between, between[0] / 2
+        along[2:ends:2] = between[:-1] / 2 + between[1:] / 2
