@@ -9,6 +9,7 @@ import pocs_fast as pf
 
 NAMES = [
     "denoise_speed",
+    "real_speed",
     "nonlocal_speed",
     "prox_speed",
     "sensing_speed",

@@ -49,8 +49,8 @@ def main():
     heading("denoise against one default denoise_tv_chambolle call; two threads")
     flat, solid = best_weight(photograph(512)), best_weight(volume(96))
     for dtype in (np.float32, np.float64):
-        repeats = 3 if dtype is np.float32 else 2  # the peer takes a minute a call
-        against_chambolle("512²", photograph(512), flat, dtype, 10, 7)
+        repeats = 2 if dtype is np.float32 else 1  # the peer takes a minute a call
+        against_chambolle("512²", photograph(512), flat, dtype, 30, 7)
         against_chambolle("4096²", photograph(4096), flat, dtype, 40, repeats)
         against_chambolle("256³", volume(256), solid, dtype, 20, repeats)
 

@@ -13,11 +13,11 @@ from bench.harness import heading, optional, peak_growth, race, report, speedup
 WEIGHT = 24
 
 
-def objective(w, x, isotropic):
+def objective(w, x, isotropic, weight=WEIGHT):
     """The prox objective, computed without the library."""
     w = w.astype(float)
     d = np.array([np.diff(w, axis=a, append=np.take(w, [-1], a)) for a in range(w.ndim)])
-    return ((w - x) ** 2).sum() / 2 + WEIGHT * (np.sqrt((d * d).sum(0)) if isotropic else np.abs(d)).sum()
+    return ((w - x) ** 2).sum() / 2 + weight * (np.sqrt((d * d).sum(0)) if isotropic else np.abs(d)).sum()
 
 
 def fewest(solve, good, most):
@@ -69,7 +69,7 @@ def against_prox_tv(prox_tv, image, solid):
         }
 
     methods = ["dr", "pd", "kolmogorov"]
-    contest("512²", image, False, peers(image, methods), 1e-3, least=25)
+    contest("512²", image, False, peers(image, methods), 1e-3, least=30)
     contest("512²", image.astype(float), False, peers(image, methods[:2]), 1e-3)
     contest("512²", image, False, peers(image, methods[::2]), 1e-5)
     general = {

@@ -107,7 +107,7 @@ cdef double measure_tile(const real* x, Py_ssize_t rows, Py_ssize_t columns, Py_
 
 def step(const real[:, :, ::1] x, double rate, double length, const real[:, :, ::1] noise_map,
          real[:, :, ::1] out, int threads):
-    """out = x - H.T @ clip(rate * H @ x, -length, length), in another array; `noise_map` scales the length."""
+    """out = x - H.T @ clip(rate * H @ x, -length, length), in another array; a noise map scales length."""
     cdef Py_ssize_t tile, image, strips = pieces(x.shape[2], KEPT), each = pieces(x.shape[1], BAND) * strips
     cdef bint even = noise_map is None
     for tile in prange(x.shape[0] * each, nogil=True, num_threads=threads, schedule="dynamic"):

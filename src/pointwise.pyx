@@ -5,7 +5,7 @@ and the costs act on its modulus.
 """
 
 from cython.parallel cimport prange
-from libc.math cimport M_E, log1p
+from libc.math cimport INFINITY, M_E, log1p
 
 from common cimport fabs, larger, pieces, real, smaller, sqrt, total
 
@@ -152,3 +152,49 @@ def broken_line(const real[::1] x, double anchor, double unit, double base, doub
     for i in prange(pieces(n, STRIP), nogil=True, num_threads=threads, schedule="static"):
         line_strip(&x[i * STRIP], <real> anchor, <real> unit, <real> base, <real> slope, bends, <real> floor,
                    &out[i * STRIP], min(<Py_ssize_t> STRIP, n - i * STRIP))
+
+
+cdef inline double interpolated(double x, const double* knots, const double* values,
+                                Py_ssize_t n) noexcept nogil:
+    # np.interp(x, knots[:n], values[:n])
+    cdef Py_ssize_t half, low = 0
+    if not knots[0] < x < knots[n - 1]:
+        return values[0] if x <= knots[0] else values[n - 1]
+    n -= 1
+    while n > 1:
+        half = n // 2
+        low += half * (knots[low + half] <= x)
+        n -= half
+    return (values[low + 1] - values[low]) / (knots[low + 1] - knots[low]) * (x - knots[low]) + values[low]
+
+
+cdef void unfold_run(real* x, const real* level, double limit, double deviation, const double* means,
+                     const double* biases, Py_ssize_t knots, bint rician, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef real mean, local
+    cdef double bias, truth
+    for k in range(n):
+        local = 1 if level == NULL else level[k]
+        mean = (x[k] - <real> limit) / (<real> deviation * local)
+        if not 0 < mean < (INFINITY if rician else means[knots - 1]):  # with no noise, it is not finite
+            continue
+        bias = interpolated(mean, means, biases, knots)
+        if rician:
+            truth = mean * sqrt(larger(1 - bias / max(mean, 1) / max(mean, 1), 0.0))
+        else:
+            truth = larger(mean - bias, 0.0)
+        x[k] = <real> (limit + deviation * truth * local)
+
+
+def unfold(real[::1] x, const real[::1] level, double limit, double deviation, const double[::1] means,
+           const double[::1] biases, bint rician, int threads):
+    """Lower each mean = (x - limit) / (deviation * level) that is above zero, in place; no level is ones.
+
+    It loses np.interp(mean, means, biases) if it is within the table. If `rician`, its square does, anywhere.
+    """
+    cdef Py_ssize_t i, at, n = x.shape[0]
+    cdef bint even = level is None
+    for i in prange(pieces(n, BLOCK), nogil=True, num_threads=threads, schedule="dynamic"):
+        at = i * BLOCK
+        unfold_run(&x[at], <const real*> NULL if even else &level[at], limit, deviation, &means[0],
+                   &biases[0], means.shape[0], rician, min(<Py_ssize_t> BLOCK, n - at))

@@ -7,6 +7,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import pocs_fast as pf
+
 ROOT = Path(__file__).parents[1]
 PAGES = {
     page.name: blocks
@@ -35,3 +37,20 @@ def test_a_pages_examples_run(page):
 def test_an_example_draws_its_picture(script):
     runpy.run_path(str(script), run_name="__main__")
     assert Path("output", f"{script.stem}.png").stat().st_size > 10_000
+
+
+def test_the_index_has_every_public_name():
+    index = (ROOT / "docs" / "names.md").read_text(encoding="utf-8")
+    modules = {"compat.": pf.compat, "dask.": pf.dask, "io.": pf.io, "plot.": pf.plot, "": pf}
+    names = [prefix + name for prefix, module in modules.items() for name in module.__all__]
+    assert [name for name in names if f"`{name}`" not in index] == []
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if heading:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]

@@ -37,6 +37,12 @@ def main():
     operator, part = pf.BlockSensing((64, 64), 16), clean[16:80, 16:80]
     assert pf.snr(part, pf.reconstruct(operator, operator @ part.ravel())) > 50
 
+    assert pf.snr(part, pf.denoise(noisy[16:80, 16:80], refine="nonlocal")) > pf.snr(clean, noisy) + 8
+    scan = pf.Radon(part.shape, np.linspace(0, 3, 20))
+    assert pf.snr(part, pf.reconstruct(scan, rng.normal(scan @ part.ravel(), 0.1), sigma="auto")) > 25
+    seen = rng.normal(pf.Blur(np.full((5, 5), 0.04), part.shape) @ part.ravel(), 0.01).reshape(60, 60)
+    assert pf.snr(part[2:-2, 2:-2], pf.deconvolve(seen, np.ones((5, 5)))) > pf.snr(part[2:-2, 2:-2], seen) + 5
+
     from scipy import sparse
 
     assert np.allclose(pf.reconstruct(sparse.csr_matrix([[1.0, -2.0]]), [2.0], "l1"), [0, -1], atol=1e-4)

@@ -15,3 +15,13 @@ def broken_line(
     out: Array,
     threads: int,
 ) -> None: ...
+def unfold(
+    x: Array,
+    level: Array | None,
+    limit: float,
+    deviation: float,
+    means: Array,
+    biases: Array,
+    rician: bool,
+    threads: int,
+) -> None: ...

@@ -21,6 +21,8 @@ from .tv_steps import TVStepper
 
 # However large alpha is, it multiplies the number of steps by no more than this; they lengthen instead.
 _MOST_REPEATS = 64
+# With more steps than this, leaving out the halo saves more than a copy costs.
+_MANY = 32
 
 
 def has_compiled_steps(cost: Cost) -> bool:
@@ -55,7 +57,10 @@ class Steps(Smoothing):
         return work
 
     def _take(self, stepper: Stepper, work: Work, steps: slice, threads: int) -> Work:
-        done, box = np.empty_like(work.estimate), whole(work.estimate.shape[2:])
+        everywhere = whole(work.estimate.shape[2:])
+        # Many steps have a wide halo, most of which the later ones need not compute.
+        box = work.wanted if work.wanted and max(map(len, self.strengths)) > _MANY else everywhere
+        done = np.empty_like(work.estimate) if box == everywhere else work.estimate.copy()
         for group, lengths, noise_map in self.each(work):
             source, target = work.estimate[group], done[group]
             if stepper.halo(lengths) is None:
@@ -63,7 +68,7 @@ class Steps(Smoothing):
                     stepper.run(source[:, item], box, target[:, item], lengths[steps], threads)
             else:
                 local = None if noise_map is None else noise_map[0]
-                stepper.run(source[0], box, target[0], lengths[steps], threads, local)
+                stepper.run(source[0], box, target[0][:, *box], lengths[steps], threads, local)
         return work.replace(estimate=done)
 
     def reach(self, layout: Layout) -> Shape | None:

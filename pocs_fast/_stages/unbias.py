@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .. import _kernels
 from .._core import checks
 from .._core.plain import numbers
 from .._core.types import Array
+from .._kernels.threads import share
 from .base import Run, Stage, Work
 
 
@@ -51,16 +53,14 @@ class Unbias(Stage):
     rician: bool
 
     def apply(self, work: Work, run: Run) -> Work:
-        found = work.estimate.copy()
+        found, fold = work.estimate.copy(), magnitude() if self.rician else clipping()
+        # Of a magnitude, mean² - truth² is smooth, and tends to 1; the truth itself is not, near zero.
+        biases = fold.mean**2 - fold.truth**2 if self.rician else fold.mean - fold.truth
         for channel, limit, deviation in self.limits.tolist():
-            smooth = found[int(channel)]
-            level = np.ones((), smooth.dtype) if work.level is None else work.level[int(channel)]
-            level = np.broadcast_to(level, smooth.shape)
-            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # no noise, so no bias
-                distance = (smooth - limit) / (deviation * level)
-            near = (distance > 0) & (distance < (math.inf if self.rician else clipping().mean[-1]))
-            truth = _from_magnitude(distance[near]) if self.rician else _from_clipped(distance[near])
-            smooth[near] = limit + deviation * truth * level[near]
+            smooth = found[int(channel)].reshape(-1)
+            level = None if work.level is None else work.level[int(channel)].reshape(-1)
+            team = share(run.threads, smooth.size)
+            _kernels.pointwise.unfold(smooth, level, limit, deviation, fold.mean, biases, self.rician, team)
         return work.replace(estimate=found)
 
     @classmethod
@@ -69,17 +69,3 @@ class Unbias(Stage):
         if not np.isin(limits[:, 0], range(channels)).all():
             raise ValueError(f"limits names a channel that is not one of the {channels}")
         return cls(limits, checks.flag("rician", fields["rician"]))
-
-
-def _from_clipped(mean: Array) -> Array:
-    fold = clipping()
-    truth: Array = np.maximum(mean - np.interp(mean, fold.mean, fold.mean - fold.truth), 0)
-    return truth
-
-
-def _from_magnitude(mean: Array) -> Array:
-    # mean² - truth² is smooth, and tends to 1; the truth itself is not, near zero.
-    fold = magnitude()
-    surplus = np.interp(mean, fold.mean, fold.mean**2 - fold.truth**2)
-    truth: Array = mean * np.sqrt(np.maximum(1 - surplus / np.maximum(mean, 1) / np.maximum(mean, 1), 0))
-    return truth

@@ -50,3 +50,16 @@ def test_broken_line_matches_numpy_at_every_length(build, dtype, rng):
         expected = 1 + 0.5 * u + sum(bend * np.maximum(u - knot, 0) for knot, bend in bends)
         _kernels.pointwise.broken_line(x, 5, 2, 1, 0.5, bends, 0.1, out, 2)
         close(out, np.maximum(expected, 0.1), 10)
+
+
+@pytest.mark.parametrize("rician", [False, True])
+def test_unfolding_matches_numpy_at_every_length(build, dtype, rician, rng):
+    means, biases = np.sort(rng.uniform(0.2, 3, 7)), rng.uniform(0, 0.5, 7)
+    for n in range(1, 41):
+        x, level = rng.normal(5, 3, n).astype(dtype), rng.uniform(0.5, 2, n).astype(dtype)
+        mean = (x.astype(float) - 4) / (1.5 * level)
+        bias = np.interp(mean, means, biases)
+        truth = mean * np.sqrt(1 - bias / np.maximum(mean, 1) ** 2) if rician else np.maximum(mean - bias, 0)
+        expected = np.where((mean > 0) & (rician | (mean < means[-1])), 4 + 1.5 * truth * level, x)
+        _kernels.pointwise.unfold(x, level, 4, 1.5, means, biases, rician, 2)
+        close(x, expected, 10)
