@@ -193,3 +193,21 @@ def test_camera_shake(sigma, least):
         clean, y = blurred(x, psf, sigma, seed)
         scores.append(psnr(clean, pf.deconvolve(y, psf)))
     assert np.mean(scores) > least
+
+
+def test_a_flat_channel_or_component_does_not_hold_the_others_back(rng):
+    alone = pf.snr(CLEAN, pf.deconvolve(SEEN, SHAKE))
+    opaque, grey = (
+        np.dstack([SEEN, 0 * SEEN + 255]),
+        rng.normal(np.dstack([blurred(camera(4), SHAKE, 0)[1]] * 3), 2),
+    )
+    for x in (opaque, grey):
+        assert pf.snr(CLEAN, pf.deconvolve(x, SHAKE, channel_axis=-1)[..., 0]) > alone - 0.3
+
+
+@pytest.mark.parametrize("share", [1e-4, 0.01])
+def test_a_few_missing_samples_do_not_upset_the_noise(share, rng):
+    clean, y = blurred(200 * np.kron(rng.random((16, 16)), np.ones((8, 8))), psf := np.ones((5, 5)), 2)
+    valid = np.ones(y.shape, bool)
+    valid.flat[rng.choice(y.size, int(share * y.size))] = False
+    assert gain(clean, y, psf, mask=valid) > gain(clean, y, psf) - 1

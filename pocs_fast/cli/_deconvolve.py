@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.psf import check_psf, normalised
 from .._core.types import Array
+from .._measurements import Bounds
 from ..io import _formats
 from ..io._picture import Frame
 from ..noise import Noise
@@ -41,10 +42,23 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     _options.add_strength(group)
     _refine_option.add_options(group, None)
     add("--cost", choices=("tv", "fv"), help="anisotropic total or filtered variation (default isotropic)")
-    add("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the result's range; HIGH may be inf")
+    add(
+        "--bounds",
+        type=_bound,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the result's range; either may be none",
+    )
     _options.add_outliers(group)
     _options.add_running(parser.add_argument_group("running"))
     parser.set_defaults(run=_run, rician=None, plan=None, save_plan=None, scheduler=None)
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or none, not {text!r}") from None
 
 
 class _Run(NamedTuple):
@@ -67,6 +81,10 @@ class _Sharpening(Smoothing):
         assert self.psf is not None
         self.checkpoint()
         data, mask = usable(frame)
+        if (axes := data.ndim - (frame.channel_axis is not None)) != self.psf.data.ndim:
+            raise ValueError(
+                f"the PSF has {self.psf.data.ndim} axes but this has {axes} spatial ones; see --axes"
+            )
         ours, theirs = frame.spacing, self.psf.spacing
         if ours and theirs and len(ours) == len(theirs) and not np.allclose(ours, theirs, _SPACING_ERROR):
             warnings.warn(
@@ -87,8 +105,8 @@ class _Sharpening(Smoothing):
 
 def _run(args: argparse.Namespace) -> int:
     _options.check(args)
-    if args.bounds and not args.bounds[0] <= args.bounds[1]:
-        raise ValueError("--bounds must be LOW and then HIGH, with LOW at most HIGH")
+    if args.bounds:
+        Bounds.of(*args.bounds)
     with naming(args.psf):
         frame, *others = _formats.read(args.psf, args.max_size).frames()
         if others or frame.channel_axis is not None:

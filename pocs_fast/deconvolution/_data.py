@@ -41,8 +41,8 @@ def prepare(
         variances = None if work.noise_map is None else np.square(work.noise_map[index, 0])
         typical = 1.0 if variances is None else float(variances.mean()) or 1.0
         periodogram, sigma = Periodogram(frame, grid), one.sigma * math.sqrt(typical) * _colour_factor(one)
-        # Holes were filled in without the blur, which spoils the spectrum.
-        if not isinstance(stated, Noise) and valid is None and (floor := periodogram.noise()):
+        if not isinstance(stated, Noise) and (floor := periodogram.noise()):
+            floor /= 1 if valid is None else math.sqrt(valid[index].mean())  # holes were filled without noise
             if floor < _TEXTURED * sigma:  # the blocks saw texture, so their curve and level are the scene's
                 one, variances, typical = replace(one, gain=0, curve=(), profile=None), None, 1.0
             sigma, one = floor, _rescaled(one, floor / math.sqrt(typical))

@@ -48,10 +48,9 @@ class Prior:
         self._solvers = [self._cost.solver(first, grid.threads) for _ in self._groups]
         self._gradients = [_GUESS[0] * scene.gradient ** _GUESS[1] for scene in scenes]
         self._rates = [1.0] * len(self._groups)  # what a unit of the cost is worth in isotropic TV
+        busiest = int(np.argmax([scene.gradient for scene in scenes]))
         #: The weight of the squared distance in a prox, against that of the misfit.
-        self.penalty = max(self._strength(i) for i in range(len(scenes))) / max(
-            _STEP * self.gradient, _LEAST_STEP
-        )
+        self.penalty = self._strength(busiest) / max(_STEP * self.gradient, _LEAST_STEP)
         self.review(like, gradients=False)
 
     @property

@@ -16,6 +16,9 @@ from .._core.operator import Gram, Structure, Structured
 from .._core.parallel import resolve
 from .._core.types import Array
 
+# Beyond this size, or one over it, the coils' squares would leave single precision's range.
+_EXTREME = 1e15
+
 
 class FourierSensing(LinearOperator, Structured):
     """Keep some coefficients of the orthonormal Fourier transform, as undersampled MRI does.
@@ -73,8 +76,10 @@ class FourierSensing(LinearOperator, Structured):
             raise ValueError(
                 f"coils has shape {self.coils.shape}; it must be (coils, *{self.dims}), like mask"
             )
-        if self.coils is not None and not self.coils.any():
-            raise ValueError("coils is all zeros, so nothing is measured")
+        if self.coils is not None and not 1 / _EXTREME < (peak := np.abs(self.coils).max()) < _EXTREME:
+            raise ValueError(
+                f"coils is all zeros, or of an extreme size (up to {peak:g}); scale it to about 1"
+            )
         self.dimsd = (*(() if self.coils is None else self.coils.shape[:1]), len(self._kept))
         self._maps: dict[Any, tuple[Array, Array]] = {}
         super().__init__(np.complex128, (math.prod(self.dimsd), given.size))  # type: ignore[call-arg]

@@ -11,6 +11,7 @@ from .._core.arrays import floating, native
 from .._core.control import Control
 from .._core.info import Info
 from .._core.layout import Layout
+from .._core.operator import Structured
 from .._core.parallel import inheriting, resolve
 from .._core.types import Array, Callback, Refinement, Running, Shape
 from .._measurements import Bounds, Constraint, System
@@ -139,6 +140,7 @@ def reconstruct(
     deviation = 0.0 if automatic else checks.non_negative("sigma", sigma)
     with inheriting(resolve(threads)):
         system, functional = system_of(A), as_functional(cost)
+        _check_order(A, np.shape(y))
         values, shape = system.measurements(y), _signal_shape(system, shape, x0)
         control = Control(default_tol(system.columns) if tol is None else tol, max_iter, threads, callback)
         start = functional.prepare("the signal", np.zeros(shape, values.dtype), 1)
@@ -165,6 +167,14 @@ def reconstruct(
         noise = Noise(run.radius / math.sqrt(system.rows))
     info = control.finish(lambda: run.shortfall(residual), residual=residual, noise=noise)
     return (x, info) if full_output else x
+
+
+def _check_order(A: Any, given: Shape) -> None:
+    """Raise if the measurements of a built-in operator have its axes in another order."""
+    wanted = getattr(A, "dimsd", ()) if isinstance(A, Structured) else ()
+    ours, theirs = ([n for n in shape if n > 1] for shape in (wanted, given))
+    if ours != theirs and sorted(ours) == sorted(theirs):
+        raise ValueError(f"y has shape {given} but A's measurements have shape {wanted}; transpose y")
 
 
 def _signal_shape(system: System, shape: Shape | None, x0: ArrayLike | None) -> Shape:

@@ -51,9 +51,10 @@ _INEXACT_SHARE = 0.4
 # Such steps also change the signal too slowly to judge by. With a strength, they go on until a cycle changes
 # the residual by less than this share.
 _STEADY = 0.002
-# Twins are nudged by this share of the measurements' spread in the search for a strength, where they step
-# together. When they are solved apart, it is this share of the noise.
-_SMALL_NUDGE, _NUDGE = 1e-3, 0.3
+# In the search for a strength, where twins step together, they are nudged by this share of the start's
+# misfit.
+# When they are solved apart, it is this share of the noise. It is never below so many roundings.
+_SMALL_NUDGE, _NUDGE, _NUDGE_ROUNDINGS = 1e-3, 0.3, 100
 # The start of that search is pulled towards the measurements with this slack, in squared norms of a column.
 _FIRST_SLACK = 0.1
 
@@ -175,12 +176,12 @@ class Run:
     def solve_automatically(self, start: Array) -> Array:
         """The signal whose strength cross-validates best. The radius becomes its residual."""
         data, system = self._constraint, self._constraint.system
-        spread = float(data.y.std()) or vectors.norm(data.y)
-        if not spread:
+        size = vectors.norm(data.y)
+        if not size:
             return self.solve(start)
-        nudged = system.constraint(
-            data.y + validation.nudge(data.y.shape, data.y.dtype, _SMALL_NUDGE * spread), 0
-        )
+        size = max(_SMALL_NUDGE * self.residual(start), _NUDGE_ROUNDINGS * self._eps * size)
+        nudge = validation.nudge(data.y.shape, data.y.dtype, size / math.sqrt(system.rows))
+        nudged = system.constraint(data.y + nudge, 0)
         slack = _FIRST_SLACK * system.gain**2 * system.rows / system.columns
         start = system.constraint(data.y, 0).pull(start.reshape(-1), slack).reshape(start.shape)
         self._first_size = vectors.norm(start)
@@ -253,7 +254,8 @@ class Run:
     def _blended(self, fits: list[Array], layout: Layout, kind: Refinement, flat: bool) -> Array:
         """The blend that cross-validates best. All the work is repeated on nudged measurements."""
         system, y, control = self._constraint.system, self._constraint.y, self._control
-        nudge = validation.nudge(y.shape, y.dtype, _NUDGE * self.radius / math.sqrt(system.rows))
+        size = max(_NUDGE * self.radius, _NUDGE_ROUNDINGS * self._eps * vectors.norm(y))
+        nudge = validation.nudge(y.shape, y.dtype, size / math.sqrt(system.rows))
         radius = self.radius * math.hypot(1, _NUDGE) if self._strength is None else 0
         quiet = Control(control.tol, control.max_iter, control.threads)
         twin = Run(system.constraint(y + nudge, radius), self._cost, self._box, quiet, self._easing)

@@ -35,7 +35,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("", {}),
         ("--nonlocal --alpha 2 --sigma 3", {"refine": "nonlocal", "alpha": 2, "sigma": 3}),
         (
-            "--cost tv --bounds 20 inf --remove-outliers",
+            "--cost tv --bounds 20 none --remove-outliers",
             {"cost": "tv", "bounds": (20, None), "noise": "outliers"},
         ),
     ],
@@ -51,7 +51,7 @@ def test_a_folder_is_done_resumed_and_reported(run):
     put("in/line.npy", SEEN[0])
     zarr.create_array("in/store.zarr", data=SEEN)
     error = run("deconvolve in --psf psf.npy -o out --report r.jsonl --plot p.png", 1)
-    assert "line.npy: psf has 2 axes but x has 1" in error
+    assert "line.npy: the PSF has 2 axes but this has 1" in error
     assert [line["status"] for line in report()] == ["done", "failed", "done", "done"]
     assert report()[2]["sigma"] == pytest.approx(2, rel=0.15)
     for found in (tifffile.imread("out/series.tif")[1], zarr.open_array("out/store.zarr")[:]):

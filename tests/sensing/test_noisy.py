@@ -142,3 +142,24 @@ def test_a_slightly_unmatched_adjoint_is_accepted_and_a_gross_one_refused():
 def test_another_word_for_sigma_is_refused():
     with pytest.raises(ValueError, match="'auto'"):
         pf.reconstruct(SCAN, SINOGRAM, sigma="automatic")
+
+
+@pytest.mark.parametrize(("scale", "offset", "kind"), [(1, 1000, float), (1e30, 0, np.float32)])
+def test_auto_survives_offsets_and_extreme_scales(scale, offset, kind, rng):
+    x, A = np.kron(rng.random((4, 4)), np.ones((6, 6))), rng.standard_normal((250, 576)) / 16
+    noise = 0.02 * rng.standard_normal(250)
+    plain = pf.reconstruct(A, A @ x.ravel() + noise, shape=x.shape, sigma="auto")
+    y = (scale * (A @ (x + offset).ravel() + noise)).astype(kind)
+    assert (
+        pf.snr(x, pf.reconstruct(A, y, shape=x.shape, sigma="auto") / scale - offset) > pf.snr(x, plain) - 1
+    )
+
+
+@pytest.mark.parametrize("A", [np.eye(30), pf.Blur(np.ones((3, 3)), (16, 16))], ids=["matrix", "Blur"])
+def test_auto_returns_a_constant_as_it_is(A):
+    np.testing.assert_allclose(pf.reconstruct(A, A @ np.full(A.shape[1], 0.1), sigma="auto"), 0.1)
+
+
+def test_a_transposed_sinogram_is_refused():
+    with pytest.raises(ValueError, match="transpose y"):
+        pf.reconstruct(SCAN, SINOGRAM.reshape(SCAN.dimsd).T, sigma="auto")
