@@ -29,14 +29,16 @@ def large_call():
 
 def deconvolution():
     heading("deconvolve against one default richardson_lucy call; float32")
+    # With its default count it diverges at the borders here, so only its time is taken.
+    warnings.filterwarnings("ignore", "Use of fft convolution")
     for side, repeats in ((256, 7), (2048, 2)):
         (clean, y, psf), results = shaken(side), {}
         times = race(
             lambda y=y, psf=psf, r=results: r.update(ours=pf.deconvolve(y, psf, threads=2)),
-            lambda y=y, psf=psf, r=results: r.update(peer=richardson_lucy(y, psf, clip=False)),
+            lambda y=y, psf=psf: richardson_lucy(y, psf, clip=False),
             repeats=repeats,
         )
-        note = f"PSNR {psnr(clean, results['ours']):.2f} against {psnr(clean, results['peer']):.2f} dB"
+        note = f"PSNR {psnr(clean, results['ours']):.2f} dB"
         speedup(f"{side}²", *times, least=1, note=note)
     report("memory beyond the input, 2048², in inputs", peak_growth(large_call) / y.nbytes, most=12)
 

@@ -16,7 +16,9 @@ _INTERVAL, _OVERHEAD = 0.015, 0.01
 _EVIDENCE = 0.02
 # On an idle machine, wake-ups keep far less than this many threads waiting on average.
 _TOLERATED = 0.35
-# The whole team is tried again after so many seconds. Each failure doubles that, up to the second number.
+# The whole team is tried again after so many seconds. Each failure doubles that, up to the second number. A
+# try is costly if it fails, so while the machine has no idle core at all, it is put off for that longest
+# time.
 _FIRST_HOLD, _LONGEST_HOLD = 0.1, 5.0
 
 
@@ -36,6 +38,15 @@ def thread_times() -> tuple[float, float]:
     return ran / 1e9, waited / 1e9
 
 
+def saturated() -> bool:
+    """Whether the machine has as many threads to run as it has cores, this one included."""
+    try:
+        with open("/proc/loadavg", "rb") as file:
+            return int(file.read().split()[3].partition(b"/")[0]) >= (os.cpu_count() or 1)
+    except (OSError, ValueError, IndexError):
+        return False
+
+
 class Watch:
     """How many threads a call that leaves the choice to us should use."""
 
@@ -43,6 +54,7 @@ class Watch:
         self._lock = threading.Lock()
         self._times, self._next_look = (math.nan, math.nan), -math.inf
         self._limit, self._until, self._hold = 0, -math.inf, _FIRST_HOLD
+        self._cut_at = -math.inf
 
     def team(self, wanted: int) -> int:
         """`wanted`, or fewer while cores are short."""
@@ -57,6 +69,9 @@ class Watch:
         return min(self._limit, wanted) if now < self._until else wanted
 
     def _look(self, wanted: int, now: float) -> None:
+        if self._limit and now < self._cut_at + _LONGEST_HOLD and saturated():
+            self._until = self._next_look = now + _FIRST_HOLD
+            return
         times = thread_times()
         self._next_look = now + max(_INTERVAL, (time.monotonic() - now) / _OVERHEAD)
         ran, waited = (new - old for new, old in zip(times, self._times, strict=True))
@@ -70,5 +85,5 @@ class Watch:
             self._hold = max(self._hold / 2, _FIRST_HOLD)
             return
         self._limit = max(wanted - math.ceil(waiting - _TOLERATED), 1)
-        self._until = self._next_look = now + self._hold
+        self._cut_at, self._until, self._next_look = now, now + self._hold, now + self._hold
         self._hold = min(2 * self._hold, _LONGEST_HOLD)

@@ -48,8 +48,11 @@ def valid(data: Array, marks: Sequence[Any]) -> Array:
 def stored(
     result: Array, data: Array, known: Array | None, dtype: np.dtype[Any], marks: Sequence[Any]
 ) -> Array:
-    """A result in `dtype`, with the missing samples of `data`, and no other sample equal to a marker."""
-    found = storable(result if known is None else np.where(known, result, 0), dtype).astype(dtype)
+    """A result in `dtype`, with the missing samples of `data`, and no other sample equal to a marker.
+
+    It may overwrite `result`.
+    """
+    found = storable(result if known is None else np.where(known, result, 0), dtype).astype(dtype, copy=False)
     for marker in marks:
         hit = found == marker
         if hit.any():

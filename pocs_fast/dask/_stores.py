@@ -58,7 +58,9 @@ class Job(NamedTuple):
         """Denoise and write a block, and only then enter it in the journal."""
         found = _chunks.denoise_box(self.source, self.recipe, self.threads, box, self.source_markers)
         array = self.target.array
-        array[self.target.locate(box)] = _missing.stored(*found, array.dtype, self.target_markers)
+        values = _missing.stored(*found, array.dtype, self.target_markers)
+        del found  # the source block need not stay while the result is compressed
+        array[self.target.locate(box)] = values
         if self.journal is not None:
             _flush(array, self.target.locate(box))
             (self.journal / self.entry(box)).touch()

@@ -139,7 +139,9 @@ def test_bound_threads_still_use_every_allowed_core(setting, monkeypatch):
     assert run_python(code, **setting).stdout.split() == [str(team), str(len(os.sched_getaffinity(0)))]
 
 
-def test_the_team_shrinks_while_cores_are_short_and_then_recovers(monkeypatch):
+@pytest.mark.parametrize("saturated", [False, True])
+def test_the_team_shrinks_while_cores_are_short_and_then_recovers(saturated, monkeypatch):
+    monkeypatch.setattr(contention, "saturated", lambda: saturated)
     clock, times = [0.0], np.zeros(2)
     monkeypatch.setattr(contention.time, "monotonic", lambda: clock[0])
     monkeypatch.setattr(contention, "thread_times", lambda: tuple(times))
