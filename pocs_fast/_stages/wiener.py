@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core import checks, vectors
+from .._core import vectors
 from .._core.layout import Layout
 from .._core.plain import numbers
 from .._core.types import Array, Shape
@@ -22,6 +22,8 @@ BLUR = (0.25, 0.5, 0.25)
 
 # In deviations: the threshold of BM3D's first step (Dabov et al., 2007).
 _THRESHOLD = 2.7
+# In a volume the thresholded result is well ahead of the smoothed one, and is this much of the pilot.
+_HARD_IN_CUBES = 0.75
 # The kernel divides by the variance, which a stated noise map may set to zero.
 _LEAST_VARIANCE = 1e-12
 
@@ -35,11 +37,6 @@ class Wiener(Stage):
     sigmas: Array  # (components,)
     spectra: Array  # (components, 2, *block): each coefficient's variance over sigma², fine and coarse
     blend_weights: Array  # (components, 2): how much of the fine and the coarse correction is added
-    #: Within planes, only every so many rows of blocks are used: for the pilot, the fine and the coarse
-    #: scale.
-    strides: Shape = (1, 1, 1)
-    #: The thresholded result's share of the pilot.
-    thresholded: float = 0.5
 
     @property
     def cubes(self) -> bool:
@@ -54,47 +51,28 @@ class Wiener(Stage):
                 at = component, item
                 noise_map = None if work.noise_map is None else work.noise_map[at]
                 fine, coarse = self.corrections(
-                    component,
-                    work.noisy[at],
-                    refined[at],
-                    noise_map,
-                    work.layout.axes,
-                    run.threads,
-                    int(work.corners[item, 1]),
+                    component, work.noisy[at], refined[at], noise_map, work.layout.axes, run.threads
                 )
                 refined[at] += fine_weight * fine + coarse_weight * coarse
         return work.replace(estimate=refined)
 
     def corrections(
-        self,
-        component: int,
-        x: Array,
-        smooth: Array,
-        noise_map: Array | None,
-        axes: int,
-        threads: int,
-        top: int = 0,
+        self, component: int, x: Array, smooth: Array, noise_map: Array | None, axes: int, threads: int
     ) -> tuple[Array, Array]:
-        """The fine and the coarse correction to `smooth`, in (planes, rows, columns) from row `top`."""
+        """The fine and the coarse correction to `smooth`; arrays are (planes, rows, columns)."""
 
         def blur(planes: Array) -> Array:
             for axis in range(-3 if self.cubes else -min(axes, 2), 0):
                 planes = convolve(planes, (0, *BLUR[:2]), axis, threads)
             return planes
 
-        def shrink(which: int, row: int, *arguments: Any, **options: Any) -> Array:
-            """Rows of blocks are counted in the whole array, in which these data start at `row`."""
-            if self.cubes:
-                return sliding.shrink_cubes(*arguments, **options)
-            return sliding.shrink(
-                *arguments, **options, stride=self.strides[which], phase=-row % self.strides[which]
-            )
-
+        shrink = sliding.shrink_cubes if self.cubes else sliding.shrink
         sigma, (spectrum, coarse_spectrum) = float(self.sigmas[component]), self.spectra[component]
         levels = None if noise_map is None else np.maximum(noise_map**2, _LEAST_VARIANCE)
-        hard = shrink(0, top, x, _THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
-        pilot = vectors.combine(self.thresholded, hard, 1 - self.thresholded, smooth, threads)
-        fine = shrink(1, top + 1, x, sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)
+        hard = shrink(x, _THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
+        weight = _HARD_IN_CUBES if self.cubes else 0.5
+        pilot = vectors.combine(weight, hard, 1 - weight, smooth, threads)
+        fine = shrink(x, sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)
 
         # Blocks twice as wide: every second sample of a blurred copy, for each way of starting.
         x, pilot, coarse = blur(x), blur(pilot), np.empty_like(x)
@@ -103,14 +81,7 @@ class Wiener(Stage):
             at = tuple(slice(start, None, step) for start, step in zip(starts, steps, strict=True))
             level = None if levels is None else levels[at]
             coarse[at] = shrink(
-                2,
-                (top + starts[1]) // 2 + 2 * ((top + starts[1]) % 2),
-                x[at],
-                sigma,
-                threads,
-                pilot=pilot[at],
-                spectrum=coarse_spectrum,
-                levels=level,
+                x[at], sigma, threads, pilot=pilot[at], spectrum=coarse_spectrum, levels=level
             )
         return fine - smooth, blur(coarse - blur(fine))
 
@@ -127,9 +98,4 @@ class Wiener(Stage):
         blend_weights = numbers("blend_weights", fields["blend_weights"], (channels, 2), 0)
         if blend_weights[sigmas == 0].any():
             raise ValueError("blend_weights must be zero where sigmas is")
-        strides = checks.shape("strides", fields["strides"])
-        if len(strides) != 3 or max(strides) > sliding.SIDE:
-            raise ValueError(f"strides must be three numbers up to {sliding.SIDE}")
-        return cls(
-            sigmas, spectra, blend_weights, strides, checks.non_negative("thresholded", fields["thresholded"])
-        )
+        return cls(sigmas, spectra, blend_weights)

@@ -15,11 +15,6 @@ _USUAL, _LARGEST = (0.8, 1.0), (1.2, 2.0)
 # A measured spectrum is that of the quiet blocks, and understates the fine noise elsewhere. The estimate
 # would then ask for more of the fine correction than is good.
 _LARGEST_COLOURED = (0.85, 2.0)
-# Neighbouring blocks give much the same estimate. Leaving out rows of them
-# with these strides halves the time, and costs about 0.02 dB.
-_STRIDES = 2, 2, 2
-# The thresholded result's share of the pilot, by the blocks' axes. It is ahead of the steps.
-_THRESHOLDED = {2: 0.65, 3: 0.75}
 # The usual weights count as this many samples, which keeps the choice sound on a small array.
 _PRIOR = 100
 
@@ -39,13 +34,7 @@ def _fit(
 ) -> tuple[float, Wiener]:
     """By how much the risk falls with these blocks, and their stage."""
     weights, fall, size = np.zeros((len(components), 2)), 0.0, twins.draws[0].size
-    stage = Wiener(
-        np.array([one.sigma for one in components]),
-        np.array(spectra),
-        weights,
-        _STRIDES,
-        _THRESHOLDED[spectra[0].ndim - 1],
-    )
+    stage = Wiener(np.array([one.sigma for one in components]), np.array(spectra), weights)
 
     def corrections(work: Work, index: int) -> tuple[Array, Array]:
         noise_map = None if work.noise_map is None else work.noise_map[index, 0]
