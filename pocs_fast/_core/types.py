@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Shape: TypeAlias = tuple[int, ...]
+Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 Refinement: TypeAlias = bool | Literal["nonlocal"]
 Callback: TypeAlias = Callable[[int, Array], object]
 

@@ -16,6 +16,8 @@ from .base import Run, Stage, Work
 SIDE, REACH = 8, 7
 #: The side of a block in a volume.
 CUBE = 4
+#: In deviations: a pilot's threshold, that of BM3D's first step (Dabov et al., 2007).
+THRESHOLD = 2.7
 
 
 def _mirrored(x: Array, margin: int) -> Array:

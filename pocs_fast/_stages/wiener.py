@@ -20,8 +20,6 @@ from .neighbours import convolve
 #: What the coarse scale is blurred by, before every second sample is taken.
 BLUR = (0.25, 0.5, 0.25)
 
-# In deviations: the threshold of BM3D's first step (Dabov et al., 2007).
-_THRESHOLD = 2.7
 # In a volume the thresholded result is well ahead of the smoothed one, and is this much of the pilot.
 _HARD_IN_CUBES = 0.75
 # The kernel divides by the variance, which a stated noise map may set to zero.
@@ -69,7 +67,7 @@ class Wiener(Stage):
         shrink = sliding.shrink_cubes if self.cubes else sliding.shrink
         sigma, (spectrum, coarse_spectrum) = float(self.sigmas[component]), self.spectra[component]
         levels = None if noise_map is None else np.maximum(noise_map**2, _LEAST_VARIANCE)
-        hard = shrink(x, _THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
+        hard = shrink(x, sliding.THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
         weight = _HARD_IN_CUBES if self.cubes else 0.5
         pilot = vectors.combine(weight, hard, 1 - weight, smooth, threads)
         fine = shrink(x, sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)

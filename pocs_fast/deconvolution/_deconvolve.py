@@ -1,7 +1,7 @@
 """The public deconvolution call."""
 
 import itertools
-from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from .._core.arrays import check_out, deliver, native, working_dtype
 from .._core.control import Control
 from .._core.info import Info
 from .._core.layout import Layout
-from .._core.types import Array, Callback, Refinement, Shape
+from .._core.types import Array, Callback, Limits, Refinement, Shape
 from .._measurements import Bounds
 from ..costs import TV, Cost, FilteredVariation
 from ..costs._interface import as_functional
@@ -24,8 +24,6 @@ from ._grid import Grid
 from ._prior import Prior
 from ._problem import Problem
 
-_Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
-
 # The cycles after which `tol` has doubled.
 _PATIENCE = 100
 
@@ -36,7 +34,7 @@ class _Keywords(TypedDict, total=False):
     alpha: float
     sigma: ArrayLike | None
     noise: Noise | str | None
-    bounds: _Limits | None
+    bounds: Limits | None
     refine: Refinement
     channel_axis: int | None
     spacing: ArrayLike | None
@@ -83,7 +81,7 @@ def deconvolve(
     alpha: float = 1.0,
     sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
-    bounds: _Limits | None = None,
+    bounds: Limits | None = None,
     refine: Refinement = False,
     channel_axis: int | None = None,
     spacing: ArrayLike | None = None,

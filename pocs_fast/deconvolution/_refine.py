@@ -17,8 +17,6 @@ from ._problem import Problem
 # times their variance over its square. All are empirical.
 _POWER, _CYCLES = 0.35, 10
 _SLIDING, _NONLOCAL = (1.0, 0.5, 0.4), (1.5, 0.8, 0.9)
-# In deviations: the threshold of the pilot, as in the refinement of denoising.
-_THRESHOLD = 2.7
 
 
 def cycles(
@@ -52,7 +50,7 @@ def _wieners(layout: Layout, deviations: Array, threads: int) -> Iterator[Smooth
         shrink = functools.partial(sliding.shrink, threads=threads, spectrum=spectrum)
 
     def smooth(deviation: float, parts: Array) -> Array:
-        found = [shrink(x, deviation, pilot=shrink(x, _THRESHOLD * deviation)) for x in parts[:, 0]]
+        found = [shrink(x, deviation, pilot=shrink(x, sliding.THRESHOLD * deviation)) for x in parts[:, 0]]
         return np.stack(found)[:, None]
 
     return (functools.partial(smooth, deviation) for deviation in deviations.tolist())

@@ -1,7 +1,7 @@
 """The public reconstruction call."""
 
 import math
-from typing import Any, Literal, TypeAlias, Unpack, overload
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +13,12 @@ from .._core.info import Info
 from .._core.layout import Layout
 from .._core.operator import Structured
 from .._core.parallel import inheriting, resolve
-from .._core.types import Array, Callback, Refinement, Running, Shape
+from .._core.types import Array, Callback, Limits, Refinement, Running, Shape
 from .._measurements import Bounds, Constraint, System
 from ..costs import Cost
 from ..costs._interface import as_cost, as_functional
 from ..sets import system_of
 from ._run import Run, default_tol
-
-_Limits: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 
 # An A that shrinks a constant below this share of its gain cannot measure an offset.
 _BLIND = 1e-3
@@ -34,7 +32,7 @@ def reconstruct(
     *,
     shape: Shape | None = ...,
     sigma: float | Literal["auto"] = ...,
-    bounds: _Limits | None = ...,
+    bounds: Limits | None = ...,
     refine: Refinement = ...,
     x0: ArrayLike | None = ...,
     tol: float | None = ...,
@@ -49,7 +47,7 @@ def reconstruct(
     *,
     shape: Shape | None = ...,
     sigma: float | Literal["auto"] = ...,
-    bounds: _Limits | None = ...,
+    bounds: Limits | None = ...,
     refine: Refinement = ...,
     x0: ArrayLike | None = ...,
     tol: float | None = ...,
@@ -64,7 +62,7 @@ def reconstruct(
     *,
     shape: Shape | None = ...,
     sigma: float | Literal["auto"] = ...,
-    bounds: _Limits | None = ...,
+    bounds: Limits | None = ...,
     refine: Refinement = ...,
     x0: ArrayLike | None = ...,
     tol: float | None = ...,
@@ -78,7 +76,7 @@ def reconstruct(
     *,
     shape: Shape | None = None,
     sigma: float | Literal["auto"] = 0.0,
-    bounds: _Limits | None = None,
+    bounds: Limits | None = None,
     refine: Refinement = False,
     x0: ArrayLike | None = None,
     tol: float | None = None,

@@ -37,11 +37,11 @@ _RESIDUAL_INTERVAL = 20
 # The measurements contradict each other if the residual's excess has not fallen to this share of its least
 # while the cycles grew by this factor and this number. Empirical.
 _PROGRESS, _STUCK_FACTOR, _STUCK_CYCLES = 0.98, 1.5, 30
-# The most alternations between the bounds and the measurements after refining; it ends once both hold.
-_SETTLING_CYCLES = 300
 # They also do if, after so many cycles, doubling their number has not cut the excess to this share, and that
 # pace would not end within `max_iter`. Going on would only tear the signal up to fit noise.
 _SETTLED_PACE, _HALTING = 80, 0.8
+# The most alternations between the bounds and the measurements after refining; it ends once both hold.
+_SETTLING_CYCLES = 300
 # If less than this share of a nudge is left unfitted, the measurements are as good as exact. What is left of
 # them cannot judge a refinement.
 _NEARLY_EXACT = 0.2
@@ -52,8 +52,7 @@ _INEXACT_SHARE = 0.4
 # the residual by less than this share.
 _STEADY = 0.002
 # In the search for a strength, where twins step together, they are nudged by this share of the start's
-# misfit.
-# When they are solved apart, it is this share of the noise. It is never below so many roundings.
+# misfit. When they are solved apart, it is this share of the noise. It is never below so many roundings.
 _SMALL_NUDGE, _NUDGE, _NUDGE_ROUNDINGS = 1e-3, 0.3, 100
 # The start of that search is pulled towards the measurements with this slack, in squared norms of a column.
 _FIRST_SLACK = 0.1
