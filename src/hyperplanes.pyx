@@ -1,20 +1,25 @@
 """Supporting-hyperplane steps on the TV epigraph, several at a time on tiles that stay in cache.
 
-One step adds to each sample, for every axis a and both of its neighbours along a,
+Between each sample and the next along axis a, one step moves
 
-    gains[a] * clip(neighbour - sample, -bounds[step, a], bounds[step, a])
+    gains[a] * clip(next - sample, -bounds[step, a], bounds[step, a])
 
 A large difference thus moves its ends by the step length gain * bound, as the TV subgradient
 does, and a small one is closed without overshoot. Arrays are (batch, planes, rows, columns).
 
 Where the noise varies from place to place, `noise_map` multiplies the bound between two samples by
 the sum of their entries.
+
+A tile is stepped in place. Each clipped difference, or flux, is worked out once, and is kept for the next
+row and the next plane in a buffer of its own.
 """
 
 from cython.parallel cimport prange, threadid
 from libc.string cimport memcpy, memset
 
-from common cimport LANES, clip, magnitude, pieces, real, total
+from common cimport LANES, pieces, real, total
+from registers cimport (clipped, doubles, first_lanes, floats, following, lanes_of, maximum, moved, preceding,
+                        splat, vector, where_above)
 
 
 cdef struct Tile:
@@ -26,99 +31,97 @@ cdef struct Tile:
 
 
 cdef inline Py_ssize_t pitch_for(Py_ssize_t columns) noexcept nogil:
-    # Whole vectors, so that no row has a scalar tail, and one more for the repeated ends.
-    return (pieces(columns, LANES) + 1) * LANES
+    return pieces(columns, LANES) * LANES
 
 
-cdef inline real pull(real here, real before, real after, real gain, real bound) noexcept nogil:
-    return gain * (clip(before - here, bound) + clip(after - here, bound))
-
-
-cdef inline void step_row(const real* w, const Py_ssize_t* reach, real* restrict out, Py_ssize_t n,
-                          const real* gains, const real* bounds, bint volume) noexcept nogil:
-    # `reach` holds the offsets to the previous and next plane and row: zero at a border.
-    cdef const real* front = w + reach[0]
-    cdef const real* back = w + reach[1]
-    cdef const real* up = w + reach[2]
-    cdef const real* down = w + reach[3]
-    cdef real g0 = gains[0], g1 = gains[1], g2 = gains[2]
-    cdef real b0 = bounds[0], b1 = bounds[1], b2 = bounds[2]
-    cdef real move
+cdef inline void step_row(vector* w, const vector* noise_map, Py_ssize_t back, Py_ssize_t down,
+                          vector* from_front, vector* from_above, Py_ssize_t count, vector has_next,
+                          const vector* gains, const vector* bounds, int axes, bint uneven) noexcept nogil:
+    # `back` and `down` are the offsets to the next plane and row: zero at a border. `has_next` marks the
+    # samples of the last of `count` vectors that have a next one.
+    cdef vector g0 = gains[0], g1 = gains[1], g2 = gains[2], b0 = bounds[0], b1 = bounds[1], b2 = bounds[2]
+    cdef vector here = w[0], after, flux, along, before = splat(w, 0), move, bound, local
     cdef Py_ssize_t k
-    for k in range(n):
-        move = pull(w[k], up[k], down[k], g1, b1) + pull(w[k], w[k - 1], w[k + 1], g2, b2)
-        if volume:
-            move = move + pull(w[k], front[k], back[k], g0, b0)
-        out[k] = w[k] + move
+    for k in range(count):
+        after, bound = here, b2
+        if uneven:
+            local = noise_map[k]
+            bound = b2 * (local + moved(noise_map + k, 1)[0])
+        if k + 1 < count:
+            after = w[k + 1]
+        else:
+            bound = where_above(has_next, splat(w, 0), bound)
+        along = clipped(following(here, after) - here, bound)
+        move = g2 * (along - preceding(before, along))
+        if axes > 1:
+            bound = b1 * (local + moved(noise_map + k, down)[0]) if uneven else b1
+            flux = clipped(moved(w + k, down)[0] - here, bound)
+            move, from_above[k] = g1 * (flux - from_above[k]) + move, flux
+        if axes > 2:
+            bound = b0 * (local + moved(noise_map + k, back)[0]) if uneven else b0
+            flux = clipped(moved(w + k, back)[0] - here, bound)
+            move, from_front[k] = move + g0 * (flux - from_front[k]), flux
+        w[k], here, before = here + move, after, along
 
 
-cdef inline real uneven_pull(const real* w, const real* noise_map, Py_ssize_t before, Py_ssize_t after,
-                             real gain, real bound) noexcept nogil:
-    return gain * (clip(w[before] - w[0], bound * (noise_map[before] + noise_map[0]))
-                   + clip(w[after] - w[0], bound * (noise_map[after] + noise_map[0])))
-
-
-cdef inline void uneven_row(const real* w, const real* noise_map, const Py_ssize_t* reach,
-                            real* restrict out, Py_ssize_t n, const real* gains, const real* bounds,
-                            bint volume) noexcept nogil:
-    cdef real move
-    cdef Py_ssize_t k
-    for k in range(n):
-        move = (uneven_pull(w + k, noise_map + k, reach[2], reach[3], gains[1], bounds[1])
-                + uneven_pull(w + k, noise_map + k, -1, 1, gains[2], bounds[2]))
-        if volume:
-            move = move + uneven_pull(w + k, noise_map + k, reach[0], reach[1], gains[0], bounds[0])
-        out[k] = w[k] + move
-
-
-cdef void step_tile(const Tile* t, const real* w, const real* noise_map, real* out, Py_ssize_t margin,
-                    const real* gains, const real* bounds) noexcept nogil:
-    # Only rows within `margin` of the wanted box can still reach it.
-    cdef Py_ssize_t i, j, at, n = t.size[2], whole = pieces(n, LANES) * LANES
-    cdef Py_ssize_t plane = t.size[1] * t.pitch
-    cdef Py_ssize_t[4] reach
-    for i in range(max(t.low[0] - margin, 0), min(t.high[0] + margin, t.size[0])):
-        reach[0] = -plane if i > 0 else 0
-        reach[1] = plane if i + 1 < t.size[0] else 0
-        for j in range(max(t.low[1] - margin, 0), min(t.high[1] + margin, t.size[1])):
-            reach[2] = -t.pitch if j > 0 else 0
-            reach[3] = t.pitch if j + 1 < t.size[1] else 0
-            at = i * plane + j * t.pitch
-            if noise_map != NULL and gains[0] == 0:
-                uneven_row(w + at, noise_map + at, reach, out + at, whole, gains, bounds, False)
-            elif noise_map != NULL:
-                uneven_row(w + at, noise_map + at, reach, out + at, whole, gains, bounds, True)
-            elif gains[0] == 0:
-                step_row(w + at, reach, out + at, whole, gains, bounds, False)
+cdef void sweep(const Tile* t, vector* w, const vector* noise_map, vector* fluxes, Py_ssize_t margin,
+                const double* gains, const double* bounds) noexcept nogil:
+    # Only rows within `margin` of the wanted box can still reach it; one more gives the first its flux.
+    cdef Py_ssize_t i, j, at, back, down, plane = t.size[1] * t.pitch, count = pieces(t.size[2], lanes_of(w))
+    cdef Py_ssize_t row_bytes = t.pitch * sizeof(vector) // lanes_of(w)
+    cdef int axes = 3 if gains[0] else 2 if gains[1] else 1
+    cdef vector has_next = first_lanes(w, (t.size[2] - 1) % lanes_of(w))
+    cdef vector[3] g, b
+    cdef vector* row
+    cdef vector* front
+    cdef const vector* local
+    for i in range(3):
+        g[i], b[i] = splat(w, gains[i]), splat(w, bounds[i])
+    memset(moved(fluxes, t.pitch), 0, t.size[1] * row_bytes if axes == 3 else 0)
+    for i in range(max(t.low[0] - margin - 1, 0), min(t.high[0] + margin, t.size[0])):
+        back = plane if i + 1 < t.size[0] else 0
+        memset(fluxes, 0, row_bytes if axes > 1 else 0)
+        for j in range(max(t.low[1] - margin - 1, 0), min(t.high[1] + margin, t.size[1])):
+            down, at = t.pitch if j + 1 < t.size[1] else 0, i * plane + j * t.pitch
+            row, front = moved(w, at), moved(fluxes, (j + 1) * t.pitch)
+            local = moved(noise_map, at if noise_map != NULL else 0)
+            if noise_map == NULL and axes == 2:  # constant flags let the compiler specialise the loop
+                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], 2, False)
+            elif noise_map == NULL and axes == 3:
+                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], 3, False)
+            elif axes == 2:
+                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], 2, True)
             else:
-                step_row(w + at, reach, out + at, whole, gains, bounds, True)
-            repeat_ends(out + at, n)
+                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], axes,
+                         noise_map != NULL)
 
 
-cdef inline void repeat_ends(real* row, Py_ssize_t n) noexcept nogil:
-    # A repeated end sample makes the difference across the border zero.
-    (row - 1)[0] = row[0]
-    row[n] = row[n - 1]
+cdef inline void step_tile(const Tile* t, real* w, const real* noise_map, real* fluxes, Py_ssize_t margin,
+                           const double* gains, const double* bounds) noexcept nogil:
+    if real is float:
+        sweep(t, <floats*> w, <const floats*> noise_map, <floats*> fluxes, margin, gains, bounds)
+    else:
+        sweep(t, <doubles*> w, <const doubles*> noise_map, <doubles*> fluxes, margin, gains, bounds)
 
 
 cdef void load_tile(const Tile* t, const real[:, :, :, :] source, Py_ssize_t batch,
                     real* buffer) noexcept nogil:
+    # Spare lanes, and the sample after the last row, are zero: stray NaNs or denormals would spread.
     cdef Py_ssize_t i, j, k
-    cdef real* row
     for i in range(t.size[0]):
         for j in range(t.size[1]):
-            row = buffer + (i * t.size[1] + j) * t.pitch
-            for k in range(LANES):  # the last vector's spare lanes, where stray denormals would be slow
-                row[t.pitch - 2 * LANES + k] = 0
-            memcpy(row, &source[batch, t.start[0] + i, t.start[1] + j, t.start[2]], t.size[2] * sizeof(real))
-            repeat_ends(row, t.size[2])
+            for k in range(LANES):
+                buffer[t.pitch - LANES + k] = 0
+            memcpy(buffer, &source[batch, t.start[0] + i, t.start[1] + j, t.start[2]],
+                   t.size[2] * sizeof(real))
+            buffer += t.pitch
+    buffer[0] = 0
 
 
 cdef void run_tile(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, real[:, :, :, :] target,
-                   Py_ssize_t index, const Py_ssize_t* origin, const Py_ssize_t* shape, const real* gains,
-                   const real[:, ::1] bounds, real* w, Py_ssize_t buffer, bint uneven) noexcept nogil:
-    cdef real* spare = w + buffer
-    cdef real* local = spare + buffer if uneven else NULL
+                   Py_ssize_t index, const Py_ssize_t* origin, const Py_ssize_t* shape, const double* gains,
+                   const double[:, ::1] bounds, real* w, Py_ssize_t buffer, bint uneven) noexcept nogil:
+    cdef real* local = w + 2 * buffer if uneven else NULL
     cdef Tile t
     cdef Py_ssize_t[3] corner
     cdef Py_ssize_t a, i, j, count, first, last, steps = bounds.shape[0]
@@ -138,8 +141,7 @@ cdef void run_tile(const real[:, :, :, :] source, const real[:, :, :, :] noise_m
     if uneven:
         load_tile(&t, noise_map, index, local)
     for i in range(steps):
-        step_tile(&t, w, local, spare, steps - 1 - i, gains, &bounds[i, 0])
-        w, spare = spare, w
+        step_tile(&t, w, local, w + buffer, steps - 1 - i, gains, &bounds[i, 0])
     for i in range(t.high[0] - t.low[0]):
         for j in range(t.high[1] - t.low[1]):
             memcpy(&target[index, corner[0] + i, corner[1] + j, corner[2]],
@@ -148,13 +150,13 @@ cdef void run_tile(const real[:, :, :, :] source, const real[:, :, :, :] noise_m
 
 
 def buffer_size(source_shape, tile, Py_ssize_t steps):
-    """The samples that each of a thread's scratch buffers must hold."""
+    """The samples that each scratch buffer must hold: a tile, or a plane and a row of fluxes."""
     planes, rows, columns = [min(tile[a] + 2 * steps, source_shape[a + 1]) for a in range(3)]
-    return planes * rows * pitch_for(columns) + LANES
+    return max(planes * rows, rows + 1) * pitch_for(columns) + LANES
 
 
 def advance(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, real[:, :, :, :] target,
-            origin, tile, const real[::1] gains, const real[:, ::1] bounds, real[:, :, ::1] scratch):
+            origin, tile, const double[::1] gains, const double[:, ::1] bounds, real[:, :, ::1] scratch):
     """Run one step a row of `bounds` on `source`, and store the box at `origin` in `target`.
 
     `noise_map` is None or like `source`. Rows are contiguous.
@@ -169,121 +171,121 @@ def advance(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, rea
         count *= pieces(target.shape[a + 1], shape[a])
     for index in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):
         run_tile(source, noise_map, target, index, at, shape, &gains[0], bounds,
-                 &scratch[threadid(), 0, LANES], scratch.shape[2], uneven)
+                 &scratch[threadid(), 0, 0], scratch.shape[2], uneven)
 
 
 # Calibration steps a stack of patches and a perturbed twin of each. Both stay in buffers from
 # step to step, and the sums for the risk are taken while a patch is still in cache.
 
-cdef enum:
-    STRIP = 4 * LANES
+cdef enum Buffer:
+    START, PROBE, ITERATE, TWIN, NOISE_MAP, TWIN_MAP
 
 
-cdef Tile whole_patch(const real[:, :, :, :] patches) noexcept nogil:
+cdef Tile whole_patch(sides):
     cdef Tile t
     cdef int a
     for a in range(3):
         t.start[a] = t.low[a] = 0
-        t.size[a] = t.high[a] = patches.shape[a + 1]
+        t.size[a] = t.high[a] = sides[a]
     t.pitch = pitch_for(t.size[2])
     return t
 
 
-cdef inline void add_sums(const real* v, const real* probe, const real* w, const real* twin,
-                          Py_ssize_t back, Py_ssize_t down, const real* scales, Py_ssize_t n,
-                          real* restrict sums) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(n):
-        sums[k] += (w[k] - v[k]) * (w[k] - v[k])
-        sums[STRIP + k] += probe[k] * (twin[k] - w[k])
-        sums[2 * STRIP + k] += (scales[0] * magnitude(w[k + back] - w[k])
-                                + scales[1] * magnitude(w[k + down] - w[k])
-                                + scales[2] * magnitude(w[k + 1] - w[k]))
+cdef inline vector size_of(vector x) noexcept nogil:
+    return maximum(x, -x)
 
 
-cdef void measure_patch(const Tile* t, const real* v, const real* probe, const real* w, const real* twin,
-                        const real* scales, double* found) noexcept nogil:
-    # found = ((w - v) ** 2).sum(), (probe * (twin - w)).sum(), TV(w)
-    cdef real[3 * STRIP] sums
-    cdef Py_ssize_t i, j, k, s, at, row, back, down, n = t.size[2]
-    memset(sums, 0, sizeof(sums))
-    for i in range(t.size[0]):
-        back = t.size[1] * t.pitch if i + 1 < t.size[0] else 0
-        for j in range(t.size[1]):
-            down = t.pitch if j + 1 < t.size[1] else 0
-            row = i * t.size[1] + j
-            for s in range(n // STRIP):
-                k, at = row * n + s * STRIP, row * t.pitch + s * STRIP
-                add_sums(v + k, probe + k, w + at, twin + at, back, down, scales, STRIP, &sums[0])
-            k, at = row * n + n - n % STRIP, row * t.pitch + n - n % STRIP
-            add_sums(v + k, probe + k, w + at, twin + at, back, down, scales, n % STRIP, &sums[0])
+cdef void column_sums(const Tile* t, const vector* patch, Py_ssize_t buffer, const double* scales,
+                      vector* sums) noexcept nogil:
+    # sums = [(w - v) ** 2, probe * (twin - w), the terms of TV(w)], each summed over planes and rows
+    cdef vector w, change, distance, response, across, down, along, has_next
+    cdef const vector* at
+    cdef Py_ssize_t i, j, k, lanes = lanes_of(patch)
+    for k in range(t.pitch // lanes):
+        distance = response = across = down = along = splat(patch, 0)
+        at = moved(patch + k, ITERATE * buffer)
+        for i in range(t.size[0]):
+            for j in range(t.size[1]):
+                w = at[0]
+                change = w - moved(at, (START - ITERATE) * buffer)[0]
+                distance = distance + change * change
+                change = moved(at, (TWIN - ITERATE) * buffer)[0] - w
+                response = response + moved(at, (PROBE - ITERATE) * buffer)[0] * change
+                along = along + size_of(moved(at, 1)[0] - w)
+                if j + 1 < t.size[1]:
+                    down = down + size_of(moved(at, t.pitch)[0] - w)
+                if i + 1 < t.size[0]:
+                    across = across + size_of(moved(at, t.size[1] * t.pitch)[0] - w)
+                at = moved(at, t.pitch)
+        has_next = splat(patch, 1)
+        if (k + 1) * lanes >= t.size[2]:
+            has_next = first_lanes(patch, t.size[2] - 1 - k * lanes)
+        sums[k], moved(sums + k, t.pitch)[0] = distance, response
+        moved(sums + k, 2 * t.pitch)[0] = (splat(patch, scales[0]) * across + splat(patch, scales[1]) * down
+                                           + splat(patch, scales[2]) * has_next * along)
+
+
+cdef void measure_patch(const Tile* t, const real* patch, Py_ssize_t buffer, const double* scales, real* sums,
+                        double* found) noexcept nogil:
+    cdef int k
+    if real is float:
+        column_sums(t, <const floats*> patch, buffer, scales, <floats*> sums)
+    else:
+        column_sums(t, <const doubles*> patch, buffer, scales, <doubles*> sums)
     for k in range(3):
-        found[k] = total(&sums[k * STRIP], STRIP)
+        found[k] = total(sums + k * t.pitch, t.pitch)
 
 
-cdef tuple summed(const double[:, ::1] found):
-    cdef double distance = 0, response = 0, cost = 0
-    cdef Py_ssize_t p
-    for p in range(found.shape[0]):
-        distance, response, cost = distance + found[p, 0], response + found[p, 1], cost + found[p, 2]
-    return distance, response, cost
-
-
-cdef void start_patch(const Tile* t, const real* x, real offset, real sigma, const real* probe, real nudge,
-                      real* v, real* w, real* twin) noexcept nogil:
-    # v = w = (x - offset) / sigma; twin = v + nudge * probe
-    cdef Py_ssize_t row, k, n = t.size[2]
+cdef void start_patch(const Tile* t, real* patch, Py_ssize_t buffer, real offset, real sigma,
+                      real nudge) noexcept nogil:
+    # v = w = (v - offset) / sigma; twin = v + nudge * probe
+    cdef Py_ssize_t row, k, size = t.size[0] * t.size[1] * t.pitch
+    cdef real* v
     for row in range(t.size[0] * t.size[1]):
-        for k in range(n):
-            v[row * n + k] = (x[row * n + k] - offset) / sigma
-        memcpy(w + row * t.pitch, v + row * n, n * sizeof(real))
-        for k in range(n):
-            twin[row * t.pitch + k] = v[row * n + k] + nudge * probe[row * n + k]
-        repeat_ends(w + row * t.pitch, n)
-        repeat_ends(twin + row * t.pitch, n)
+        v = patch + row * t.pitch
+        for k in range(t.size[2]):
+            v[k] = (v[k] - offset) / sigma
+    memcpy(patch + ITERATE * buffer, patch, (size + 1) * sizeof(real))
+    for k in range(size):
+        patch[TWIN * buffer + k] = patch[k] + nudge * patch[PROBE * buffer + k]
 
 
 def trial_start(const real[:, :, :, :] x, double sigma, const real[:, :, :, :] probe, double nudge,
-                const real[:, :, :, :] noise_map, const real[:, :, :, :] twin_map, const real[::1] scales,
-                real[:, :, :, :] v, real[:, :, ::1] state, double[:, ::1] found, int threads):
-    """Set v to C-ordered patches x, less their first sample and over sigma, and return `trial_step`'s sums.
+                const real[:, :, :, :] noise_map, const real[:, :, :, :] twin_map, real[:, :, ::1] state,
+                int threads):
+    """Store patches x, less their first sample and over sigma, and their twins in `state`.
 
-    Buffers 0 and 1 of `state`, (patches, 3, buffer_size), get v and its twin. With noise maps for both,
-    the state has two more buffers.
+    That is (patches, 4, buffer_size), with two more buffers if there are noise maps.
     """
-    cdef Tile t = whole_patch(x)
+    cdef Tile t = whole_patch((x.shape[1], x.shape[2], x.shape[3]))
     cdef Py_ssize_t p
     for p in prange(x.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        memset(&state[p, 0, 0], 0, state.shape[1] * state.shape[2] * sizeof(real))
-        start_patch(&t, &x[p, 0, 0, 0], x[0, 0, 0, 0], <real> sigma, &probe[p, 0, 0, 0], <real> nudge,
-                    &v[p, 0, 0, 0], &state[p, 0, LANES], &state[p, 1, LANES])
-        if state.shape[1] > 3:
-            load_tile(&t, noise_map, p, &state[p, 3, LANES])
-            load_tile(&t, twin_map, p, &state[p, 4, LANES])
-        measure_patch(&t, &v[p, 0, 0, 0], &probe[p, 0, 0, 0], &state[p, 0, LANES], &state[p, 1, LANES],
-                      &scales[0], &found[p, 0])
-    return summed(found)
+        load_tile(&t, x, p, &state[p, <int> START, 0])
+        load_tile(&t, probe, p, &state[p, <int> PROBE, 0])
+        start_patch(&t, &state[p, 0, 0], state.shape[2], x[0, 0, 0, 0], <real> sigma, <real> nudge)
+        if state.shape[1] > NOISE_MAP:
+            load_tile(&t, noise_map, p, &state[p, <int> NOISE_MAP, 0])
+            load_tile(&t, twin_map, p, &state[p, <int> TWIN_MAP, 0])
 
 
-def trial_step(const real[:, :, :, :] v, const real[:, :, :, :] probe, Py_ssize_t done, double length,
-               const real[::1] scales, const real[::1] gains, const double[::1] unit_bounds,
-               real[:, :, ::1] state, double[:, ::1] found, int threads):
-    """Take one more step after `done` steps, with bounds of length * unit_bounds; `found` is scratch.
+def trial_step(real[:, :, ::1] state, sides, double length, const double[:, ::1] terms, real[:, ::1] scratch,
+               double[:, ::1] found):
+    """Take a step unless `length` is zero; return ((w - v) ** 2).sum(), (probe * (twin - w)).sum() and TV(w).
 
-    Returns ((w - v) ** 2).sum(), (probe * (twin - w)).sum() and TV(w).
+    For each axis, the rows of `terms` hold the weight in the TV, the gain, and the bound at a length of 1.
+    `scratch` is (threads, 3 * buffer_size), and `found` has three entries a patch.
     """
-    cdef Tile t = whole_patch(v)
-    cdef Py_ssize_t p, w = 2 * done % 3, twin = (w + 1) % 3, spare = (w + 2) % 3
-    cdef real[3] bounds
-    cdef real* noise_map
-    cdef real* twin_map
-    for p in range(3):
-        bounds[p] = <real> (length * unit_bounds[p])
-    for p in prange(v.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        noise_map = &state[p, 3, LANES] if state.shape[1] > 3 else NULL
-        twin_map = &state[p, 4, LANES] if state.shape[1] > 3 else NULL
-        step_tile(&t, &state[p, w, LANES], noise_map, &state[p, spare, LANES], 0, &gains[0], &bounds[0])
-        step_tile(&t, &state[p, twin, LANES], twin_map, &state[p, w, LANES], 0, &gains[0], &bounds[0])
-        measure_patch(&t, &v[p, 0, 0, 0], &probe[p, 0, 0, 0], &state[p, spare, LANES], &state[p, w, LANES],
-                      &scales[0], &found[p, 0])
-    return summed(found)
+    cdef Tile t = whole_patch(sides)
+    cdef Py_ssize_t p, twin
+    cdef double[3] bounds = [length * terms[2, 0], length * terms[2, 1], length * terms[2, 2]]
+    cdef double distance = 0, response = 0, cost = 0
+    cdef int threads = <int> scratch.shape[0]
+    for p in prange(state.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        for twin in range(2 if length else 0):
+            step_tile(&t, &state[p, ITERATE + twin, 0],
+                      &state[p, NOISE_MAP + twin, 0] if state.shape[1] > NOISE_MAP else <real*> NULL,
+                      &scratch[threadid(), 0], 0, &terms[1, 0], &bounds[0])
+        measure_patch(&t, &state[p, 0, 0], state.shape[2], &terms[0, 0], &scratch[threadid(), 0], &found[p, 0])
+    for p in range(state.shape[0]):
+        distance, response, cost = distance + found[p, 0], response + found[p, 1], cost + found[p, 2]
+    return distance, response, cost

@@ -20,21 +20,9 @@ def trial_start(
     nudge: float,
     noise_map: Array | None,
     twin_map: Array | None,
-    scales: Array,
-    v: Array,
     state: Array,
-    found: Array,
     threads: int,
-) -> tuple[float, float, float]: ...
+) -> None: ...
 def trial_step(
-    v: Array,
-    probe: Array,
-    done: int,
-    length: float,
-    scales: Array,
-    gains: Array,
-    unit_bounds: Array,
-    state: Array,
-    found: Array,
-    threads: int,
+    state: Array, sides: Sequence[int], length: float, terms: Array, scratch: Array, found: Array
 ) -> tuple[float, float, float]: ...

@@ -16,8 +16,8 @@ from .stepper import Lengths, Stepper
 # new sample is then a weighted mean of old ones: no overshoot, and no checkerboard.
 _DAMPING = 0.9
 
-# Two buffers of this size stay in a core's second-level cache.
-_TILE_BYTES = 320 * 1024
+# A tile of this size stays in a core's second-level cache.
+_TILE_BYTES = 640 * 1024
 
 # Steps between halo exchanges, by the number of axes: more would be spent mostly on halos.
 _ROUND = {1: 256, 2: 24, 3: 4}
@@ -82,8 +82,6 @@ class TVStepper(Stepper):
         if held.dtype != dtype or held.shape[:2] != (threads, buffers) or held.shape[2] < size:
             self._scratch = aligned((threads, buffers, size), dtype, zeroed=False)
         # The kernel adds two entries of the map, so it needs half the bound.
-        bounds = np.outer(lengths, self.bounds) / (1 if noise_map is None else 2)
-        bounds = np.minimum(bounds, np.finfo(dtype).max / 4).astype(dtype)
-        kernel.advance(
-            source, noise_map, target, corner(inner), tile, self.gains.astype(dtype), bounds, self._scratch
-        )
+        bounds = np.multiply.outer(lengths, self.bounds if noise_map is None else self.bounds / 2)
+        np.minimum(bounds, np.finfo(dtype).max / 4, out=bounds)
+        kernel.advance(source, noise_map, target, corner(inner), tile, self.gains, bounds, self._scratch)

@@ -1,6 +1,5 @@
 """Choose the lengths of hyperplane steps, and stop at the least estimated risk."""
 
-import itertools
 import math
 from collections.abc import Generator
 from typing import NamedTuple, TypeAlias
@@ -102,14 +101,14 @@ def tv_trial(stepper: TVStepper, sample: Probed, threads: int) -> Trial:
     """The same for TV, in one kernel that takes the sums while a patch is in cache."""
     kernel, x, probe = _kernels.hyperplanes, native(sample.data), native(sample.probes[0])
     threads, uneven, sides = share(threads, x.size), sample.noise_map is not None, x.shape[1:]
-    buffers = (len(x), 3 + 2 * uneven, kernel.buffer_size(x.shape, sides, 0))
-    v, state, found = np.empty_like(x), aligned(buffers, x.dtype, zeroed=False), np.empty((len(x), 3))
-    weights, gains = stepper.weights.astype(x.dtype), stepper.gains.astype(x.dtype)
-    bounds = stepper.bounds / (1 + uneven)  # the kernel adds two entries of a noise map
+    size = kernel.buffer_size(x.shape, sides, 0)
+    state = aligned((len(x), 4 + 2 * uneven, size), x.dtype, zeroed=False)
+    scratch, found = aligned((threads, 3 * size), x.dtype, zeroed=False), np.empty((len(x), 3))
+    # The kernel adds two entries of a noise map.
+    terms = np.array([stepper.weights, stepper.gains, stepper.bounds / (1 + uneven)])
     # The squared norm of a subgradient, averaged over the signs of the differences.
-    slope = 2 * x.size * float((stepper.weights**2 * (1 - 1 / np.array(sides))).sum())
-    maps = sample.noise_map, sample.twin_map(0)
-    sums = kernel.trial_start(x, sample.sigma, probe, sample.nudge, *maps, weights, v, state, found, threads)
-    for done in itertools.count():
-        length = yield Measures(*sums, slope)
-        sums = kernel.trial_step(v, probe, done, length, weights, gains, bounds, state, found, threads)
+    slope = 2 * x.size * sum(w * w * (1 - 1 / n) for w, n in zip(stepper.weights.tolist(), sides, strict=True))
+    maps, length = (sample.noise_map, sample.twin_map(0)), 0.0
+    kernel.trial_start(x, sample.sigma, probe, sample.nudge, *maps, state, threads)
+    while True:
+        length = yield Measures(*kernel.trial_step(state, sides, length, terms, scratch, found), slope)

@@ -1,0 +1,175 @@
+# One vector register of floats or of doubles, for stencils that keep their neighbours in registers.
+#
+# Each operation rounds as its scalar form does, so results depend on neither the width nor the build.
+# A pointer to a register may have any alignment.
+
+cdef extern from *:
+    """
+    #if defined(__GNUC__) && defined(__SSE2__)
+      #include <immintrin.h>
+    #endif
+    #if defined(__GNUC__) && defined(__AVX512F__)
+      #define PF_BYTES 64
+      #define PF_X86(name) _mm512_##name
+    #elif defined(__GNUC__) && defined(__AVX2__)
+      #define PF_BYTES 32
+      #define PF_X86(name) _mm256_##name
+    #elif defined(__GNUC__) && defined(__SSE2__)
+      #define PF_BYTES 16
+      #define PF_X86(name) _mm_##name
+    #elif defined(__GNUC__)
+      #define PF_BYTES 16
+    #endif
+
+    #ifdef PF_BYTES
+      typedef float pf_floats __attribute__((vector_size(PF_BYTES), may_alias, aligned(4)));
+      typedef double pf_doubles __attribute__((vector_size(PF_BYTES), may_alias, aligned(8)));
+      #define pf_choose(test, a, b) \\
+          ((__typeof__(a)) (((test) & (__typeof__(test)) (a)) | (~(test) & (__typeof__(test)) (b))))
+      #define PF_INLINE static inline __attribute__((always_inline))
+    #else
+      typedef float pf_floats;
+      typedef double pf_doubles;
+      #define pf_choose(test, a, b) ((test) ? (a) : (b))
+      #define PF_INLINE static inline
+    #endif
+
+    #define PF_OPERATIONS(type, s) \\
+      PF_INLINE type pf_smaller_##s(type a, type b) { return PF_SMALLER(s, a, b); } \\
+      PF_INLINE type pf_larger_##s(type a, type b) { return PF_LARGER(s, a, b); } \\
+      PF_INLINE type pf_clip_##s(type x, type bound) { return PF_CLIP(s, x, bound); } \\
+      PF_INLINE type pf_above_##s(type a, type b, type x) { type zero = {0}; return pf_choose(a > b, x, zero); }
+
+    #ifdef PF_X86
+      #define PF_SMALLER(s, a, b) PF_X86(min_p##s)(a, b)
+      #define PF_LARGER(s, a, b) PF_X86(max_p##s)(a, b)
+    #else
+      #define PF_SMALLER(s, a, b) pf_choose(a < b, a, b)
+      #define PF_LARGER(s, a, b) pf_choose(a > b, a, b)
+    #endif
+    #if PF_BYTES == 64  /* the lesser magnitude, with the sign of the first */
+      #define PF_CLIP(s, x, bound) _mm512_range_p##s(x, bound, 2)
+    #else
+      #define PF_CLIP(s, x, bound) pf_smaller_##s(pf_larger_##s(x, -bound), bound)
+    #endif
+    PF_OPERATIONS(pf_floats, s)
+    PF_OPERATIONS(pf_doubles, d)
+
+    /* Lanes n onwards of a and b side by side. */
+    #if PF_BYTES == 64
+      #define pf_from_s(a, b, n) ((pf_floats) _mm512_alignr_epi32((__m512i) b, (__m512i) a, n))
+      #define pf_from_d(a, b, n) ((pf_doubles) _mm512_alignr_epi64((__m512i) b, (__m512i) a, n))
+    #elif PF_BYTES == 32
+      #define PF_MIDDLE(a, b) _mm256_permute2x128_si256((__m256i) a, (__m256i) b, 0x21)
+      #define PF_FROM(a, b, bytes) _mm256_alignr_epi8(bytes < 16 ? PF_MIDDLE(a, b) : (__m256i) b, \\
+                                                      bytes < 16 ? (__m256i) a : PF_MIDDLE(a, b), bytes % 16)
+      #define pf_from_s(a, b, n) ((pf_floats) PF_FROM(a, b, 4 * (n)))
+      #define pf_from_d(a, b, n) ((pf_doubles) PF_FROM(a, b, 8 * (n)))
+    #elif PF_BYTES == 16
+      #define pf_from_s(a, b, n) \\
+          (n == 1 ? (pf_floats) {a[1], a[2], a[3], b[0]} : (pf_floats) {a[3], b[0], b[1], b[2]})
+      #define pf_from_d(a, b, n) ((pf_doubles) {a[1], b[0]})
+    #else
+      #define pf_from_s(a, b, n) (n ? b : a)
+      #define pf_from_d(a, b, n) (n ? b : a)
+    #endif
+    enum { PF_FLOATS = sizeof(pf_floats) / 4, PF_DOUBLES = sizeof(pf_doubles) / 8 };
+    #define pf_next_s(a, b) pf_from_s(a, b, 1)
+    #define pf_next_d(a, b) pf_from_d(a, b, 1)
+    #define pf_previous_s(a, b) pf_from_s(a, b, PF_FLOATS - 1)
+    #define pf_previous_d(a, b) pf_from_d(a, b, PF_DOUBLES - 1)
+
+    PF_INLINE pf_floats pf_splat_s(double x) { pf_floats zero = {0}; return (float) x - zero; }
+    PF_INLINE pf_doubles pf_splat_d(double x) { pf_doubles zero = {0}; return x - zero; }
+    """
+    ctypedef float floats "pf_floats"
+    ctypedef double doubles "pf_doubles"
+    enum:
+        FLOATS "PF_FLOATS"
+        DOUBLES "PF_DOUBLES"
+
+cdef extern from * nogil:
+    floats pf_splat_s(double)
+    doubles pf_splat_d(double)
+    floats pf_larger_s(floats, floats)
+    doubles pf_larger_d(doubles, doubles)
+    floats pf_clip_s(floats, floats)
+    doubles pf_clip_d(doubles, doubles)
+    floats pf_above_s(floats, floats, floats)
+    doubles pf_above_d(doubles, doubles, doubles)
+    floats pf_next_s(floats, floats)
+    doubles pf_next_d(doubles, doubles)
+    floats pf_previous_s(floats, floats)
+    doubles pf_previous_d(doubles, doubles)
+
+ctypedef fused vector:
+    floats
+    doubles
+
+
+cdef inline Py_ssize_t lanes_of(const vector* like) noexcept nogil:
+    return FLOATS if vector is floats else DOUBLES
+
+
+cdef inline vector* moved(const vector* x, Py_ssize_t samples) noexcept nogil:
+    """The register that starts so many samples on."""
+    return <vector*> (<char*> x + samples * (4 if vector is floats else 8))
+
+
+cdef inline vector splat(const vector* like, double x) noexcept nogil:
+    """x in every lane."""
+    if vector is floats:
+        return pf_splat_s(x)
+    else:
+        return pf_splat_d(x)
+
+
+cdef inline vector first_lanes(const vector* like, Py_ssize_t count) noexcept nogil:
+    """1 in the first `count` lanes, and 0 in the rest."""
+    cdef vector found
+    cdef Py_ssize_t k
+    for k in range(lanes_of(like)):
+        if vector is floats:
+            (<float*> &found)[k] = k < count
+        else:
+            (<double*> &found)[k] = k < count
+    return found
+
+
+cdef inline vector maximum(vector a, vector b) noexcept nogil:
+    if vector is floats:
+        return pf_larger_s(a, b)
+    else:
+        return pf_larger_d(a, b)
+
+
+cdef inline vector clipped(vector x, vector bound) noexcept nogil:
+    """clip(x, -bound, bound)"""
+    if vector is floats:
+        return pf_clip_s(x, bound)
+    else:
+        return pf_clip_d(x, bound)
+
+
+cdef inline vector where_above(vector a, vector b, vector x) noexcept nogil:
+    """where(a > b, x, 0)"""
+    if vector is floats:
+        return pf_above_s(a, b, x)
+    else:
+        return pf_above_d(a, b, x)
+
+
+cdef inline vector following(vector here, vector after) noexcept nogil:
+    """The sample after each of `here`, for two registers that follow each other in a row."""
+    if vector is floats:
+        return pf_next_s(here, after)
+    else:
+        return pf_next_d(here, after)
+
+
+cdef inline vector preceding(vector before, vector here) noexcept nogil:
+    """The sample before each of `here`."""
+    if vector is floats:
+        return pf_previous_s(before, here)
+    else:
+        return pf_previous_d(before, here)
