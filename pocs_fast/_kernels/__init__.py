@@ -9,11 +9,13 @@ simd = _builds.choose()
 
 if TYPE_CHECKING:
     from . import cubes as cubes
+    from . import curves as curves
     from . import dct_steps as dct_steps
     from . import deblur as deblur
     from . import filters as filters
     from . import groups as groups
     from . import hyperplanes as hyperplanes
+    from . import levels as levels
     from . import local as local
     from . import matching as matching
     from . import pointwise as pointwise

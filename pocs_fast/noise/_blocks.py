@@ -3,11 +3,12 @@
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from .. import _kernels
+from .._core.arrays import aligned
 from .._core.dct import dct_basis
 from .._core.types import Array, Shape
 from .._kernels.threads import share
@@ -18,9 +19,12 @@ SIZES = {1: (16, 64, 256), 2: (64, 256), 3: (64, 512)}
 
 # Blocks overlap until there are this many, so that a small array still shows its quiet places.
 _WANTED = 400
+# The kernels take this many blocks at a time.
+_GROUP = 16
 
 
-class Blocks(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Blocks:
     """Energies are squared coefficients over `unit` squared, without the mean's."""
 
     scale: int
@@ -29,18 +33,40 @@ class Blocks(NamedTuple):
     corners: Array  # (blocks, 4): the patch, and the place in it
     mean: Array
     kurtosis: Array  # zero if the block is constant
-    energies: Array  # (coefficients, blocks)
+    grouped: Array  # (groups, coefficients, _GROUP): the energies, as the kernels hold them
     unit: float
     independent: float  # the share of each block that is its own, where they overlap
+    threads: int
+
+    @property
+    def coefficients(self) -> int:
+        """How many energies each block has."""
+        return int(self.grouped.shape[1])
+
+    @property
+    def energies(self) -> Array:
+        """(coefficients, blocks), as a copy."""
+        return self.grouped.swapaxes(0, 1).reshape(self.coefficients, -1)[:, : len(self.mean)]
 
     def bands(self, weights: Array) -> Array:
-        """``weights @ energies``, without BLAS, whose threads would spin against OpenMP's."""
-        found: Array = np.einsum("...c,cb->...b", weights.astype(np.float32), self.energies)
+        """``weights @ energies``."""
+        rows = weights.astype(np.float32, order="C", copy=False).reshape(-1, self.coefficients)
+        found = np.empty((len(rows), len(self.mean)))
+        _kernels.spectra.bands(self.grouped, rows, found, self.threads)
+        return found if weights.ndim > 1 else found[0]
+
+    def spectrum(self, factors: Array) -> Array:
+        """``energies @ factors``."""
+        found: Array = self._totals(factors, None)[0]
         return found
 
-    def spectrum(self, weights: Array) -> Array:
-        """``energies @ weights``."""
-        found: Array = np.einsum("cb,b->c", self.energies, weights.astype(np.float32)).astype(np.float64)
+    def shares(self, factors: Array, whitening: Array) -> Array:
+        """Each coefficient's share of its block's whitened energy, and that squared; summed where `factors`."""
+        return self._totals(factors, whitening.astype(np.float32))
+
+    def _totals(self, factors: Array, whitening: Array | None) -> Array:
+        found = np.empty((1 if whitening is None else 2, self.coefficients))
+        _kernels.spectra.totals(self.grouped, factors, whitening, np.zeros((*found.shape, _GROUP), "f"), found)
         return found
 
 
@@ -69,7 +95,7 @@ def frequencies(shape: Shape) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _corners(shape: Shape, block: Shape, staggered: bool) -> tuple[Array, float]:
+def corners_of(shape: Shape, block: Shape, staggered: bool) -> tuple[Array, float]:
     """The corners of blocks that cover a batch, and the share of each that is its own."""
     for parts in (1, 2, 4):
         steps = [max(side // parts, 1) for side in block]
@@ -89,13 +115,13 @@ def measure(patches: Array, scale: int, staggered: bool, unit: float, threads: i
     """The blocks of a (patches, planes, rows, columns) batch."""
     block = block_shape(patches.shape[1:], scale)
     assert block is not None
-    corners, independent = _corners(patches.shape, block, staggered)
+    corners, independent = corners_of(patches.shape, block, staggered)
     moments = np.empty((2, len(corners)))
-    energies = np.empty((math.prod(block) - 1, len(corners)), np.float32)
+    energies = aligned((-(-len(corners) // _GROUP), math.prod(block) - 1, _GROUP), np.dtype("f"), zeroed=False)
     planes, rows, columns = (dct_basis(side, np.float32) for side in block)
     team = share(threads, energies.size)
     _kernels.spectra.block_spectra(patches, corners, planes, rows, columns, 1 / unit, moments, energies, team)
-    return Blocks(scale, staggered, block, corners, moments[0], moments[1], energies, unit, independent)
+    return Blocks(scale, staggered, block, corners, moments[0], moments[1], energies, unit, independent, team)
 
 
 def windows(x: Array, blocks: Blocks, among: Array | slice = slice(None)) -> Array:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import _kernels
-from .._core.types import Array
+from .._core.types import Array, Shape
 from .._kernels.threads import share
 from .._stages.neighbours import flat_ranks
 from . import _floor, _limits
-from ._blocks import Blocks, block_shape, measure, share_of, windows
+from ._blocks import Blocks, block_shape, corners_of, measure, share_of, windows
+from ._level import Cells
 from ._sample import Sample
 
 # With fewer whole blocks of valid samples than this, the valid samples are strung together instead.
@@ -82,11 +83,15 @@ class Channel:
             self._measured[scale, staggered] = found
         return self._measured[scale, staggered]
 
-    def like(self, blocks: Blocks) -> Blocks:
-        """The same blocks as another channel has."""
-        found = self.blocks(blocks.scale, blocks.staggered)
+    def measured(self, scale: int, staggered: bool) -> Blocks:
+        """The blocks at a scale that the patches are large enough for."""
+        found = self.blocks(scale, staggered)
         assert found is not None
         return found[0]
+
+    def like(self, blocks: Blocks) -> Blocks:
+        """The same blocks as another channel has."""
+        return self.measured(blocks.scale, blocks.staggered)
 
     def unclipped(self, blocks: Blocks) -> Array:
         """The blocks that are clear of any pile at an end of the range, which would pass for the floor.
@@ -94,10 +99,11 @@ class Channel:
         All blocks, if most lie there.
         """
         x, clear = self.in_units(blocks.mean), np.ones(len(blocks.mean), bool)
-        for end in self.piles:
-            if end is not None:
-                clear &= np.abs(x - self.in_units(end)) > _CLEAR * np.sqrt(blocks.energies.mean(axis=0))
-        return clear if 2 * clear.sum() > len(clear) else np.ones_like(clear)
+        if ends := [end for end in self.piles if end is not None]:
+            squares = blocks.bands(np.full(blocks.coefficients, _CLEAR**2 / blocks.coefficients))
+            for end in ends:
+                clear &= np.square(x - self.in_units(end)) > squares
+        return clear if 2 * np.count_nonzero(clear) > len(clear) else np.ones_like(clear)
 
     def _usable(self, blocks: Blocks) -> Array:
         varying = blocks.kurtosis > 0
@@ -116,20 +122,17 @@ class Channel:
             usable &= ~padded
         return usable
 
-    def positions(self, blocks: Blocks, among: Array | None = None) -> Array:
-        """(3, blocks): where the blocks' centres lie in the whole array, from 0 to 1 along each axis."""
-        patch, *place = (blocks.corners if among is None else blocks.corners.compress(among, axis=0)).T
+    def cells(self, blocks: Blocks) -> Cells:
+        """Where the blocks lie in the whole array."""
         if self.sample.places is None:
-            middle = (np.array(blocks.shape)[:, None] - 1) / 2
-            centres = self.sample.corners.T.take(patch, axis=1) + place + middle
-        else:
-            centres = self.sample.places[:, place[-1] + blocks.shape[-1] // 2]
-        found: Array = centres / np.maximum(np.array(self.extent)[:, None] - 1, 1)
-        return found
+            origins = self.sample.corners.astype(np.intp).tobytes()
+            return _cells(origins, self.patches.shape, self.extent, blocks.shape, blocks.staggered)
+        centres = self.sample.places.T[blocks.corners[:, -1] + blocks.shape[-1] // 2]
+        return Cells.of(centres, self.extent, blocks.shape)
 
     def skew(self, among: Array) -> float:
         """The mean skewness within some of the finest staggered blocks."""
-        blocks = self.like(self.fine()[0]._replace(staggered=True))
+        blocks = self.measured(0, staggered=True)
         samples = windows(self.patches, blocks, among).reshape(np.count_nonzero(among), -1)
         centred = (samples - blocks.mean[among, None]) / self.unit
         squares = centred * centred
@@ -154,6 +157,14 @@ class Channel:
         """The ends of the range at which samples pile up."""
         bottom, top = _limits.piles(self.patches, self.low, self.high)
         return bottom, top
+
+
+@functools.lru_cache(maxsize=16)
+def _cells(origins: bytes, batch: Shape, extent: Shape, block: Shape, staggered: bool) -> Cells:
+    """The cells of the blocks in patches with these corners. All channels, and frames of one size, share them."""
+    corners = corners_of(batch, block, staggered)[0]
+    starts = np.frombuffer(origins, np.intp).reshape(-1, 3)[corners[:, 0]] + corners[:, 1:]
+    return Cells.of(starts + (np.array(block) - 1) / 2, extent, block)
 
 
 def spiky(blocks: Blocks) -> Array:

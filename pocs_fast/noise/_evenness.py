@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,13 +25,14 @@ class Evenness:
     curve: Table = UNIT
     level: Array | None = None  # a grid of log variances
     clipped: _limits.Limits = (None, None)
+    _expected: dict[Blocks, tuple[Array, Array | float]] = field(default_factory=dict, init=False)
 
     @property
     def varies(self) -> bool:
         """Whether there is a curve or a level."""
         return not self.curve.flat or self.level is not None
 
-    @property
+    @functools.cached_property
     def folds(self) -> list[float]:
         """The intensities at which the noise is folded back."""
         ends = (0.0, None) if self.channel.rician else self.clipped
@@ -39,12 +40,13 @@ class Evenness:
 
     def expected(self, blocks: Blocks) -> tuple[Array, Array | float]:
         """Each block's variance before any fold, and the share of it that the fold leaves."""
-        x = self.channel.in_units(blocks.mean)
-        level: Array | float = 1.0
-        if self.level is not None:
-            level = np.exp(_level.at(self.level, self.channel.positions(blocks)))
-        limits = [(end, np.sqrt(self.curve(np.array([end])) * level)) for end in self.folds]
-        return self.curve(x) * level, _limits.variance_share(x, limits, self.channel.rician)
+        if blocks not in self._expected:
+            x = self.channel.in_units(blocks.mean)
+            level = 1.0 if self.level is None else np.exp(self.channel.cells(blocks).at(self.level))
+            limits = [(end, np.sqrt(self.curve.at(end) * level)) for end in self.folds]
+            variance = self.curve(x) if self.level is None else self.curve(x) * level
+            self._expected[blocks] = variance, _limits.variance_share(x, limits, self.channel.rician)
+        return self._expected[blocks]
 
     @functools.cached_property
     def mean(self) -> float:
@@ -56,7 +58,7 @@ class Evenness:
         if not self.varies and not self.folds:
             return 1.0
         variance, left = self.expected(blocks)
-        found: Array = variance * left / self.mean
+        found: Array = variance * (left / self.mean)
         return found
 
     def scales(self, blocks: Blocks, usable: Array) -> Array:

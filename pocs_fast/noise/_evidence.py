@@ -15,36 +15,34 @@ SIGNIFICANT = NormalDist().inv_cdf(1 - FALSE_ALARM)
 #: and a quarter either way costs under 0.05 dB, as the risk is flat near its minimum.
 LEAST_EFFECT = 1.5
 
-# A block this far from a fit, in log variance, is signal; how much further does not matter.
-_FARTHEST = 3.0
 
+def explains_better(richer: float, simpler: float, count: float) -> bool:
+    """Whether a richer model's loss on `count` independent held-out blocks is significantly the smaller.
 
-def loss(errors: Array) -> float:
-    """The summed size of errors in log variance."""
-    return float(np.minimum(np.abs(errors), _FARTHEST).sum())
-
-
-def explains_better(richer: Array, simpler: Array, independent: float) -> bool:
-    """Whether a richer model's errors on held-out blocks are significantly smaller than a simpler one's.
-
-    The errors are taken as Laplacian. A likelihood ratio on held-out data exceeds 1 / α with a chance
-    of at most α (Wasserman, Ramdas and Balakrishnan, "Universal inference", 2020).
+    A loss is the summed size of errors in log variance, which are taken as Laplacian. A likelihood ratio on
+    held-out data exceeds 1 / α with a chance of at most α (Wasserman, Ramdas and Balakrishnan, "Universal
+    inference", 2020).
     """
-    return independent * len(richer) * (loss(simpler) - loss(richer)) > -math.log(FALSE_ALARM) * loss(richer)
+    return count * (simpler - richer) > -math.log(FALSE_ALARM) * richer
 
 
-def medians(groups: Array, values: Array, count: int) -> tuple[Array, Array]:
-    """The median of the values in each of `count` groups, and how many there are; empty groups hold junk."""
-    sizes = np.bincount(groups, minlength=count)
-    low, span = values.min(), np.ptp(values) + 1
-    ordered = np.sort(groups * span + (values - low))
-    starts = np.cumsum(sizes) - sizes
-    middle = ordered.take(starts + (sizes - 1) // 2, mode="clip") + ordered.take(
-        starts + sizes // 2, mode="clip"
-    )
-    return middle / 2 - np.arange(count) * span + low, sizes
+def ranked(values: Array, rank: int) -> float:
+    """``np.sort(values, axis=None)[rank]``."""
+    found = values.flatten()
+    found.partition(rank)
+    return float(found[rank])
 
 
 def median(values: Array) -> float:
     """A median, without `np.median`'s overhead."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    return ranked(values, values.size // 2)
+
+
+def quantiles(values: Array, *shares: float) -> list[float]:
+    """`np.quantile`, likewise."""
+    ordered, found = np.sort(values), []
+    for share in shares:
+        place = share * (len(ordered) - 1)
+        low, high = float(ordered[math.floor(place)]), float(ordered[math.ceil(place)])
+        found.append(low if low == high else low + (high - low) * (place % 1))
+    return found

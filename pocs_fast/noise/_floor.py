@@ -8,6 +8,7 @@ Neither choice biases the result.
 
 import functools
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from .._core.types import Array, Shape
 from ._blocks import Blocks, frequencies
-from ._evidence import median
+from ._evidence import median, quantiles, ranked
 
 # Of the blocks that hold nothing but noise, these shares are dropped as too red and as too lopsided.
 # The first is high because texture is nearly always red, and blocks are many.
@@ -54,6 +55,8 @@ _ROUNDS = 3
 _EMPHASIS = 0.15
 # No coefficient is whitened as if it had less than this share of the mean variance.
 _LEAST_WHITENED = 0.02
+# Energies are held in single precision.
+_EPS, _TINY = float(np.finfo(np.float32).eps), float(np.finfo(np.float32).tiny)
 
 
 def _split(shape: Shape, carriers: Array) -> Array:
@@ -104,7 +107,7 @@ def chi_square_quantile(share: float, freedom: float) -> float:
 def _quietest(scores: Array, share: float, independent: float) -> float:
     """The score that this share of the blocks stay within."""
     count = min(max(int(share * len(scores)), int(_QUIET_BLOCKS / independent)), (len(scores) + 1) // 2)
-    return float(np.partition(scores, count - 1)[count - 1])
+    return ranked(scores, count - 1)
 
 
 @functools.lru_cache(maxsize=64)
@@ -124,7 +127,7 @@ def colouring(blocks: Blocks, scales: Array, spectrum: Array | None) -> tuple[fl
     """
     used, halves, sets = scales > 0, _checkerboard(blocks.shape), _white_sets(blocks.shape)[2:]
     sets = sets[sets.any(axis=1)]
-    spectrum = np.ones(len(blocks.energies)) if spectrum is None else spectrum / spectrum.mean()
+    spectrum = np.ones(blocks.coefficients) if spectrum is None else spectrum / spectrum.mean()
     whitening = _whitening(spectrum)
     low, expected = _white_bands(blocks.shape)[0] * whitening, (sets * whitening * spectrum).sum(axis=1)
     sums, count = np.zeros(len(sets)), 0
@@ -143,7 +146,7 @@ def colouring(blocks: Blocks, scales: Array, spectrum: Array | None) -> tuple[fl
 def redness(blocks: Blocks, among: Array) -> float:
     """The median ratio of the low band to the high band in some blocks."""
     low, high = blocks.bands(_white_bands(blocks.shape)).compress(among, axis=1)
-    return median(low / np.maximum(high, np.finfo(high.dtype).eps * low + np.finfo(high.dtype).tiny))
+    return median(low / np.maximum(high, _EPS * low + _TINY))
 
 
 def white_variance(blocks: Blocks, scales: Array, fitted: bool = False) -> float:
@@ -181,7 +184,7 @@ class Floor(NamedTuple):
     #: the quietest fortieth. Both are zero for Gaussian noise alone, and the second if a tenth is quiet.
     rise: float
     slope: float
-    kurtosis: float  # of the whitened coefficients; 3 for Gaussian noise
+    kurtosis: Callable[[], float]  # of the whitened coefficients; 3 for Gaussian noise
 
 
 @functools.lru_cache(maxsize=64)
@@ -204,74 +207,71 @@ def floor(blocks: Blocks, scales: Array, guide: Array | None = None) -> Floor | 
         used &= guide <= _quietest(guide[used], _GUIDE_SHARE, blocks.independent)
         share = _GUIDED_SHARE
     count = int(np.count_nonzero(used))
-    if count * blocks.independent < 2 * _QUIET_BLOCKS or len(blocks.energies) < 4:
+    if count * blocks.independent < 2 * _QUIET_BLOCKS or blocks.coefficients < 4:
         return None
-    scales = np.where(used, scales, 0)
-    emphasis = 1 / (frequencies(blocks.shape).sum(axis=0) + _EMPHASIS)
+    read = np.flatnonzero(used)
+    emphasis, scales = _emphasis(blocks.shape), scales[read]
     kept, weights = max(int(share * count), _QUIET_BLOCKS), emphasis
+
+    def quiet_spectrum(weights: Array, count: int) -> tuple[Array, Array, Array]:
+        """The scores of the blocks that are read, the scales of the `count` lowest, and their mean energies."""
+        scores, factors = blocks.bands(weights)[read] * scales, np.zeros(len(used))
+        quiet = scores.argpartition(count - 1)[:count]
+        factors[read[quiet]] = scales[quiet]
+        spectrum = blocks.spectrum(factors) / count
+        return scores, factors, np.maximum(spectrum, _EPS * spectrum.sum() / len(spectrum))
+
+    def cross_ranked(weights: Array, spectrum: Array) -> Array:
+        """(2, blocks): each half's energy over the spectrum's, in the order that the other half gives."""
+        halves = _checkerboard(blocks.shape) * weights
+        mean = spectrum.sum() / len(spectrum)
+        halves *= mean / (halves * spectrum).sum(axis=1, keepdims=True)
+        first, second = blocks.bands(halves).take(read, 1) * (scales / mean)
+        found: Array = np.maximum([second[first.argsort()], first[second.argsort()]], _EPS)
+        return found
+
     for _ in range(_ROUNDS):
-        scores, energies = _quiet_energies(blocks, scales, weights, kept)
-        if not energies.any():
+        scores, factors, spectrum = quiet_spectrum(weights, kept)
+        if not spectrum.all():
             return None
-        spectrum = _mean_spectrum(energies)
         weights = emphasis * _whitening(spectrum)
 
-    ranked = _cross_ranked(blocks, scales, weights, spectrum)
+    crossed = cross_ranked(weights, spectrum)
     spans = (0, count // 40), (0, count // 10), (count // 5, 2 * count // 5)
-    lowest, low, middle = (median(ranked[:, start : max(stop, start + 2)].ravel()) for start, stop in spans)
-    rise, kurtosis, independent = (
-        math.log(middle / low),
-        _kurtosis(energies, spectrum),
-        blocks.independent * kept,
-    )
-    scores /= np.partition(scores, kept // 2)[kept // 2] or 1
+    lowest, low, middle = (median(crossed[:, start : max(stop, start + 2)]) for start, stop in spans)
+    rise, independent = math.log(middle / low), blocks.independent * kept
+    kurtosis = functools.partial(_kurtosis, blocks, factors, spectrum)
+    relative = np.full(len(used), np.inf)
+    relative[read] = scores / (ranked(scores, kept // 2) or 1)
     if guide is None:
         # Where there is little texture to keep out, the emphasis only biases what it weighs most.
         if clear := clearness(rise - (_COARSE_ERROR / math.sqrt(independent) if blocks.scale else 0)):
             kept = max(int((share + clear * (_CLEAR_SHARE - share)) * count), kept)
             weights = emphasis ** (1 - clear) * _whitening(spectrum)
-            spectrum = _mean_spectrum(_quiet_energies(blocks, scales, weights, kept)[1])
-            ranked = _cross_ranked(blocks, scales, weights, spectrum)
+            spectrum = quiet_spectrum(weights, kept)[2]
+            crossed = cross_ranked(weights, spectrum)
         # Picking blocks by their total leaves their shape unbiased, but not their size.
-        held_out = ranked[:, :kept].ravel()
-        spectrum *= np.minimum(held_out, _CAP * median(held_out)).mean()
-    return Floor(spectrum, scores, independent, rise, math.log(low / lowest), kurtosis)
+        held_out = crossed[:, :kept]
+        spectrum = spectrum * (np.minimum(held_out, _CAP * median(held_out)).sum() / held_out.size)
+    return Floor(spectrum, relative, independent, rise, math.log(low / lowest), kurtosis)
 
 
-def _quiet_energies(blocks: Blocks, scales: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """Each block's score under these weights, and the scaled energies of the `count` lowest."""
-    scores = np.where(scales > 0, blocks.bands(weights) * scales, np.inf)
-    quiet = np.argpartition(scores, count - 1)[:count]
-    return scores, blocks.energies.take(quiet, axis=1) * scales[quiet]
-
-
-def _mean_spectrum(energies: Array) -> Array:
-    spectrum = energies.mean(axis=1)
-    found: Array = np.maximum(spectrum, np.finfo(np.float32).eps * spectrum.mean() + np.finfo(float).tiny)
+@functools.lru_cache(maxsize=64)
+def _emphasis(shape: Shape) -> Array:
+    found: Array = 1 / (frequencies(shape).sum(axis=0) + _EMPHASIS)
     return found
 
 
 def _whitening(spectrum: Array) -> Array:
-    found: Array = 1 / np.maximum(spectrum / spectrum.mean(), _LEAST_WHITENED)
-    return found
-
-
-def _cross_ranked(blocks: Blocks, scales: Array, weights: Array, spectrum: Array) -> Array:
-    """(2, blocks): each half's energy over the spectrum's, in the order that the other half gives."""
-    halves = _checkerboard(blocks.shape) * weights
-    halves /= (halves * spectrum).sum(axis=1, keepdims=True) / spectrum.mean()
-    first, second = (blocks.bands(halves) * scales / spectrum.mean()).compress(scales > 0, axis=1)
-    found: Array = np.maximum(
-        [second[np.argsort(first)], first[np.argsort(second)]], np.finfo(np.float32).eps
-    )
+    found: Array = 1 / np.maximum(spectrum * (len(spectrum) / spectrum.sum()), _LEAST_WHITENED)
     return found
 
 
 def is_steady(blocks: Blocks, scales: Array, floor: Floor) -> bool:
     """Whether the quiet blocks' energies vary far less than noise's would, as with tones and fringes."""
-    totals = (blocks.bands(np.ones(len(blocks.energies))) * scales)[scales > 0]
+    totals = (blocks.bands(np.ones(blocks.coefficients)) * scales)[scales > 0]
     freedom = floor.spectrum.sum() ** 2 / np.square(floor.spectrum).sum()
-    low, middle = np.quantile(totals, [0.1, 0.5])
+    low, middle = quantiles(totals, 0.1, 0.5)
     return bool(middle**2 * chi_square_quantile(0.1, freedom) < low**2 * chi_square_quantile(0.5, freedom))
 
 
@@ -280,10 +280,8 @@ def between_tones(blocks: Blocks, usable: Array) -> float:
     return median(np.median(blocks.energies[:, usable], axis=0)) / _MEDIAN_ENERGY
 
 
-def _kurtosis(energies: Array, spectrum: Array) -> float:
-    """That of the coefficients which hold most of the variance, each block scaled to its own size."""
-    whitened = energies / spectrum[:, None]
-    whitened /= np.maximum(whitened.mean(axis=0), np.finfo(float).tiny)
-    weights = np.minimum(spectrum, np.quantile(spectrum, 0.9))  # the strongest hold shading too
-    second, fourth = (np.average((whitened**power).mean(axis=1), weights=weights) for power in (1, 2))
-    return float(fourth / second**2)
+def _kurtosis(blocks: Blocks, quiet: Array, spectrum: Array) -> float:
+    """That of the coefficients which hold most of the variance, each quiet block scaled to its own size."""
+    weights = np.minimum(spectrum, quantiles(spectrum, 0.9)[0])  # the strongest hold shading too
+    second, fourth = (blocks.shares(quiet, spectrum.max() / spectrum) * weights).sum(axis=1).tolist()
+    return float(fourth / second**2 * weights.sum() * np.count_nonzero(quiet))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._core.types import Array, Shape
-from ._evidence import LEAST_EFFECT, SIGNIFICANT, explains_better, median, medians
+from ._evidence import LEAST_EFFECT, SIGNIFICANT, explains_better
 
 # By the number of axes: the most cells along one, and the nodes along one in the grids that are tried.
 _CELLS = {1: 64, 2: 16, 3: 6}
@@ -27,55 +28,53 @@ _FEWEST_CELLS = 4
 class Cells(NamedTuple):
     """Where blocks lie."""
 
-    positions: Array  # (3, blocks), from 0 to 1 along each axis
+    positions: Array  # (blocks, 3), from 0 to 1 along each axis
     cell: Array  # each block's cell
     counts: Shape  # the cells along each axis
     folds: Array  # a checkerboard of cells, so that a held-out block is not next to its like
 
     @classmethod
-    def of(cls, positions: Array, extent: Shape, block: Shape) -> "Cells":
-        """Cells of at least two blocks a side, for blocks at these positions."""
+    def of(cls, centres: Array, extent: Shape, block: Shape) -> "Cells":
+        """Cells of at least two blocks a side, for blocks with these centres in an array of this extent."""
+        positions = np.ascontiguousarray(centres / np.maximum(np.array(extent) - 1, 1))
         most = _CELLS[max(sum(n >= 4 * side and n > 1 for n, side in zip(extent, block, strict=True)), 1)]
         counts = tuple(min(max(n // (2 * side), 1), most) for n, side in zip(extent, block, strict=True))
-        along = np.array(counts)[:, None]
-        place = np.minimum((positions * along).astype(np.intp), along - 1)
-        index = (place[0] * counts[1] + place[1]) * counts[2] + place[2]
-        return cls(positions, index, counts, place.sum(axis=0) % 2 == 1)
+        along = np.array(counts)
+        plane, row, column = np.minimum((positions * along).astype(np.intp), along - 1).T
+        cell = (plane * counts[1] + row) * counts[2] + column
+        return cls(positions, cell, counts, (plane + row + column) % 2 == 1)
+
+    def take(self, blocks: Array) -> "Cells":
+        """Where some of the blocks lie."""
+        return Cells(self.positions.take(blocks, 0), self.cell[blocks], self.counts, self.folds[blocks])
+
+    def at(self, grid: Array) -> Array:
+        """A grid of log variances, interpolated at each block."""
+        return _kernels.levels.grid_at(grid, self.positions)
 
 
-def at(grid: Array, positions: Array) -> Array:
-    """A grid of log variances interpolated at these positions."""
-    nodes, weights = _corners(grid.shape, positions)
-    found: Array = (grid.reshape(-1).take(nodes) * weights).sum(axis=0)
-    return found
-
-
-def fit(cells: Cells, logs: Array, independent: float) -> tuple[Array | None, Array]:
-    """The coarsest grid that no finer one beats on held-out blocks, or None if flat; and its errors."""
-    logs = logs - median(logs)
-    best, errors = None, logs
+def fit(cells: Cells, logs: Array, independent: float) -> tuple[Array | None, float]:
+    """The coarsest grid that no finer one beats on held-out blocks, or None if flat; and its loss on them."""
+    flat = _kernels.curves.flat_loss(logs)
     if not varies(cells, logs):
-        return None, errors
-    middle, sizes = medians(cells.cell, logs, math.prod(cells.counts))
-    filled = np.flatnonzero(sizes)
-    centres = np.array([np.bincount(cells.cell, along)[filled] for along in cells.positions]) / sizes[filled]
-    middle, weights = middle[filled], np.minimum(independent * sizes[filled], _MOST_WEIGHT)
-    held_cells = np.bincount(cells.cell, cells.folds)[filled] > 0
-    if held_cells.all() or not held_cells.any():
-        return None, errors
-    for nodes in _NODES[max(sum(n > 1 for n in cells.counts), 1)]:
-        shape = tuple(min(nodes, n) for n in cells.counts)
-        found = np.empty_like(logs)
-        for held, kept in ((cells.folds, ~held_cells), (~cells.folds, held_cells)):
-            grid = _through(shape, centres[:, kept], middle[kept], weights[kept])
-            found[held] = logs[held] - at(grid, cells.positions[:, held])
-        if explains_better(found, errors, independent):
-            best, errors = shape, found
-    if best is not None:
-        grid = _through(best, centres, middle, weights)
-        if np.ptp(at(grid, centres)) >= _LEAST_RANGE:
-            return grid, errors
-    return None, logs
+        return None, flat
+    levels = _kernels.levels.Levels(
+        cells.positions, cells.cell, math.prod(cells.counts), cells.folds, logs, independent, _MOST_WEIGHT
+    )
+    best, loss = None, flat
+    for shape in _shapes(cells.counts) if levels.both_folds else ():
+        found = levels.held_out(shape, _penalty(shape))
+        if explains_better(found, loss, independent * len(logs)):
+            best, loss = shape, found
+    if best is not None and (fitted := levels.fitted(best, _penalty(best)))[1] >= _LEAST_RANGE:
+        return fitted[0], loss
+    return None, flat
+
+
+@functools.lru_cache(maxsize=32)
+def _shapes(counts: Shape) -> list[Shape]:
+    """The grids that are tried over so many cells, coarsest first."""
+    return [tuple(min(nodes, n) for n in counts) for nodes in _NODES[max(sum(n > 1 for n in counts), 1)]]
 
 
 def profile(grid: Array) -> Array:
@@ -88,26 +87,13 @@ def profile(grid: Array) -> Array:
 
 def varies(cells: Cells, logs: Array) -> bool:
     """A quick screen by analysis of variance: whether the cells differ significantly, and by enough."""
-    sizes, sums = np.bincount(cells.cell), np.bincount(cells.cell, logs)
-    count, spare = int(np.count_nonzero(sizes)), len(logs) - int(np.count_nonzero(sizes))
+    count, explained, total = _kernels.levels.between_cells(cells.cell, math.prod(cells.counts), logs)
+    spare = len(logs) - count
     if count < _FEWEST_CELLS or not spare:
         return count >= _FEWEST_CELLS
-    explained = float((sums**2 / np.maximum(sizes, 1)).sum() - sums.sum() ** 2 / len(logs))
-    between, within = explained / (count - 1), (len(logs) * float(logs.var()) - explained) / spare
+    between, within = explained / (count - 1), (total - explained) / spare
     significant = between > math.exp(SIGNIFICANT * math.sqrt(2 / (count - 1) + 2 / spare)) * within
     return significant and (between - within) * count / len(logs) > (_LEAST_RANGE / _RANGE_IN_DEVIATIONS) ** 2
-
-
-def _corners(shape: Shape, positions: Array) -> tuple[Array, Array]:
-    """(corners, positions): the flat indices of the nodes around each position, and their weights."""
-    nodes, weights = np.zeros((1, positions.shape[1]), np.intp), np.ones((1, positions.shape[1]))
-    for count, along in zip(shape, positions, strict=True):
-        if count > 1:
-            before = np.minimum((along * (count - 1)).astype(np.intp), count - 2)
-            fraction, nodes = along * (count - 1) - before, nodes * count + before
-            nodes = np.concatenate([nodes, nodes + 1])
-            weights = np.concatenate([weights * (1 - fraction), weights * fraction])
-    return nodes, weights
 
 
 @functools.lru_cache(maxsize=32)
@@ -119,13 +105,3 @@ def _penalty(shape: Shape) -> Array:
             differences = np.diff(nodes, order, axis).reshape(len(nodes), -1)
             found += weight * np.einsum("ik,jk->ij", differences, differences)
     return found
-
-
-def _through(shape: Shape, positions: Array, logs: Array, weights: Array) -> Array:
-    """The grid of least penalised squares, kept within the values that it fits."""
-    (corners, shares), size = _corners(shape, positions), math.prod(shape)
-    pairs, products = corners[:, None] * size + corners, shares[:, None] * (shares * weights)
-    normal = np.bincount(pairs.ravel(), products.ravel(), size * size).reshape(size, size) + _penalty(shape)
-    nodes = np.linalg.solve(normal, np.bincount(corners.ravel(), (shares * weights * logs).ravel(), size))
-    grid: Array = nodes.clip(logs.min(), logs.max()).reshape(shape)
-    return grid

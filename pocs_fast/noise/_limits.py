@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import _kernels
 from .._core.types import Array
 from .._stages.unbias import clipping, magnitude
 from . import _curve
-from ._evidence import explains_better, loss, median
+from ._evidence import explains_better, median
 
 Limits = tuple[float | None, float | None]
 
@@ -72,24 +73,22 @@ def rician_factor(mean: Array, variance: Array, expected: Array) -> float:
 
 
 def is_clipped(limits: Sequence[float], mean: Array, logs: Array, folds: Array, independent: float) -> bool:
-    """Whether the blocks' log variances fall towards the limits as clipping would make them.
+    """Whether the log variances of blocks with rising means fall towards the limits as clipping makes them.
 
     The zeros of a photon count pile up too, but there the variance falls along a line. Removing a bias
     from them would lose light, so clipping must beat the line, and speckle's parabola too.
     If both ends are piled, a tie will do.
     """
-    line, _ = _curve.fit(
-        mean, np.log(unfolded(mean, np.exp(logs), limits, False)), folds, independent, _curve.LINE
-    )
-    deviations = [(limit, math.sqrt(line(np.array([limit]))[0])) for limit in limits]
-    errors = logs - np.log(line(mean) * variance_share(mean, deviations, False))
-    errors -= median(errors)
-    plain = _curve.fit(
-        mean, logs, folds, independent, _curve.LINE if max(limits) > mean.max() else _curve.PARABOLA
-    )[1]
-    if max(limits) < mean.max():
-        counted = logs - np.log(_curve.proportional(mean, np.exp(logs))(mean))
+    variances, count, flat_loss = np.exp(logs), independent * len(logs), _kernels.curves.flat_loss
+    before = np.log(unfolded(mean, variances, limits, False))
+    line, _ = _curve.Fit(mean, before, folds, independent).best(_curve.LINE)
+    deviations = [(limit, math.sqrt(line.at(limit))) for limit in limits]
+    clipped = flat_loss(logs - np.log(line(mean) * variance_share(mean, deviations, False)))
+    richest = _curve.LINE if max(limits) > mean[-1] else _curve.PARABOLA
+    plain = _curve.Fit(mean, logs, folds, independent).best(richest)[1]
+    if max(limits) < mean[-1]:
+        counted = logs - np.log(_curve.proportional(mean, variances)(mean))
         speckled = 2 * counted - logs  # over the square of that line
-        plain = min(plain, counted - median(counted), speckled - median(speckled), key=loss)
-    tie = len(limits) == 2 and line.flat and not explains_better(plain, errors, independent)
-    return tie or explains_better(errors, plain, independent)
+        plain = min(plain, flat_loss(counted), flat_loss(speckled))
+    tie = len(limits) == 2 and line.flat and not explains_better(plain, clipped, count)
+    return tie or explains_better(clipped, plain, count)

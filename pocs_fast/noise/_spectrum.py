@@ -160,7 +160,7 @@ def _doubt(floor: _floor.Floor, colour: float, size: float) -> float:
 
 def _in_busy_blocks(power: Array, floor: _floor.Floor) -> Array:
     """The mean power over all blocks. Most of what compression adds to the floor is white."""
-    growth = min(_GROWTH * max(floor.kurtosis - 3, 0) ** 2, _MOST_GROWTH)
+    growth = min(_GROWTH * max(floor.kurtosis() - 3, 0) ** 2, _MOST_GROWTH)
     added = float(np.mean(floor.scores[np.isfinite(floor.scores)].clip(1, _BUSIEST) ** growth)) - 1
     found: Array = power + added * ((1 - _WHITE) * power + _WHITE * power.mean())
     return found

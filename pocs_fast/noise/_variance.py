@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._core.types import Array
 from . import _curve, _floor, _level, _limits
 from ._blocks import Blocks, block_means
 from ._channel import Channel, spiky
 from ._curve import LINE, TABLE, Table
 from ._evenness import Evenness
-from ._evidence import FALSE_ALARM, LEAST_EFFECT, loss, median
+from ._evidence import FALSE_ALARM, LEAST_EFFECT, median, quantiles
 from ._level import Cells
 
 # Blocks are widened if more than this share of those that vary hold spikes.
@@ -114,7 +115,7 @@ def coloured(channel: Channel) -> tuple[Evenness, float] | None:
     if found is None or (floor := _floor.floor(found[0], found[1].astype(np.float64))) is None:
         return None
     (blocks, usable), evenness = found, Evenness(channel)
-    uneven = np.quantile(floor.scores[usable], 0.75)
+    (uneven,) = quantiles(floor.scores[usable], 0.75)
     if uneven > LEAST_EFFECT:
         like, variances = _floor.noise_like(blocks, floor.spectrum)
         for richest in (TABLE, LINE):
@@ -130,7 +131,7 @@ def coloured(channel: Channel) -> tuple[Evenness, float] | None:
                 if shot
                 else min(_floor.EVEN, floor.rise - 3 * _RISE_ERROR)
             )
-            if evened.rise < highest and np.quantile(evened.scores[usable], 0.75) < uneven:
+            if evened.rise < highest and quantiles(evened.scores[usable], 0.75)[0] < uneven:
                 evenness, floor = fitted, evened
                 break
     return evenness, channel.unit * math.sqrt(floor.spectrum.mean())
@@ -163,14 +164,13 @@ def _uncontradicted(
         ):
             break
         # Crowded stars follow the law of large photons. But noise of those would hide any scene.
-        steepness = np.ptp(found.curve(found.curve.intensities)) / (np.ptp(found.curve.intensities) or 1)
-        large_events = bool(steepness > _SMALL_EVENT * math.sqrt(median(expected)))
+        large_events = found.curve.steepness > _SMALL_EVENT * math.sqrt(median(expected))
         loud, textured = _loudest(blocks, trusted, expected, spectrum, strict=large_events)
         if found.level is not None and (loud & picked).any():  # stripes leave it ragged too
             scatter = np.log(variances[loud & picked] / expected[loud & picked]).std()
             textured |= (
                 spectrum is None
-                and scatter > _RAGGED * math.sqrt(2 / len(blocks.energies))
+                and scatter > _RAGGED * math.sqrt(2 / blocks.coefficients)
                 and found.curve.flat
             )
         shot = found.curve.straight and found.level is None
@@ -189,7 +189,7 @@ def _loudest(
 ) -> tuple[Array, bool]:
     """The blocks where most noise is expected, and whether even their quiet ones are off the spectrum."""
     logs = np.log(expected)
-    low, high = np.quantile(logs[among], [0.02, 0.98])
+    low, high = quantiles(logs[among], 0.02, 0.98)
     edge = min((high - low) / 2, _LOUD)
     loud, calm = among & (logs >= high - edge), among & (logs <= low + edge)
     colouring, error = _floor.colouring(blocks, loud / expected, spectrum)
@@ -201,11 +201,12 @@ def _loudest(
 
 def _fit(channel: Channel, blocks: Blocks, picked: Array, variances: Array, richest: int) -> Evenness:
     """The curve, the level and the clipping that the picked blocks' variances show."""
-    picked = picked & (variances > 0)
+    picked = np.flatnonzero(picked & (variances > 0))
+    picked = picked[blocks.mean[picked].argsort()]
     x, variances = channel.in_units(blocks.mean[picked]), variances[picked]
     if len(x) * blocks.independent < _FEWEST:
         return Evenness(channel, _curve.constant(np.log(variances)) if len(x) else _curve.UNIT)
-    cells = Cells.of(channel.positions(blocks, picked), channel.extent, blocks.shape)
+    cells = channel.cells(blocks).take(picked)
     found = Evenness(channel)
     ends = (
         (None, channel.piles[1]) if channel.has_gaps else channel.piles
@@ -224,7 +225,7 @@ def _fit(channel: Channel, blocks: Blocks, picked: Array, variances: Array, rich
             expected = found.expected(blocks)[0][picked]
             factor = _limits.rician_factor(x - found.folds[0], variances, expected)
             found = replace(found, curve=curve._replace(variances=factor * curve.variances))
-            unfolded = variances / np.broadcast_to(found.expected(blocks)[1], picked.shape)[picked]
+            unfolded = variances / np.broadcast_to(found.expected(blocks)[1], blocks.mean.shape)[picked]
     return found
 
 
@@ -233,40 +234,40 @@ def _curve_and_level(
 ) -> tuple[Table, Array | None]:
     """Fit the term that explains more, then each in turn to what the other leaves."""
 
-    def fit_curve(level: Array | None) -> tuple[Table, Array]:
-        left = logs if level is None else logs - _level.at(level, cells.positions)
-        return _curve.fit(x, left, cells.folds, independent, richest)
+    def fit_curve(level: Array | None) -> Table:
+        if level is None:
+            return alone
+        return _curve.Fit(x, logs - cells.at(level), cells.folds, independent).best(richest)[0]
 
-    curve, curve_errors = fit_curve(None)
+    curves = _curve.Fit(x, logs, cells.folds, independent)
+    curve, curve_loss = curves.best(richest)
+    alone = curve
     if not _level.varies(cells, logs):
         return curve, None
     # Noise rises or falls with the intensity. What has its own place and a middling brightness is an
     # object, such as a lawn; so position must say more than a free table over the intensity does.
-    table = _curve.free(x, logs)
+    table = curves.free()
     left = logs - np.log(table(x))
-    level, level_errors = (
-        _level.fit(cells, logs, independent)
-        if _level.varies(cells, left) or not table.humped
-        else (None, left)
-    )
-    plain = loss(logs - median(logs))
-    gains = plain - loss(left), plain - loss(level_errors)
-    if min(gains) > _ALIKE * max(gains) and max(gains) > _ALIKE * (
-        plain - loss(_level.fit(cells, left, independent)[1])
-    ):
+    table_loss, plain = _kernels.curves.loss(left), curves.flat_loss
+    level, level_loss = None, table_loss
+    if not table.humped or _level.varies(cells, left):
+        level, level_loss = _level.fit(cells, logs, independent)
+    gains = plain - table_loss, plain - level_loss
+    alike = min(gains) > _ALIKE * max(gains)
+    if alike and max(gains) > _ALIKE * (plain - _level.fit(cells, left, independent)[1]):
         if table.humped:
-            return _curve.fit(x, logs, cells.folds, independent, min(richest, LINE))[0], None
+            return curves.best(min(richest, LINE))[0], None
         if not curve.flat:
             level = None
     if curve.flat and level is None:
         return curve, None
-    if level is not None and (curve.flat or loss(level_errors) < loss(curve_errors)):
-        curve = fit_curve(level)[0]
+    if level is not None and (curve.flat or level_loss < curve_loss):
+        curve = fit_curve(level)
         if curve.flat:
             return curve, level
     for _ in range(2):
         level = _level.fit(cells, logs - np.log(curve(x)), independent)[0]
-        curve = fit_curve(level)[0]
+        curve = fit_curve(level)
         if level is None:
             break
     return curve, level
