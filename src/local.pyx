@@ -6,6 +6,7 @@ from common cimport larger, magnitude, pieces, real, smaller, total
 
 cdef enum:
     SEGMENT = 512
+    BAND = 8  # the rows that are filtered down before any is filtered along
     DEPTH = 2  # how many planes either side `confine` looks
     FARTHEST = 16  # the most rows and columns that it may
 
@@ -49,7 +50,36 @@ def convolve(const real[:, :, ::1] x, const real[::1] taps, real[:, :, ::1] out,
                         &taps[0], &out[line, 0, 0])
 
 
-cdef void confine_segment(const real[:, :, ::1] x, real* w, Py_ssize_t i, Py_ssize_t j,
+cdef void filter_tile(const real* x, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t top, Py_ssize_t left,
+                      const real* taps, real* out) noexcept nogil:
+    cdef real[BAND][SEGMENT + 16] lines
+    cdef real* line
+    cdef const real* start = x + max(left - 2, 0)
+    cdef Py_ssize_t j, k, n = min(<Py_ssize_t> SEGMENT, columns - left), stop = min(top + BAND, rows)
+    cdef Py_ssize_t first = max(-2, -left), last = min(n + 2, columns - left)
+    for j in range(top, stop):
+        line = &lines[j - top][8]
+        five_taps(start + mirrored(j - 2, rows) * columns, start + mirrored(j - 1, rows) * columns,
+                  start + j * columns, start + mirrored(j + 1, rows) * columns,
+                  start + mirrored(j + 2, rows) * columns, taps, line + first, last - first)
+        for k in range(-2, first):
+            line[k] = line[mirrored(left + k, columns) - left]
+        for k in range(last, n + 2):
+            line[k] = line[mirrored(left + k, columns) - left]
+    for j in range(top, stop):
+        line = &lines[j - top][8]
+        five_taps(line - 2, line - 1, line, line + 1, line + 2, taps, out + j * columns + left, n)
+
+
+def convolve_planes(const real[:, :, ::1] x, const real[::1] taps, real[:, :, ::1] out, int threads):
+    """`convolve` along the last axis but one and then along the last, in one pass."""
+    cdef Py_ssize_t task, strips = pieces(x.shape[2], SEGMENT), each = pieces(x.shape[1], BAND) * strips
+    for task in prange(x.shape[0] * each, nogil=True, num_threads=threads, schedule="static"):
+        filter_tile(&x[task // each, 0, 0], x.shape[1], x.shape[2], task % each // strips * BAND,
+                    task % strips * SEGMENT, &taps[0], &out[task // each, 0, 0])
+
+
+cdef void confine_segment(const real[:, :, ::1] x, const real* w, real* out, Py_ssize_t i, Py_ssize_t j,
                           Py_ssize_t start, Py_ssize_t reach) noexcept nogil:
     cdef real[SEGMENT + 2 * FARTHEST] low, high
     cdef Py_ssize_t n = min(<Py_ssize_t> SEGMENT, x.shape[2] - start)
@@ -75,17 +105,18 @@ cdef void confine_segment(const real[:, :, ::1] x, real* w, Py_ssize_t i, Py_ssi
         for k in range(n):
             bottom[k], top[k] = smaller(low[k + a], bottom[k]), larger(high[k + a], top[k])
     for k in range(n):
-        w[start + k] = smaller(larger(w[start + k], bottom[k]), top[k])
+        out[start + k] = smaller(larger(w[start + k], bottom[k]), top[k])
 
 
-def confine(const real[:, :, ::1] x, real[:, :, ::1] w, Py_ssize_t reach, int threads):
-    """Clip each sample of w to the range of x within `reach` rows and columns and two planes of it."""
+def confine(const real[:, :, ::1] x, const real[:, :, ::1] w, Py_ssize_t reach, real[:, :, ::1] out,
+            int threads):
+    """out = each sample of w clipped to the range of x within `reach` rows and columns and two planes of it."""
     cdef Py_ssize_t task, i, j, each = pieces(x.shape[2], SEGMENT)
     if not 0 <= reach <= FARTHEST:
         raise ValueError(f"reach must be from 0 to {FARTHEST}")
     for task in prange(x.shape[0] * x.shape[1] * each, nogil=True, num_threads=threads, schedule="static"):
         i, j = task // each // x.shape[1], task // each % x.shape[1]
-        confine_segment(x, &w[i, j, 0], i, j, task % each * SEGMENT, reach)
+        confine_segment(x, &w[i, j, 0], &out[i, j, 0], i, j, task % each * SEGMENT, reach)
 
 
 cdef inline void order(real* a, real* b) noexcept nogil:

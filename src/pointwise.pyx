@@ -124,36 +124,6 @@ def combine(const real[::1] x, double a, const real[::1] y, double b, double c, 
                       &out[i * BLOCK], min(<Py_ssize_t> BLOCK, n - i * BLOCK))
 
 
-cdef void line_strip(const real* x, real anchor, real unit, real base, real slope, const real[:, ::1] bends,
-                     real floor, real* out, Py_ssize_t n) noexcept nogil:
-    cdef real[STRIP] u, y
-    cdef real knot, bend, zero = 0
-    cdef Py_ssize_t i, k
-    for k in range(n):
-        u[k] = (x[k] - anchor) / unit
-        y[k] = base + slope * u[k]
-    for i in range(bends.shape[0]):
-        knot, bend = bends[i, 0], bends[i, 1]
-        for k in range(n):
-            y[k] += bend * larger(u[k] - knot, zero)
-    for k in range(n):
-        out[k] = larger(y[k], floor)
-
-
-def broken_line(const real[::1] x, double anchor, double unit, double base, double slope,
-                const real[:, ::1] bends, double floor, real[::1] out, int threads):
-    """out = max(base + slope * u + sum(bend * max(u - knot, 0) for knot, bend in bends), floor)
-
-    Here u = (x - anchor) / unit, and out may be x.
-    """
-    cdef Py_ssize_t i, n = x.shape[0]
-    if out.shape[0] != n or bends.shape[1] != 2:
-        raise ValueError("the arrays differ in length")
-    for i in prange(pieces(n, STRIP), nogil=True, num_threads=threads, schedule="static"):
-        line_strip(&x[i * STRIP], <real> anchor, <real> unit, <real> base, <real> slope, bends, <real> floor,
-                   &out[i * STRIP], min(<Py_ssize_t> STRIP, n - i * STRIP))
-
-
 cdef inline double interpolated(double x, const double* knots, const double* values,
                                 Py_ssize_t n) noexcept nogil:
     # np.interp(x, knots[:n], values[:n])

@@ -6,8 +6,10 @@ The last group repeats its last block.
 
 from cython.parallel cimport prange
 from libc.float cimport FLT_MIN
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
-from common cimport LANES, larger, pieces, real, total
+from common cimport LANES, larger, pieces, real, sqrt, total
 from lanes cimport gather, lanes
 from registers cimport FLOATS, floats, maximum, splat
 
@@ -77,21 +79,21 @@ cdef void load_blocks(const real* x, const Py_ssize_t* starts, const Py_ssize_t*
         found += block[2] * LANES
 
 
-cdef void centre(floats* x, Py_ssize_t size, floats* mean, floats* kurtosis) noexcept nogil:
-    # mean = x.mean(0); x -= mean; kurtosis = (x ** 4).mean(0) / (x ** 2).mean(0) ** 2, or zero
+cdef void centre(floats* x, Py_ssize_t size, floats* found) noexcept nogil:
+    # x -= x.mean(0); found = that mean, and with s = (x ** 2).sum(0): s, (x ** 3).sum(0) / s, (x ** 4).sum(0) / s ** 2
     cdef Py_ssize_t u, each = LANES // FLOATS
-    cdef floats middle = splat(x, 0), second = middle, fourth = middle, share
+    cdef floats middle = splat(x, 0), second = middle, third = middle, fourth = middle, inverse, share
     for u in range(size):
         middle = middle + x[u * each]
     middle = middle / splat(x, size)
     for u in range(size):
         x[u * each] = x[u * each] - middle
         second = second + x[u * each] * x[u * each]
-    second = splat(x, 1) / maximum(second, splat(x, FLT_MIN))
+    inverse = splat(x, 1) / maximum(second, splat(x, FLT_MIN))
     for u in range(size):
-        share = x[u * each] * x[u * each] * second
-        fourth = fourth + share * share
-    mean[0], kurtosis[0] = middle, splat(x, size) * fourth
+        share = x[u * each] * x[u * each] * inverse
+        third, fourth = third + share * x[u * each], fourth + share * share
+    found[0], found[each], found[2 * each], found[3 * each] = middle, second, third, fourth
 
 
 cdef void measure(const real[:, :, :, ::1] x, const Py_ssize_t[:, ::1] corners, Py_ssize_t first,
@@ -101,7 +103,7 @@ cdef void measure(const real[:, :, :, ::1] x, const Py_ssize_t[:, ::1] corners, 
     cdef float* source = room + (-<size_t> room) % (LANES * sizeof(float)) // sizeof(float)
     cdef Py_ssize_t a, k, size = block[0] * block[1] * block[2]
     cdef float* target = source + size * LANES
-    cdef float[LANES] mean, kurtosis
+    cdef float[4][LANES] sums
     cdef Py_ssize_t[LANES] starts
     cdef Py_ssize_t[2] strides = [x.shape[2] * x.shape[3], x.shape[3]]
     cdef Py_ssize_t n = min(<Py_ssize_t> LANES, corners.shape[0] - first)
@@ -113,9 +115,11 @@ cdef void measure(const real[:, :, :, ::1] x, const Py_ssize_t[:, ::1] corners, 
     load_blocks(data, starts, strides, block, scale,
                 block[2] % 4 == 0 and x.shape[0] * x.shape[1] * strides[0] < FARTHEST, source)
     for k in range(LANES // FLOATS):
-        centre(<floats*> source + k, size, <floats*> mean + k, <floats*> kurtosis + k)
+        centre(<floats*> source + k, size, <floats*> sums[0] + k)
     for k in range(n):
-        moments[0, first + k], moments[1, first + k] = data[starts[k]] + <double> mean[k] / scale, kurtosis[k]
+        moments[0, first + k] = data[starts[k]] + <double> sums[0][k] / scale
+        moments[1, first + k] = sums[2][k] / sqrt(<double> sums[1][k] / size) if sums[1][k] else 0
+        moments[2, first + k] = size * sums[3][k]
     for a in range(3):
         if block[a] > 1:
             transform(<floats*> source, <floats*> target, bases[a], block[a], size // block[a])
@@ -129,7 +133,7 @@ def block_spectra(const real[:, :, :, ::1] x, const Py_ssize_t[:, ::1] corners, 
                   double[:, ::1] moments, float[:, :, ::1] energies, int threads):
     """Transform the block of x that starts at each row of `corners`, by one DCT basis an axis.
 
-    moments[:, block] = its mean, and its kurtosis or zero if it is constant
+    moments[:, block] = its mean; its skewness and kurtosis, or zeros if it is constant
     energies[block // 16, :, block % 16] = (scale * coefficients.ravel()[1:]) ** 2
     """
     cdef Py_ssize_t[3] block = [basis0.shape[0], basis1.shape[0], basis2.shape[0]]
@@ -140,6 +144,27 @@ def block_spectra(const real[:, :, :, ::1] x, const Py_ssize_t[:, ::1] corners, 
     bases[0], bases[1], bases[2] = &basis0[0, 0], &basis1[0, 0], &basis2[0, 0]
     for group in prange(pieces(corners.shape[0], LANES), nogil=True, num_threads=threads, schedule="static"):
         measure(x, corners, group * LANES, block, <real> scale, bases, moments, &energies[group, 0, 0])
+
+
+def block_shares(const unsigned char[:, :, :, ::1] marks, const Py_ssize_t[:, ::1] corners, block,
+                 double[::1] out):
+    """out = the mean of the marks, which are 0 or 1, in the block that starts at each row of `corners`"""
+    cdef Py_ssize_t[3] sides = block
+    cdef Py_ssize_t b, i, j, k, count
+    cdef const unsigned char* row
+    cdef uint64_t eight
+    with nogil:
+        for b in range(corners.shape[0]):
+            count = 0
+            for i in range(sides[0]):
+                for j in range(sides[1]):
+                    row = &marks[corners[b, 0], corners[b, 1] + i, corners[b, 2] + j, corners[b, 3]]
+                    for k in range(sides[2] // 8):  # the product's top byte is the sum of the eight
+                        memcpy(&eight, row + 8 * k, 8)
+                        count += <Py_ssize_t> (eight * 0x0101010101010101ULL >> 56)
+                    for k in range(sides[2] % 8):
+                        count += row[sides[2] - 1 - k]
+            out[b] = <double> count / (sides[0] * sides[1] * sides[2])
 
 
 cdef inline void band(const float* energies, const float* weights, Py_ssize_t n, float* found) noexcept nogil:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _kernels
 from .._kernels.threads import share
@@ -45,6 +46,18 @@ def native(x: Array, dtype: np.dtype[Any] | None = None) -> Array:
 def is_native(x: Array) -> bool:
     """Whether `native(x)` is `x` itself."""
     return x.dtype == working_dtype(x.dtype) and x.flags.c_contiguous and x.flags.aligned
+
+
+def copy_boxes(x: Array, corners: ArrayLike, out: Array, threads: int) -> None:
+    """Fill (channels, boxes, planes, rows, columns) with the boxes of planar `x` that start at these corners."""
+    starts = np.array(corners, np.intp).reshape(-1, 3)
+    if x.dtype == out.dtype and x.dtype in (np.float32, np.float64) and x.flags.aligned and out.flags.aligned:
+        _kernels.channels.copy_boxes(x, starts, out, share(threads, out.size))
+        return
+    for index, start in enumerate(starts.tolist()):
+        box = (slice(first, first + side) for first, side in zip(start, out.shape[2:], strict=True))
+        for channel, values in zip(out[:, index], x[:, *box], strict=True):
+            channel[...] = values  # NumPy is slow to interleave all channels at once
 
 
 def as_real(x: Array) -> Array:

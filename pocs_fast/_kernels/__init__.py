@@ -8,6 +8,7 @@ from . import _builds
 simd = _builds.choose()
 
 if TYPE_CHECKING:
+    from . import channels as channels
     from . import cubes as cubes
     from . import curves as curves
     from . import dct_steps as dct_steps
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from . import levels as levels
     from . import local as local
     from . import matching as matching
+    from . import noise_maps as noise_maps
     from . import pointwise as pointwise
     from . import rays as rays
     from . import reductions as reductions

@@ -4,17 +4,6 @@ def radial(name: str, t: float, x: Array, parts: int, out: Array | None, threads
 def combine(
     x: Array, a: float, y: Array, b: float, c: float, low: float, high: float, out: Array, threads: int
 ) -> None: ...
-def broken_line(
-    x: Array,
-    anchor: float,
-    unit: float,
-    base: float,
-    slope: float,
-    bends: Array,
-    floor: float,
-    out: Array,
-    threads: int,
-) -> None: ...
 def unfold(
     x: Array,
     level: Array | None,

@@ -24,10 +24,12 @@ class Confine(Stage):
     radius: int
 
     def apply(self, work: Work, run: Run) -> Work:
-        confined = work.estimate.copy()
+        confined = np.empty_like(work.estimate)
         for index in np.ndindex(confined.shape[:2]):
             team = share(run.threads, confined[index].size)
-            _kernels.local.confine(work.observed[index], confined[index], self.radius, team)
+            _kernels.local.confine(
+                work.observed[index], work.estimate[index], self.radius, confined[index], team
+            )
         return work.replace(estimate=confined)
 
     def reach(self, layout: Layout) -> Shape:

@@ -5,21 +5,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core import vectors
+from .. import _kernels
+from .._core.arrays import native
 from .._core.plain import numbers
 from .._core.types import Array
+from .._kernels.threads import share
 from .base import Run, Stage, Work
 
 
 def mixed(matrix: Array, channels: Array, threads: int) -> Array:
     """``matrix @ channels`` along the first axis, rounded the same way for every sample."""
-    found = np.empty_like(channels)
-    for row, out in zip(matrix.tolist(), found, strict=True):
-        terms = [(entry, channel) for entry, channel in zip(row, channels, strict=True) if entry]
-        terms += [(0.0, channels[0])] * (2 - len(terms))
-        vectors.combine(*terms[0], *terms[1], threads, out=out)
-        for term in terms[2:]:
-            vectors.combine(1, out, *term, threads, out=out)
+    found = np.empty(channels.shape, channels.dtype)
+    source, target = (x.reshape(len(x), -1) for x in (native(channels), found))
+    _kernels.channels.mix(np.ascontiguousarray(matrix, float), source, target, share(threads, found.size))
     return found
 
 

@@ -20,19 +20,21 @@ MEAN_REACH, RANK_REACH = 2, 4
 _TRIANGLE = (1 / 9, 2 / 9, 3 / 9)
 
 
-def convolve(x: Array, taps: Sequence[float], axis: int, threads: int) -> Array:
-    """Filter along an axis by five symmetric taps, given up to the centre. Borders are mirrored."""
-    lines = native(x).reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
-    found = np.empty_like(lines)
-    _kernels.local.convolve(lines, np.array(taps, x.dtype), found, share(threads, x.size))
+def convolve(x: Array, taps: Sequence[float], axes: int, threads: int) -> Array:
+    """Filter along each of the last axes by five symmetric taps, given up to the centre. Borders are mirrored."""
+    found, weights, team = native(x), np.array(taps, x.dtype), share(threads, x.size)
+    if axes != 2:
+        lines = found.reshape(math.prod(x.shape[:-axes]), x.shape[-axes], -1)
+        _kernels.local.convolve(lines, weights, found := np.empty_like(lines), team)
+    if axes > 1:
+        planes = found.reshape(-1, *x.shape[-2:])
+        _kernels.local.convolve_planes(planes, weights, found := np.empty_like(planes), team)
     return found.reshape(x.shape)
 
 
 def local_mean(x: Array, axes: int, threads: int) -> Array:
     """A weighted mean around each sample, along the last axes: the intensity that sets its noise."""
-    for axis in range(-axes, 0):
-        x = convolve(x, _TRIANGLE, axis, threads)
-    return x
+    return convolve(x, _TRIANGLE, axes, threads)
 
 
 def flat_ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[Array, Array]:

@@ -35,23 +35,27 @@ class Curve(NamedTuple):
         """Whether it is 1 everywhere."""
         return self.base == 1 and not self.slope and not len(self.bends)
 
-    def __call__(self, intensity: Array, threads: int = 1, out: Array | None = None) -> Array:
+    def __call__(self, intensity: Array, threads: int = 1, *, root: bool = False) -> Array:
         x = native(intensity)
-        found, bends = np.empty_like(x) if out is None else out, self.bends.astype(x.dtype)
-        line = self.anchor, self.sigma or 1, self.base, self.slope
-        team = share(threads, x.size)
-        _kernels.pointwise.broken_line(x.reshape(-1), *line, bends, self.floor, found.reshape(-1), team)
+        found = np.empty_like(x)
+        _kernels.noise_maps.broken_line(*self._on(x), root, found.reshape(-1), share(threads, x.size))
         return found
 
     def event(self, intensity: Array, threads: int = 1) -> Array:
-        """The size of one photon, or its like, over sigma: the curve's slope where it rises.
+        """The size of one photon, or its like: the variance's slope where it rises.
 
         In a natural exponential family, such as Poisson's or the gamma, the third cumulant is the variance
         times its slope. Jumps of that size have the same skewness.
         """
-        rise = self(intensity + _STEP * self.sigma, threads) - self(intensity, threads)
-        found: Array = np.maximum(rise, 0) / _STEP
+        x = native(intensity)
+        found, team = np.empty_like(x), share(threads, x.size)
+        _kernels.noise_maps.rise(*self._on(x), _STEP, self.sigma / _STEP, found.reshape(-1), team)
         return found
+
+    def _on(self, x: Array) -> tuple[Array, dict[str, float], Array]:
+        """Intensities and the curve, as the kernels take them."""
+        line = {"anchor": self.anchor, "unit": self.sigma or 1, "base": self.base, "slope": self.slope}
+        return x.reshape(-1), line | {"floor": self.floor}, self.bends.astype(x.dtype)
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> Self:
@@ -121,12 +125,16 @@ class MapNoise(Stage):
     contributions: Array | None
 
     def apply(self, work: Work, run: Run) -> Work:
-        variance = np.empty_like(work.observed)
-        for curve, channel, found in zip(self.curves, work.observed, variance, strict=True):
-            if curve.flat:
-                found.fill(1)
-            else:
-                curve(local_mean(channel, work.layout.axes, run.threads), run.threads, found)
+        direct = work.level is None and self.contributions is None  # then the kernel takes the root
+        channels = [
+            np.ones_like(x)
+            if curve.flat
+            else curve(local_mean(x, work.layout.axes, run.threads), run.threads, root=direct)
+            for curve, x in zip(self.curves, work.observed, strict=True)
+        ]
+        variance = np.stack(channels) if len(channels) > 1 else channels[0][None]
+        if direct:
+            return work.replace(noise_map=variance)
         if work.level is not None:
             variance *= np.square(work.level)
         if self.contributions is not None:

@@ -60,9 +60,7 @@ class Wiener(Stage):
         """The fine and the coarse correction to `smooth`; arrays are (planes, rows, columns)."""
 
         def blur(planes: Array) -> Array:
-            for axis in range(-3 if self.cubes else -min(axes, 2), 0):
-                planes = convolve(planes, (0, *BLUR[:2]), axis, threads)
-            return planes
+            return convolve(planes, (0, *BLUR[:2]), 3 if self.cubes else min(axes, 2), threads)
 
         shrink = sliding.shrink_cubes if self.cubes else sliding.shrink
         sigma, (spectrum, coarse_spectrum) = float(self.sigmas[component]), self.spectra[component]

@@ -106,7 +106,7 @@ def calibrate_frames(
 
     def sample_of(number: int) -> Sample:
         if number in held:
-            return _sample.take(*held[number])
+            return _sample.take(*held[number], 1)
         return _sample.choose(extent, lambda boxes: read([(number, box) for box in boxes]))
 
     sample = _sample.joined(list(_sample.of_series(math.prod(counts), sample_of).values()), checked.threads)

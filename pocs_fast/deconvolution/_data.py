@@ -27,7 +27,7 @@ def prepare(
     planar: Array, valid: Array | None, stated: Noise | str | None, layout: Layout, grid: Grid, mix: bool
 ) -> tuple[Problem, list[Scene], Noise]:
     """The problem, the scene in each of its components, and the noise. Channels are mixed only if `mix`."""
-    threads, sample = grid.threads, _sample.joined([_sample.take(planar, valid)], grid.threads)
+    threads, sample = grid.threads, _sample.joined([_sample.take(planar, valid, grid.threads)], grid.threads)
     noise = stated if isinstance(stated, Noise) else _estimate.uncoloured(sample, stated, threads)
     noises, batch = _terms.each_channel(noise, len(planar)), planar[:, None]
     if valid is not None:

@@ -14,7 +14,7 @@ from .._core.types import Array
 from .._stages import Confine, Mix, Prox, Run, Smoothing, Stage, Steps, Unmix, Work, apply_all
 from ..costs import TV, FilteredVariation
 from ..costs._interface import as_functional
-from ..noise import Noise, _estimate, _terms
+from ..noise import Noise, _estimate, _power, _terms
 from ..noise._sample import Sample
 from . import _blend_search, _last_check, _nonlocal, _sample, _step_search, _weight_search
 from ._options import Options
@@ -29,9 +29,9 @@ _WHOLE = 1 << 19
 _HEAVY = 0.01
 # White noise straddles the truth within a few samples. Coloured noise and sparse photons need more room.
 _NEAR, _FAR = 2, 8
-# Shot noise needs no larger a sample than Gaussian noise does, if a photon is under this share of its
-# deviation.
-_SMALL_EVENT = 0.6
+# Half the sample is enough if a photon is under this many deviations, and the noise's correlation makes fewer
+# than the second number of samples count as one.
+_SMALL_EVENT, _REDUNDANT = 1.5, 4
 
 
 class Calibration(NamedTuple):
@@ -47,7 +47,7 @@ def in_memory(
 ) -> Calibration:
     """Calibrate on some of `count` frames. `frame` gives each as a planar array and its mask."""
     samples, smoothing = (
-        _sample.of_series(count, lambda index: _sample.take(*frame(index))),
+        _sample.of_series(count, lambda index: _sample.take(*frame(index), options.threads)),
         options.smoothing,
     )
     sample = _sample.joined(list(samples.values()), options.threads)
@@ -72,8 +72,7 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     _terms.check_parts(channels, sample.parts)
     stages = _terms.level_stages(channels, sample.extent) + _terms.repair_stages(channels)
     even = not any(one.gain or one.curve or one.correlation or one.profile is not None for one in channels)
-    plentiful = all(not one.correlation and abs(one.gain) <= _SMALL_EVENT * one.sigma for one in channels)
-    if plentiful and not stages and not any(one.curve for one in channels):
+    if not stages and all(map(_is_plentiful, (*channels, *noise.components))):
         sample = _sample.thinned(sample)
     work = apply_all(stages, Work.of(sample.patches, layout, sample.corners), Run(threads))
 
@@ -124,6 +123,12 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
         converged,
         functools.partial(_history, found, sample.patches, noise.sigma),
     )
+
+
+def _is_plentiful(noise: Noise) -> bool:
+    """Whether each sample says about as much of the risk as one with white Gaussian noise does."""
+    small_events = not noise.curve and abs(noise.gain) <= _SMALL_EVENT * noise.sigma
+    return small_events and _power.redundancy(_terms.power(noise)) < _REDUNDANT
 
 
 def _refinements(smoothed: Twins, components: Sequence[Noise], kept: Array, options: Options) -> list[Stage]:

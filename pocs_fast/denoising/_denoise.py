@@ -317,5 +317,5 @@ def estimate_noise(
     valid = _masks.find_valid(data, own, mask, layout, frame_axes, team)
     _masks.require_some(valid)
     count, frame = _frames(layout.stacked(data, frame_axes), valid)
-    samples = _sample.of_series(count, lambda number: _sample.take(*frame(number)))
+    samples = _sample.of_series(count, lambda number: _sample.take(*frame(number), team))
     return _estimate.estimate(_sample.joined(list(samples.values()), team), None, team)

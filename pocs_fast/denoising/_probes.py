@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._core import vectors
 from .._core.types import Array
+from .._kernels.threads import share
 from .._stages import Run, Work, apply_all
+from .._stages.mix import mixed
 from .._stages.neighbours import flat_ranks, local_mean
 from ..noise import Noise, _draw, _limits, _terms
 from . import _masks
@@ -54,6 +57,7 @@ class Prober:
     ) -> None:
         self._work, self._valid, self._components, self._threads = work, valid, components, threads
         self._mixing = np.eye(len(channels)) if mixing is None else mixing
+        self._unmixing = None if mixing is None else np.linalg.inv(mixing)
         self._contributions = self._mixing if mixing is None else _terms.contributions(channels, mixing)
         self._mapping = _terms.map_stages(channels, mixing)
         self._left, self._events = zip(
@@ -68,7 +72,10 @@ class Prober:
         mean = local_mean(work.observed[index], work.layout.axes, self._threads)
         level = 1.0 if work.level is None else np.maximum(work.level[index], np.finfo(mean.dtype).eps)
         left = _limits.variance_share(mean, [(end, size * level) for end, size in limits], noise.rician)
-        return left, 0.0 if curve.flat else noise.sigma * curve.event(mean, self._threads) * level**2
+        if curve.flat:
+            return left, 0.0
+        events = curve.event(mean, self._threads)
+        return left, events if work.level is None else events * level**2
 
     def _skew(self, index: int) -> tuple[Array | None, float, float]:
         """A component's skewness at each sample, if it has any; its typical size; and the pooled one."""
@@ -76,16 +83,22 @@ class Prober:
         triples = zip(
             self._mixing[index].tolist(), self._contributions[index].tolist(), self._events, strict=True
         )
-        events = [share * entry * event for entry, share, event in triples if share and np.ndim(event)]
-        if not events or not sigma or noise_map is None:
+        terms = [
+            (part * entry, event) for entry, part, event in triples if part and isinstance(event, np.ndarray)
+        ]
+        if not terms or not sigma or noise_map is None:
             return None, 0.0, 0.0
-        event, local = (
-            np.sum(events, axis=0) / sigma,
-            np.maximum(noise_map[index], np.finfo(noise_map.dtype).eps),
+        factor, events = terms[0] if len(terms) == 1 else (1.0, np.sum([a * b for a, b in terms], axis=0))
+        skew, local = np.empty_like(events), noise_map[index].reshape(-1)
+        variance, second, third = _kernels.noise_maps.skewness(
+            events.reshape(-1),
+            factor / sigma,
+            local,
+            vectors.rounding(local),
+            skew.reshape(-1),
+            share(self._threads, skew.size),
         )
-        variance, third = vectors.inner(local, local), abs(vectors.inner(event, local * local))
-        typical = abs(vectors.inner(event, local)) / variance
-        return event / local, typical, third / variance * math.sqrt(local.size / variance)
+        return skew, abs(second) / variance, abs(third) / variance * math.sqrt(skew.size / variance)
 
     def probed(self, group: slice, count: int, nudge: float | None = None) -> Probed:
         """A group of components as one batch, with `count` probes."""
@@ -101,7 +114,9 @@ class Prober:
             ]
             drawn = [np.concatenate(scaled, axis=1)]
         size = vectors.norm(drawn[0], self._threads) / math.sqrt(drawn[0].size)
-        probes = drawn[0] if size in (0, 1) else drawn[0] / size
+        probes = drawn[0]
+        if size not in (0, 1):
+            probes /= size
         found = Probed(
             work.noisy[group].reshape(shape),
             list(probes),
@@ -112,29 +127,34 @@ class Prober:
         )
         if work.noise_map is None:
             return found
-        nudges = [nudge * sigma * probe for probe in drawn[0]] if any(typical) else []
-        twin_maps = [self._twin_map(group, one).reshape(shape) for one in nudges]
+        twin_maps = [
+            self._twin_map(group, probe, nudge * sigma * size).reshape(shape)
+            for probe in probes
+            if any(typical)
+        ]
         return found._replace(noise_map=work.noise_map[group].reshape(shape), twin_maps=twin_maps)
 
-    def _twin_map(self, group: slice, change: Array) -> Array:
-        """A group's noise map after this is added to it."""
+    def _twin_map(self, group: slice, probe: Array, length: float) -> Array:
+        """A group's noise map after so much of a probe is added to it."""
         work = self._work
-        unmixing = np.linalg.inv(self._mixing)[:, group].astype(change.dtype)
-        observed = work.observed + np.einsum(
-            "cg,g...->c...", unmixing, change.reshape(work.noisy[group].shape)
-        )
+        change = probe.reshape(work.noisy[group].shape)
+        if len(change) < len(work.noisy):
+            change = np.pad(change, [(group.start, len(work.noisy) - group.stop), *[(0, 0)] * 4])
+        if self._unmixing is not None:
+            change = mixed(self._unmixing, change, self._threads)
+        observed = vectors.combine(1, work.observed, length, change, self._threads)
         noise_map = apply_all(self._mapping, work.replace(observed=observed), Run(self._threads)).noise_map
         assert noise_map is not None
         return noise_map[group]
 
     def _draw(self, index: int, count: int, skew: Array | None, nudge: float) -> Array:
         work, data, power = self._work, self._work.noisy[index], _terms.power(self._components[index])
-        probes = _draw.draw(data, count, index, power, None if skew is None else skew / nudge)
+        probes = _draw.draw(data, count, index, power, skew, 1 / nudge, self._threads)
         if work.noise_map is not None:
             probes *= work.noise_map[index]
         if any(np.ndim(left) for left in self._left):
             probes *= np.sqrt(
-                sum(share * left for share, left in zip(self._contributions[index], self._left, strict=True))
+                sum(part * left for part, left in zip(self._contributions[index], self._left, strict=True))
             )
         glimpse = data.reshape(-1)
         if np.count_nonzero(glimpse[:-1:_GLIMPSE] == glimpse[1::_GLIMPSE]) > _EQUAL * data.size / _GLIMPSE:
@@ -148,5 +168,8 @@ class Prober:
         axes = self._work.layout.axes
         found: Array = flat_ranks(data, axes, self._threads)[1] > 0
         if self._work.noise_map is not None:  # among sparse photons most neighbourhoods are flat too
-            found |= local_mean((data != np.roll(data, 1, -1)).astype(data.dtype), axes, self._threads) > 0
+            changes = np.empty_like(data)
+            changes.reshape(-1)[1:] = data.reshape(-1)[1:] != data.reshape(-1)[:-1]
+            changes[..., 0] = data[..., 0] != data[..., -1]
+            found |= local_mean(changes, axes, self._threads) > 0
         return found

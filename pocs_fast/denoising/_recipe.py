@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import progress
-from .._core.arrays import from_parts, is_native, join_parts, native, parts_in_batch, read_only, split_parts
+from .._core.arrays import (
+    copy_boxes,
+    from_parts,
+    is_native,
+    join_parts,
+    parts_in_batch,
+    read_only,
+    split_parts,
+    working_dtype,
+)
 from .._core.layout import Layout, check_axes, frame_of
 from .._core.parallel import ordered_map
 from .._core.tiling import Block, blocks, corner, extent, whole, with_halo
@@ -198,15 +207,19 @@ class Recipe(NamedTuple):
         later = [self._replace(stages=self.stages[index + 1 :]).halo() for index in range(len(self.stages))]
 
         def fill(block: Block) -> None:
-            part = split_parts(native(source[:, *block.source]))
+            planar = source[:, *block.source]
+            if not is_native(planar):
+                planar = np.empty(planar.shape, working_dtype(source.dtype))
+                copy_boxes(source, corner(block.source), planar[:, None], run.threads)
+            part = split_parts(planar)
             work = Work.of(part, self.layout, np.add(origin, corner(block.source)))
             for stage, reach in zip(self.stages, later, strict=True):
                 if len(cut) > 1 and reach is not None:
                     work = replace(work, wanted=with_halo(block.inner, reach, part.shape[2:]).source)
                 work = stage.apply(work, run)
-            found = join_parts(work.estimate)[:, *block.inner]
-            for channel, values in zip(target[:, *block.target], found, strict=True):
-                channel[...] = values  # NumPy is slow to interleave all channels at once
+            copy_boxes(
+                join_parts(work.estimate), corner(block.inner), target[:, None, *block.target], run.threads
+            )
 
         for number, _ in enumerate(ordered_map(fill, cut, jobs)):
             progress.report("block", number + 1, len(cut))

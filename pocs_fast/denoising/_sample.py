@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._core.arrays import working_dtype
+from .._core.arrays import copy_boxes, read_only, working_dtype
 from .._core.info import warn
 from .._core.tiling import Box, corner, whole
 from .._core.types import Array, Shape
@@ -58,6 +58,13 @@ def _rounds(shape: Shape) -> list[list[Box]]:
     chosen = dict.fromkeys(map(tuple, (points * cells).astype(int).tolist()))
     boxes = [tuple(_span(*along) for along in zip(cell, cells, patch, shape, strict=True)) for cell in chosen]
     return [boxes[first : first + wanted] for first in range(0, len(boxes), wanted)]
+
+
+@functools.lru_cache(maxsize=64)
+def _first_round(shape: Shape) -> tuple[Array, Shape]:
+    """The corners of the first set of boxes, and their sides."""
+    boxes = _rounds(shape)[0]
+    return read_only(np.array([corner(box) for box in boxes])), tuple(s.stop - s.start for s in boxes[0])
 
 
 def _span(cell: int, cells: int, side: int, n: int) -> slice:
@@ -113,8 +120,15 @@ def _gather(patches: Sequence[Masked], boxes: Sequence[Box], extent: Shape) -> S
     return join(list(parts))
 
 
-def take(planar: Array, valid: Array | None) -> Sample:
+def take(planar: Array, valid: Array | None, threads: int) -> Sample:
     """The sample of a planar array in memory."""
+    if valid is None and planar.dtype.kind != "c":  # most often the first set of boxes will do
+        corners, sides = _first_round(planar.shape[1:])
+        patches = np.empty((len(planar), len(corners), *sides), working_dtype(planar.dtype))
+        copy_boxes(planar, corners, patches, threads)
+        doubtful = patches[:, patches[0, :, 0, 0, 0] == patches[0, :, -1, -1, -1]]
+        if (doubtful != doubtful[:, :, :1, :1, :1]).any(axis=(0, 2, 3, 4)).all():
+            return Sample(patches, None, corners, planar.shape[1:])
 
     def read(boxes: list[Box]) -> list[Masked]:
         return [(planar[:, *box], None if valid is None else valid[:, *box]) for box in boxes]
@@ -153,7 +167,7 @@ def join(samples: Sequence[Sample]) -> Sample:
 
 
 def thinned(sample: Sample) -> Sample:
-    """Half of a large array's sample. With even white noise that places the stop within 0.01 dB of all."""
+    """Half of a large array's sample. With white noise that places the stop within 0.01 dB of all."""
     half = len(sample.corners) // 2
     one_array = (
         not (sample.corners[1:] == sample.corners[0]).all(axis=1).any()

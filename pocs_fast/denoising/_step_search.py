@@ -107,7 +107,9 @@ def tv_trial(stepper: TVStepper, sample: Probed, threads: int) -> Trial:
     # The kernel adds two entries of a noise map.
     terms = np.array([stepper.weights, stepper.gains, stepper.bounds / (1 + uneven)])
     # The squared norm of a subgradient, averaged over the signs of the differences.
-    slope = 2 * x.size * sum(w * w * (1 - 1 / n) for w, n in zip(stepper.weights.tolist(), sides, strict=True))
+    slope = (
+        2 * x.size * sum(w * w * (1 - 1 / n) for w, n in zip(stepper.weights.tolist(), sides, strict=True))
+    )
     maps, length = (sample.noise_map, sample.twin_map(0)), 0.0
     kernel.trial_start(x, sample.sigma, probe, sample.nudge, *maps, state, threads)
     while True:

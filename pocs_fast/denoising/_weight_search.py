@@ -12,6 +12,7 @@ from .._core.types import Array
 from .._stages import Prox
 from .._stages.smoothing import for_cost
 from ..costs._interface import refine
+from ..noise import _power
 from ._probes import Probed
 from ._step_search import Search
 
@@ -31,7 +32,7 @@ _STEADY, _MOST_PROBES = 1 << 15, 8
 
 def probes_wanted(size: int, powers: Sequence[Array]) -> int:
     """How many probes steady the risk estimate on this many samples. Correlated ones count for less."""
-    redundancy = max(float(np.square(power).mean()) for power in powers)
+    redundancy = max(map(_power.redundancy, powers))
     return min(max(int(_STEADY * redundancy / size), 1), _MOST_PROBES)
 
 

@@ -1,4 +1,4 @@
-"""The mean, the kurtosis and the DCT energies of small blocks."""
+"""The moments and the DCT energies of small blocks."""
 
 import functools
 import itertools
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _kernels
-from .._core.arrays import aligned
+from .._core.arrays import aligned, native
 from .._core.dct import dct_basis
 from .._core.types import Array, Shape
 from .._kernels.threads import share
@@ -32,7 +32,8 @@ class Blocks:
     shape: Shape
     corners: Array  # (blocks, 4): the patch, and the place in it
     mean: Array
-    kurtosis: Array  # zero if the block is constant
+    skewness: Array
+    kurtosis: Array  # both are zero if the block is constant
     grouped: Array  # (groups, coefficients, _GROUP): the energies, as the kernels hold them
     unit: float
     independent: float  # the share of each block that is its own, where they overlap
@@ -66,7 +67,9 @@ class Blocks:
 
     def _totals(self, factors: Array, whitening: Array | None) -> Array:
         found = np.empty((1 if whitening is None else 2, self.coefficients))
-        _kernels.spectra.totals(self.grouped, factors, whitening, np.zeros((*found.shape, _GROUP), "f"), found)
+        _kernels.spectra.totals(
+            self.grouped, factors, whitening, np.zeros((*found.shape, _GROUP), "f"), found
+        )
         return found
 
 
@@ -116,31 +119,28 @@ def measure(patches: Array, scale: int, staggered: bool, unit: float, threads: i
     block = block_shape(patches.shape[1:], scale)
     assert block is not None
     corners, independent = corners_of(patches.shape, block, staggered)
-    moments = np.empty((2, len(corners)))
-    energies = aligned((-(-len(corners) // _GROUP), math.prod(block) - 1, _GROUP), np.dtype("f"), zeroed=False)
+    moments = np.empty((3, len(corners)))
+    energies = aligned(
+        (-(-len(corners) // _GROUP), math.prod(block) - 1, _GROUP), np.dtype("f"), zeroed=False
+    )
     planes, rows, columns = (dct_basis(side, np.float32) for side in block)
     team = share(threads, energies.size)
     _kernels.spectra.block_spectra(patches, corners, planes, rows, columns, 1 / unit, moments, energies, team)
-    return Blocks(scale, staggered, block, corners, moments[0], moments[1], energies, unit, independent, team)
-
-
-def windows(x: Array, blocks: Blocks, among: Array | slice = slice(None)) -> Array:
-    """The samples of a batch in some of the blocks."""
-    found: Array = np.lib.stride_tricks.sliding_window_view(x, blocks.shape, (1, 2, 3))[
-        *blocks.corners[among].T
-    ]
-    return found
+    mean, skewness, kurtosis = moments
+    return Blocks(
+        scale, staggered, block, corners, mean, skewness, kurtosis, energies, unit, independent, team
+    )
 
 
 def share_of(marked: Array, blocks: Blocks) -> Array:
     """The share of each block's samples that are marked."""
-    found: Array = windows(marked, blocks).mean(axis=(1, 2, 3))
+    found, flags = np.empty(len(blocks.corners)), np.ascontiguousarray(marked).view(np.uint8)
+    _kernels.spectra.block_shares(flags, blocks.corners, blocks.shape, found)
     return found
 
 
-def block_means(x: Array, block: Shape) -> Array:
-    """The mean of each whole block of a batch."""
-    for axis, side in enumerate(block, 1):
-        ends = x.shape[axis] // side * side
-        x = sum(x[(slice(None),) * axis + (slice(start, ends, side),)] for start in range(side))  # type: ignore[assignment]
-    return x / math.prod(block)
+def block_means(x: Array, block: Shape, threads: int) -> Array:
+    """The mean of each whole block of a batch, less the first sample."""
+    sums = np.zeros((len(x), *(n // side for n, side in zip(x.shape[1:], block, strict=True))))
+    _kernels.channels.add_blocks(native(x), block, float(x.flat[0]), sums, share(threads, x.size))
+    return sums / math.prod(block)

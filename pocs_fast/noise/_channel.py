@@ -11,7 +11,7 @@ from .._core.types import Array, Shape
 from .._kernels.threads import share
 from .._stages.neighbours import flat_ranks
 from . import _floor, _limits
-from ._blocks import Blocks, block_shape, corners_of, measure, share_of, windows
+from ._blocks import Blocks, block_shape, corners_of, measure, share_of
 from ._level import Cells
 from ._sample import Sample
 
@@ -111,16 +111,22 @@ class Channel:
         if self.valid is not None:
             usable &= share_of(~self.valid, blocks) == 0
         if not varying.all() or (blocks.scale and not self.fine()[0].kurtosis.all()):
-            flat = self.ranks()[1] == 0
+            flat, raised = self._flat
             padded = usable & (share_of(flat, blocks) > _FLAT_SHARE)
             # The gaps between photons are flat too, but lie at the bottom and leave the blocks white.
-            gaps = share_of(flat & (self.patches - self.ranks()[0] != self.low), blocks) <= _FLAT_SHARE
-            gaps &= padded
+            gaps = padded & (share_of(raised, blocks) <= _FLAT_SHARE) if padded.any() else padded
             if gaps.any() and _floor.redness(blocks, gaps) < _EDGE:
                 padded &= ~gaps
                 self.has_gaps = True
             usable &= ~padded
         return usable
+
+    @functools.cached_property
+    def _flat(self) -> tuple[Array, Array]:
+        """The samples whose neighbours are level, and those of them where that is above the lowest value."""
+        excess, spread = self.ranks()
+        flat = spread == 0
+        return flat, flat & (self.patches - excess != self.low)
 
     def cells(self, blocks: Blocks) -> Cells:
         """Where the blocks lie in the whole array."""
@@ -130,18 +136,13 @@ class Channel:
         centres = self.sample.places.T[blocks.corners[:, -1] + blocks.shape[-1] // 2]
         return Cells.of(centres, self.extent, blocks.shape)
 
-    def skew(self, among: Array) -> float:
-        """The mean skewness within some of the finest staggered blocks."""
-        blocks = self.measured(0, staggered=True)
-        samples = windows(self.patches, blocks, among).reshape(np.count_nonzero(among), -1)
-        centred = (samples - blocks.mean[among, None]) / self.unit
-        squares = centred * centred
-        return float(
-            np.mean(
-                (squares * centred).mean(axis=1)
-                / np.maximum(squares.mean(axis=1) ** 1.5, np.finfo(float).tiny)
-            )
+    def deviation(self) -> float:
+        """That of the samples in the finest blocks, in their units."""
+        blocks = self.fine()[0]
+        within = blocks.spectrum(np.ones(len(blocks.mean))).sum() / (
+            len(blocks.mean) * math.prod(blocks.shape)
         )
+        return math.sqrt(within + self.in_units(blocks.mean).var())
 
     def one_sided_sigma(self) -> float:
         """The deviation of white noise, from the side on which samples stand out less."""

@@ -18,16 +18,16 @@ _RELATED = 0.6
 _SIDE, _FEWEST = 4, 32
 
 
-def mixing(patches: Array, sigmas: Sequence[float]) -> Array | None:
+def mixing(patches: Array, sigmas: Sequence[float], threads: int) -> Array | None:
     """A matrix that evens out the noise of the channels and decorrelates their signals; None if no use."""
     if len(patches) < 2 or min(sigmas) == 0:
         return None
     block = tuple(_SIDE if n >= 4 * _SIDE else 1 for n in patches.shape[2:])
     means = np.array(
-        [block_means((x - x.flat[0]) / sigma, block) for x, sigma in zip(patches, sigmas, strict=True)]
+        [block_means(x, block, threads) / sigma for x, sigma in zip(patches, sigmas, strict=True)]
     )
     differences = [np.diff(means, axis=axis).reshape(len(means), -1) for axis in (2, 3, 4)]
-    steps = np.concatenate(differences, axis=1, dtype=float)
+    steps = np.concatenate(differences, axis=1)
     if steps.shape[1] < _FEWEST:
         return None
     covariance = np.einsum("ik,jk->ij", steps, steps) / steps.shape[1]

@@ -4,7 +4,9 @@ import functools
 
 import numpy as np
 
+from .. import _kernels
 from .._core.types import Array
+from .._kernels.threads import share
 from . import _power
 
 _SEED = 0x5EED0FC5
@@ -12,8 +14,10 @@ _SEED = 0x5EED0FC5
 _MOST_SKEW = 1e9
 
 
-def draw(like: Array, count: int, seed: int, power: Array, skew: Array | None) -> Array:
-    """`count` batches of unit variance with this spectrum, and this skewness at each sample.
+def draw(
+    like: Array, count: int, seed: int, power: Array, skew: Array | None, factor: float = 1, threads: int = 1
+) -> Array:
+    """`count` batches of unit variance with this spectrum, and `factor` times this skewness at each sample.
 
     Each starts from two values, which of all white draws give the steadiest estimate. With no skew
     they are ±1. With much, one is a rare jump upwards: one more photon.
@@ -22,10 +26,11 @@ def draw(like: Array, count: int, seed: int, power: Array, skew: Array | None) -
     if skew is None:
         white = _signs(count * like.size, seed).reshape(shape).astype(like.dtype)
     else:
-        half = np.minimum(np.abs(skew) / 2, _MOST_SKEW)
-        jump = np.copysign(half + np.sqrt(half * half + 1), skew)
-        jumps = _uniform(count * like.size, seed).reshape(shape) < 1 / (jump * jump + 1)
-        white = np.where(jumps, jump, -1 / jump)
+        white, uniform = np.empty(shape, like.dtype), _uniform(count * like.size, seed).reshape(count, -1)
+        team = share(threads, white.size)
+        _kernels.noise_maps.jumps(
+            uniform, skew.reshape(-1), factor, _MOST_SKEW, white.reshape(count, -1), team
+        )
     return _power.colour(white, power)
 
 

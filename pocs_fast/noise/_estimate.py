@@ -41,7 +41,8 @@ class _Fit(NamedTuple):
     white: Noise  # the estimate if the noise is white
     evenness: Evenness  # if it has the floor's spectrum
     floor: float  # the floor's deviation, whatever it is
-    looks_white: bool
+    #: The finest blocks' floor under that evenness; None if the noise looks white.
+    finest: _floor.Floor | None = None
 
     @property
     def channel(self) -> Channel:
@@ -59,8 +60,9 @@ def estimate(sample: Sample, kind: str | None, threads: int) -> Noise:
     fits = [_fit_without_outliers(channel, kind) for channel in channels]
     mixing, patches = None, sample.patches
     if len(fits) > 1 and all(fit.channel.patches.shape == patches.shape[1:] for fit in fits):
-        patches = np.stack([fit.channel.patches for fit in fits])
-        mixing = _colour.mixing(patches, [fit.floor for fit in fits])
+        if any(fit.white.outliers for fit in fits):
+            patches = np.stack([fit.channel.patches for fit in fits])
+        mixing = _colour.mixing(patches, [fit.floor for fit in fits], threads)
     if mixing is None:
         return Noise.per_channel(map(_with_spectrum, fits))
     valid = None if sample.valid is None else np.broadcast_to(sample.valid.all(axis=0), patches.shape)
@@ -85,7 +87,7 @@ def components(noise: Noise, sample: Sample, threads: int) -> tuple[Array | None
     sigmas = np.array([one.sigma for one in channels])
     if noise.mixing is not None and sigmas.all():
         return noise.mixing, noise.components
-    mixing = _colour.mixing(sample.patches, sigmas.tolist())
+    mixing = _colour.mixing(sample.patches, sigmas.tolist(), threads)
     if mixing is None:
         return None, channels
     # Demosaicing and compression make the channels' noise alike, which shifts it between components.
@@ -151,18 +153,19 @@ def _fit_without_outliers(channel: Channel, kind: str | None) -> _Fit:
 def _beyond(spikes: _spikes.Spikes, channel: Channel, noise: Noise) -> _spikes.Spikes:
     """The spikes that the long tails of photons or speckle do not explain."""
     curve, around = _terms.curve(noise), channel.patches.reshape(-1)[spikes.at] - spikes.heights
-    deviation = noise.sigma * (np.sqrt(curve(around)) + _EVENTS * curve.event(around))
+    deviation = noise.sigma * curve(around, root=True) + _EVENTS * curve.event(around)
     return spikes.pick(np.abs(spikes.heights) > _BEYOND_NOISE * deviation)
 
 
 def _fit(channel: Channel, rest: Noise) -> _Fit:
     if channel.empty:
-        return _Fit(rest, Evenness(channel), 0.0, True)
+        return _Fit(rest, Evenness(channel), 0.0)
     fitted = _variance.white(channel)
     white = fitted.evenness.describe(fitted.variance, rest)
     if fitted.share < _WHITE_SHARE and (coloured := _variance.coloured(channel)):
-        return _Fit(white, *coloured, False)
-    return _Fit(white, fitted.evenness, white.sigma, True)
+        evenness, floor = coloured
+        return _Fit(white, evenness, channel.unit * math.sqrt(floor.spectrum.mean()), floor)
+    return _Fit(white, fitted.evenness, white.sigma)
 
 
 def _coloured(fit: _Fit, power: Array) -> Noise:
@@ -208,9 +211,11 @@ def _described(channel: Channel, colour: _spectrum.Colour) -> Noise:
 
 
 def _with_spectrum(fit: _Fit) -> Noise:
-    if fit.looks_white:
+    if fit.finest is None:
         return fit.white
-    colour = _spectrum.measure(fit.channel, fit.evenness.scales, not fit.evenness.curve.flat)
+    colour = _spectrum.measure(
+        fit.channel, fit.evenness.scales, not fit.evenness.curve.flat, finest=fit.finest
+    )
     return _coloured(fit, colour.power) if colour and colour.is_noise else _kept_as_texture(fit, colour)
 
 
@@ -228,7 +233,7 @@ def _with_components(fits: Sequence[_Fit], mixing: Array, sample: Sample) -> Noi
         scales = {i: functools.partial(_mixed_scales, fits, contributions[i]) for i in group}
         curved = not all(fits[i].evenness.curve.flat for i in group)
         luminance = None
-        if not all(fits[i].looks_white for i in group):
+        if any(fits[i].finest for i in group):
             luminance = _spectrum.measure(rotated[first], scales[first], curved)
         for i in group:
             parts[i] = _component(rotated[i], scales[i], curved, luminance, i == first)

@@ -21,6 +21,7 @@ from ._evidence import median, quantiles, ranked
 # Of the blocks that hold nothing but noise, these shares are dropped as too red and as too lopsided.
 # The first is high because texture is nearly always red, and blocks are many.
 _TOO_RED, _TOO_LOPSIDED = 0.2, 0.05
+_RED_DEVIATIONS = NormalDist().inv_cdf(1 - _TOO_RED)
 # A coefficient with less than this share of the mean variance may hold only rounding, and is not read.
 _FAINT = 0.1
 
@@ -79,23 +80,26 @@ def _white_sets(shape: Shape) -> Array:
 def noise_like(blocks: Blocks, spectrum: Array | None) -> tuple[Array, Array]:
     """Which blocks have the shape of this spectrum, or of white noise; and each one's variance."""
     if spectrum is None:
-        sets = _white_sets(blocks.shape)
-        weights = sets[2:]
+        weights = sets = _white_sets(blocks.shape)[2:]
     else:
-        sets = _split(blocks.shape, spectrum >= _FAINT * spectrum.mean())
-        weights = sets[2:] * (spectrum.mean() / np.maximum(spectrum, _FAINT * spectrum.mean()))
+        mean = spectrum.sum() / len(spectrum)
+        carriers = spectrum >= _FAINT * mean
+        sets = (_white_sets(blocks.shape) if carriers.all() else _split(blocks.shape, carriers))[2:]
+        weights = sets * (mean / np.maximum(spectrum, _FAINT * mean))
     counts, sums = sets.sum(axis=1), blocks.bands(weights)
+    lows, highs = int(counts[0] + counts[1]), int(counts[2] + counts[3])
     low, high = sums[0] + sums[1], sums[2] + sums[3]
-    variance = (low + high).astype(np.float64) / counts[:2].sum()
+    variance = (low + high) / (lows + highs)
     if not counts.all():
         return variance > 0, variance
     # The log of a ratio of chi-squares is nearly normal, and Bartlett's statistic nearly chi-square.
-    redness = math.exp(NormalDist().inv_cdf(1 - _TOO_RED) * math.sqrt(2 / counts[0] + 2 / counts[1]))
-    means = np.maximum(sums / counts[2:, None].astype(np.float32), np.finfo(np.float32).tiny)
-    bartlett = np.einsum("k,kb->b", counts[2:].astype(np.float32), np.log(means))
-    bartlett = counts[2:].sum() * np.log(np.maximum(variance, np.finfo(float).tiny)) - bartlett
+    redness = math.exp(_RED_DEVIATIONS * math.sqrt(2 / lows + 2 / highs))
+    ratios = sums.astype(np.float32) / (
+        np.maximum(variance, _TINY).astype(np.float32) * counts[:, None].astype("f")
+    )
+    bartlett = -np.einsum("k,kb->b", counts.astype("f"), np.log(np.maximum(ratios, _TINY)))
     even = bartlett < chi_square_quantile(1 - _TOO_LOPSIDED, 3)
-    return even & (low * counts[1] < redness * high * counts[0]), variance
+    return even & (low < redness * lows / highs * high), variance
 
 
 def chi_square_quantile(share: float, freedom: float) -> float:
@@ -119,28 +123,48 @@ def _white_bands(shape: Shape) -> Array:
     return found
 
 
-def colouring(blocks: Blocks, scales: Array, spectrum: Array | None) -> tuple[float, float]:
-    """How far the quietest quarter of the blocks is from a spectrum or from white, and its standard error.
+class Colouring:
+    """How far quiet blocks are from a spectrum, or from white.
 
     It is the log of the ratio of the highest to the lowest of four bands, read in one half of the
     coefficients among the blocks that are quiet in the other.
     """
-    used, halves, sets = scales > 0, _checkerboard(blocks.shape), _white_sets(blocks.shape)[2:]
+
+    def __init__(self, blocks: Blocks, spectrum: Array | None) -> None:
+        self._blocks, self._spectrum = blocks, spectrum
+
+    @functools.cached_property
+    def _bands(self) -> tuple[Array, Array, float]:
+        """(halves, the score and the bands, blocks); what the spectrum gives each band; a band's size."""
+        weights, size = _colouring_weights(self._blocks.shape)
+        spectrum = self._spectrum
+        if spectrum is not None:
+            weights = weights * _whitening(spectrum)
+        expected = (weights if spectrum is None else weights * spectrum)[:, 1:].sum(axis=(0, 2))
+        return self._blocks.bands(weights).reshape(*weights.shape[:2], -1), expected, size
+
+    def among(self, marked: Array, variances: Array) -> tuple[float, float]:
+        """That of the quietest quarter of some blocks with these expected variances; and its standard error."""
+        (bands, expected, size), independent = self._bands, self._blocks.independent
+        at, sums, count = np.flatnonzero(marked), 0, 0
+        scales = 1 / variances[at]
+        for half in bands:
+            score = half[0, at] * scales
+            quiet = np.flatnonzero(score <= _quietest(score, _FITTED_SHARE, independent))
+            energies, count = half[1:].take(at[quiet], 1) * scales[quiet], len(quiet)
+            totals = energies.sum(axis=0) + _TINY
+            sums = sums + (energies * np.minimum(_CAP * median(totals) / totals, 1)).sum(axis=1) / count
+        means = (sums / expected + _TINY**2).tolist()
+        return math.log(max(means) / min(means)), math.sqrt(4 / size / (count * independent))
+
+
+@functools.lru_cache(maxsize=64)
+def _colouring_weights(shape: Shape) -> tuple[Array, float]:
+    """(halves, the low band in it and then the bands in the other, coefficients); and a band's mean size."""
+    halves, sets = _checkerboard(shape)[:, None], _white_sets(shape)[2:]
     sets = sets[sets.any(axis=1)]
-    spectrum = np.ones(blocks.coefficients) if spectrum is None else spectrum / spectrum.mean()
-    whitening = _whitening(spectrum)
-    low, expected = _white_bands(blocks.shape)[0] * whitening, (sets * whitening * spectrum).sum(axis=1)
-    sums, count = np.zeros(len(sets)), 0
-    for score, other in zip(blocks.bands(halves * low) * scales, halves[::-1], strict=True):
-        quiet = used & (score <= _quietest(score[used], _FITTED_SHARE, blocks.independent))
-        count = int(np.count_nonzero(quiet))
-        energies = (blocks.bands(sets * other * whitening) * scales).compress(quiet, axis=1)
-        totals = np.maximum(energies.sum(axis=0), np.finfo(float).tiny)
-        sums += (energies * np.minimum(_CAP * median(totals) / totals, 1)).mean(axis=1)
-    means = np.maximum(sums / expected, np.finfo(float).tiny)
-    return math.log(means.max() / means.min()), math.sqrt(
-        4 / sets.sum(axis=1).mean() / (count * blocks.independent)
-    )
+    weights = np.concatenate([halves * _white_bands(shape)[0], halves[::-1] * sets], axis=1)
+    return weights, float(sets.sum(axis=1).mean())
 
 
 def redness(blocks: Blocks, among: Array) -> float:

@@ -46,9 +46,9 @@ def _response(side: int, bins: int, coarse: bool = False) -> Array:
 
 
 def _along_axes(matrices: Sequence[Array], x: Array) -> Array:
-    for matrix in matrices:  # each pass moves its axis to the end
-        x = np.einsum("ui,ijk->jku", matrix, x)
-    return x
+    across, down, along = matrices
+    found: Array = down @ x @ along.T
+    return (across @ found.reshape(len(x), -1)).reshape(-1, *found.shape[1:])
 
 
 def block_variances(power: Array, block: Shape) -> Array:
@@ -117,6 +117,11 @@ def neighbour_correlation(power: Array) -> tuple[float, ...]:
     """The correlation between neighbours along planes, rows and columns."""
     marginals = (np.moveaxis(power, axis, 0).mean(axis=(1, 2)) for axis in range(3))
     return tuple(float((_covariances(np.array(1), len(one)) * one).sum() / one.mean()) for one in marginals)
+
+
+def redundancy(power: Array) -> float:
+    """How many samples of noise with this spectrum count as one in a sum of squares."""
+    return float(np.square(power).sum()) / power.size
 
 
 def blend(powers: Sequence[Array], weights: Sequence[float]) -> Array:

@@ -4,13 +4,14 @@ The constants here weigh signs against each other, so they have no derivation. T
 tuning half of the benchmark's images.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
+from .._core.types import Array, Shape
 from . import _floor, _power
 from ._blocks import Blocks, frequencies
 from ._channel import Channel
@@ -80,16 +81,24 @@ class Colour(NamedTuple):
 
 
 def measure(
-    channel: Channel, scales: Scales, follows_intensity: bool, guide: Colour | None = None
+    channel: Channel,
+    scales: Scales,
+    follows_intensity: bool,
+    guide: Colour | None = None,
+    finest: _floor.Floor | None = None,
 ) -> Colour | None:
-    """The floor at every scale that has enough blocks. A `guide`, such as luminance, says which are quiet."""
+    """The floor at every scale that has enough blocks. A `guide`, such as luminance, says which are quiet.
+
+    `finest` is the floor at the first scale, if that is known.
+    """
     floors: list[_floor.Floor] = []
     measured = []
     while found := channel.blocks(len(floors), staggered=True):
         blocks, scale = found[0], len(floors)
         if guide is not None and scale >= len(guide.scores):
             break
-        floor = _floor.floor(blocks, scales(*found), None if guide is None else guide.scores[scale])
+        known = None if scale else finest
+        floor = known or _floor.floor(blocks, scales(*found), None if guide is None else guide.scores[scale])
         if floor is None or (scale and floor.independent < _FEWEST):
             break
         floors.append(floor)
@@ -101,7 +110,7 @@ def measure(
     power = _power.levelled(raw, _FLATTENING ** (1 - clear))
     variances = _power.block_variances(power, measured[0][0].shape).ravel()[1:]
     colour = math.log(variances.mean()) - float(np.log(variances).mean())
-    spread = float(np.std(channel.patches / channel.patches.dtype.type(channel.unit)))
+    spread = channel.deviation()
     overall = _in_busy_blocks(power, floors[0])
     doubt = _doubt(floors[0], max(colour, _LEAST_COLOUR), math.sqrt(overall.mean()) / spread)
     if guide is None:
@@ -113,7 +122,7 @@ def measure(
     fine = channel.blocks(0, staggered=True)
     assert fine is not None
     tonal = _floor.is_steady(fine[0], scales(*fine), floors[0])
-    skew = channel.skew(floors[0].scores <= 1)
+    skew = float(fine[0].skewness[floors[0].scores <= 1].mean())
     one_sided = abs(skew) > (_SPECKLE_SKEW if follows_intensity else _SKEW)
     return Colour(
         overall,
@@ -139,12 +148,18 @@ def _is_scene(power: Array, raw: Array, size: float, gaussian: bool) -> bool:
 
 def _weighed(blocks: Blocks, floor: _floor.Floor) -> tuple[Array, Array]:
     """A floor's variances in the block's shape, and how much each counts."""
-    along = frequencies(blocks.shape)
+    lowest, weights = _weights(blocks.shape, blocks.scale)
+    variances = np.concatenate([floor.spectrum[lowest].mean(keepdims=True), floor.spectrum])
+    return variances.reshape(blocks.shape), floor.independent * weights
+
+
+@functools.lru_cache(maxsize=64)
+def _weights(shape: Shape, scale: int) -> tuple[Array, Array]:
+    """The coefficients next to the mean's, and how much each of a block's counts."""
+    along = frequencies(shape)
     radial = along.sum(axis=0)
-    weights = np.where((along.max(axis=0) < _LOW) | (blocks.scale == 0), 1, _LITTLE)
-    mean = floor.spectrum[radial == radial.min()].mean()
-    variances, weights = np.r_[mean, floor.spectrum], floor.independent * np.r_[_LITTLE, weights]
-    return variances.reshape(blocks.shape), weights.reshape(blocks.shape)
+    weights = np.where((along.max(axis=0) < _LOW) | (scale == 0), 1, _LITTLE)
+    return np.flatnonzero(radial == radial.min()), np.r_[_LITTLE, weights].reshape(shape)
 
 
 def _doubt(floor: _floor.Floor, colour: float, size: float) -> float:

@@ -13,6 +13,7 @@ from .. import _kernels
 from .._core.types import Array
 from .._kernels.threads import share
 from ._channel import Channel
+from ._evidence import quantiles
 
 # Samples are judged against the mean spread of neighbours over the kernel's run of samples. For Gaussian
 # noise that spread is 1.7 sigma, and one sample in 10,000 lies 2.1 spreads outside.
@@ -92,7 +93,7 @@ def judge(channel: Channel, spikes: Spikes, step: float) -> Verdict | None:
     two_sided = fixed or (balanced and not _have_wings(patches, spikes, channel.axes))
 
     calm = usual[usual > 0]
-    sigma = float(np.quantile(calm, 0.25)) / _SPREAD if len(calm) else 0.0
+    sigma = quantiles(calm, 0.25)[0] / _SPREAD if len(calm) else 0.0
     size, share = float(np.abs(heights).mean()), len(heights) / patches.size
     if impulses:
         excess, spread = channel.ranks()

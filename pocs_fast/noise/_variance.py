@@ -97,24 +97,24 @@ def _are_strewn_dots(channel: Channel) -> bool:
     values = channel.in_units(channel.patches)
     for width in _REGIONS:
         region = tuple(min(width * side, n) for side, n in zip(blocks.shape, values.shape[1:], strict=True))
-        means = block_means(values, region)
+        means = block_means(values, region, channel.threads)
         most = _floor.chi_square_quantile(1 - FALSE_ALARM, means.size) / means.size
         if means.var() > most * values.var() / math.prod(region):
             return False
     return True
 
 
-def coloured(channel: Channel) -> tuple[Evenness, float] | None:
-    """The evenness if the noise has the floor's spectrum, and the floor's deviation.
+def coloured(channel: Channel) -> tuple[Evenness, _floor.Floor] | None:
+    """The evenness if the noise has the floor's spectrum, and the floor of the finest blocks under it.
 
     Texture has much the spectrum of coloured noise, and a curve or a level would follow it. So they are
     kept only if they leave the quiet blocks as even as noise alone would; and anything but the line of
     shot noise, only if those were clearly less even without it.
     """
-    found = channel.blocks(0, staggered=True)
-    if found is None or (floor := _floor.floor(found[0], found[1].astype(np.float64))) is None:
+    found, evenness = channel.blocks(0, staggered=True), Evenness(channel)
+    if found is None or (floor := _floor.floor(found[0], evenness.scales(*found))) is None:
         return None
-    (blocks, usable), evenness = found, Evenness(channel)
+    blocks, usable = found
     (uneven,) = quantiles(floor.scores[usable], 0.75)
     if uneven > LEAST_EFFECT:
         like, variances = _floor.noise_like(blocks, floor.spectrum)
@@ -134,7 +134,7 @@ def coloured(channel: Channel) -> tuple[Evenness, float] | None:
             if evened.rise < highest and quantiles(evened.scores[usable], 0.75)[0] < uneven:
                 evenness, floor = fitted, evened
                 break
-    return evenness, channel.unit * math.sqrt(floor.spectrum.mean())
+    return evenness, floor
 
 
 def _uncontradicted(
@@ -151,7 +151,7 @@ def _uncontradicted(
     Some of a fine texture passes for noise, and a curve or a level would follow it. But noise hides the
     scene best where there is most of it, and follows one law at every intensity.
     """
-    trusted, before = usable, None
+    trusted, before, colouring = usable, None, _floor.Colouring(blocks, spectrum)
     for _ in range(_REFITS):
         found = _fit(channel, blocks, picked & trusted, variances, richest)
         if not found.varies:
@@ -165,7 +165,7 @@ def _uncontradicted(
             break
         # Crowded stars follow the law of large photons. But noise of those would hide any scene.
         large_events = found.curve.steepness > _SMALL_EVENT * math.sqrt(median(expected))
-        loud, textured = _loudest(blocks, trusted, expected, spectrum, strict=large_events)
+        loud, textured = _loudest(colouring, trusted, expected, strict=large_events)
         if found.level is not None and (loud & picked).any():  # stripes leave it ragged too
             scatter = np.log(variances[loud & picked] / expected[loud & picked]).std()
             textured |= (
@@ -184,19 +184,17 @@ def _uncontradicted(
     return Evenness(channel)
 
 
-def _loudest(
-    blocks: Blocks, among: Array, expected: Array, spectrum: Array | None, strict: bool
-) -> tuple[Array, bool]:
+def _loudest(colouring: _floor.Colouring, among: Array, expected: Array, strict: bool) -> tuple[Array, bool]:
     """The blocks where most noise is expected, and whether even their quiet ones are off the spectrum."""
     logs = np.log(expected)
     low, high = quantiles(logs[among], 0.02, 0.98)
     edge = min((high - low) / 2, _LOUD)
     loud, calm = among & (logs >= high - edge), among & (logs <= low + edge)
-    colouring, error = _floor.colouring(blocks, loud / expected, spectrum)
+    distance, error = colouring.among(loud, expected)
     excused = max(math.log(LEAST_EFFECT), 0 if strict else min(_TEXTURE_COLOUR * (high - low), _MOST_EXCUSED))
-    if colouring > excused + 2 * error and not strict:  # the scene may be textured all over
-        excused = max(excused, min(_floor.colouring(blocks, calm / expected, spectrum)[0], _MOST_EXCUSED))
-    return loud, colouring > excused + 2 * error
+    if distance > excused + 2 * error and not strict:  # the scene may be textured all over
+        excused = max(excused, min(colouring.among(calm, expected)[0], _MOST_EXCUSED))
+    return loud, distance > excused + 2 * error
 
 
 def _fit(channel: Channel, blocks: Blocks, picked: Array, variances: Array, richest: int) -> Evenness:
