@@ -8,7 +8,7 @@ A large difference thus moves its ends by the step length gain * bound, as the T
 does, and a small one is closed without overshoot. Arrays are (batch, planes, rows, columns).
 
 Where the noise varies from place to place, `noise_map` multiplies the bound between two samples by
-the sum of their entries.
+the sum of their entries. In an image, a step may have a stride of 2 or 3: "next" is then that far away.
 
 A tile is stepped in place. Each clipped difference, or flux, is worked out once, and is kept for the next
 row and the next plane in a buffer of its own.
@@ -18,8 +18,11 @@ from cython.parallel cimport prange, threadid
 from libc.string cimport memcpy, memset
 
 from common cimport LANES, pieces, real, total
-from registers cimport (clipped, doubles, first_lanes, floats, following, lanes_of, maximum, moved, preceding,
+from registers cimport (clipped, doubles, first_lanes, floats, inlined, lanes_of, maximum, moved, preceding,
                         splat, vector, where_above)
+
+cdef enum:
+    WIDEST = 3  # stride
 
 
 cdef struct Tile:
@@ -34,25 +37,27 @@ cdef inline Py_ssize_t pitch_for(Py_ssize_t columns) noexcept nogil:
     return pieces(columns, LANES) * LANES
 
 
-cdef inline void step_row(vector* w, const vector* noise_map, Py_ssize_t back, Py_ssize_t down,
-                          vector* from_front, vector* from_above, Py_ssize_t count, vector has_next,
-                          const vector* gains, const vector* bounds, int axes, bint uneven) noexcept nogil:
-    # `back` and `down` are the offsets to the next plane and row: zero at a border. `has_next` marks the
-    # samples of the last of `count` vectors that have a next one.
+cdef inline inlined step_run(vector* w, const vector* noise_map, Py_ssize_t back, Py_ssize_t down,
+                          vector* from_front, vector* from_above, Py_ssize_t first, Py_ssize_t last,
+                          const vector* has_next, vector* earlier, const vector* gains, const vector* bounds,
+                          int axes, bint uneven, int stride) noexcept nogil:
+    # Registers `first` to `last` of a row. `back` and `down` are the offsets to the next plane and row: zero
+    # at a border. `earlier` holds the last register of fluxes along the row, moved on by 0, 1 and 2 lanes.
     cdef vector g0 = gains[0], g1 = gains[1], g2 = gains[2], b0 = bounds[0], b1 = bounds[1], b2 = bounds[2]
-    cdef vector here = w[0], after, flux, along, before = splat(w, 0), move, bound, local
+    cdef vector here, flux, behind, move, bound, local
     cdef Py_ssize_t k
-    for k in range(count):
-        after, bound = here, b2
+    cdef int i
+    for k in range(first, last):
+        here, bound = w[k], b2
         if uneven:
             local = noise_map[k]
-            bound = b2 * (local + moved(noise_map + k, 1)[0])
-        if k + 1 < count:
-            after = w[k + 1]
-        else:
-            bound = where_above(has_next, splat(w, 0), bound)
-        along = clipped(following(here, after) - here, bound)
-        move = g2 * (along - preceding(before, along))
+            bound = b2 * (local + moved(noise_map + k, stride)[0])
+        if has_next != NULL:
+            bound = where_above(has_next[k - first], splat(w, 0), bound)
+        behind = flux = clipped(moved(w + k, stride)[0] - here, bound)
+        for i in range(stride):
+            behind, earlier[i] = preceding(earlier[i], behind), behind
+        move = g2 * (flux - behind)
         if axes > 1:
             bound = b1 * (local + moved(noise_map + k, down)[0]) if uneven else b1
             flux = clipped(moved(w + k, down)[0] - here, bound)
@@ -61,52 +66,77 @@ cdef inline void step_row(vector* w, const vector* noise_map, Py_ssize_t back, P
             bound = b0 * (local + moved(noise_map + k, back)[0]) if uneven else b0
             flux = clipped(moved(w + k, back)[0] - here, bound)
             move, from_front[k] = move + g0 * (flux - from_front[k]), flux
-        w[k], here, before = here + move, after, along
+        w[k] = here + move
 
 
-cdef void sweep(const Tile* t, vector* w, const vector* noise_map, vector* fluxes, Py_ssize_t margin,
-                const double* gains, const double* bounds) noexcept nogil:
-    # Only rows within `margin` of the wanted box can still reach it; one more gives the first its flux.
-    cdef Py_ssize_t i, j, at, back, down, plane = t.size[1] * t.pitch, count = pieces(t.size[2], lanes_of(w))
-    cdef Py_ssize_t row_bytes = t.pitch * sizeof(vector) // lanes_of(w)
-    cdef int axes = 3 if gains[0] else 2 if gains[1] else 1
-    cdef vector has_next = first_lanes(w, (t.size[2] - 1) % lanes_of(w))
+cdef inline inlined sweep(const Tile* t, vector* w, const vector* noise_map, vector* fluxes, Py_ssize_t margin,
+                       const double* gains, const double* bounds, int axes, bint uneven,
+                       int stride) noexcept nogil:
+    # Only rows within `margin` of the wanted box can still reach it; `stride` more give the first their flux.
+    cdef Py_ssize_t i, j, at, back, down, lanes = lanes_of(w), plane = t.size[1] * t.pitch
+    cdef Py_ssize_t count = pieces(t.size[2], lanes), inside = max(t.size[2] - stride, 0) // lanes
+    cdef Py_ssize_t row_bytes = t.pitch * sizeof(vector) // lanes
     cdef vector[3] g, b
-    cdef vector* row
+    cdef vector[WIDEST] has_next, earlier
     cdef vector* front
+    cdef vector* above
     cdef const vector* local
     for i in range(3):
         g[i], b[i] = splat(w, gains[i]), splat(w, bounds[i])
+    for i in range(inside, count):
+        has_next[i - inside] = first_lanes(w, t.size[2] - stride - i * lanes)
     memset(moved(fluxes, t.pitch), 0, t.size[1] * row_bytes if axes == 3 else 0)
     for i in range(max(t.low[0] - margin - 1, 0), min(t.high[0] + margin, t.size[0])):
         back = plane if i + 1 < t.size[0] else 0
-        memset(fluxes, 0, row_bytes if axes > 1 else 0)
-        for j in range(max(t.low[1] - margin - 1, 0), min(t.high[1] + margin, t.size[1])):
-            down, at = t.pitch if j + 1 < t.size[1] else 0, i * plane + j * t.pitch
-            row, front = moved(w, at), moved(fluxes, (j + 1) * t.pitch)
-            local = moved(noise_map, at if noise_map != NULL else 0)
-            if noise_map == NULL and axes == 2:  # constant flags let the compiler specialise the loop
-                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], 2, False)
-            elif noise_map == NULL and axes == 3:
-                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], 3, False)
-            elif axes == 2:
-                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], 2, True)
-            else:
-                step_row(row, local, back, down, front, fluxes, count, has_next, &g[0], &b[0], axes,
-                         noise_map != NULL)
+        memset(fluxes, 0, stride * row_bytes if axes > 1 else 0)
+        for j in range(max(t.low[1] - margin - stride, 0), min(t.high[1] + margin, t.size[1])):
+            down, at = stride * t.pitch if j + stride < t.size[1] else 0, i * plane + j * t.pitch
+            front, above = moved(fluxes, (j + 1) * t.pitch), moved(fluxes, j % stride * t.pitch)
+            local = moved(noise_map, at if uneven else 0)
+            earlier[0] = earlier[1] = earlier[2] = splat(w, 0)
+            step_run(moved(w, at), local, back, down, front, above, 0, inside, <vector*> NULL, &earlier[0],
+                     &g[0], &b[0], axes, uneven, stride)
+            step_run(moved(w, at), local, back, down, front, above, inside, count, &has_next[0], &earlier[0],
+                     &g[0], &b[0], axes, uneven, stride)
+
+
+cdef inline inlined sweep_any(const Tile* t, vector* w, const vector* noise_map, vector* fluxes,
+                           Py_ssize_t margin, const double* gains, const double* bounds, bint uneven,
+                           int stride) noexcept nogil:
+    # Constant arguments let the compiler specialise the loops.
+    if gains[0]:
+        sweep(t, w, noise_map, fluxes, margin, gains, bounds, 3, uneven, 1)
+    elif not gains[1]:
+        sweep(t, w, noise_map, fluxes, margin, gains, bounds, 1, uneven, 1)
+    elif stride == 1:
+        sweep(t, w, noise_map, fluxes, margin, gains, bounds, 2, uneven, 1)
+    elif stride == 2:
+        sweep(t, w, noise_map, fluxes, margin, gains, bounds, 2, uneven, 2)
+    else:
+        sweep(t, w, noise_map, fluxes, margin, gains, bounds, 2, uneven, 3)
+
+
+cdef void step_registers(const Tile* t, vector* w, const vector* noise_map, vector* fluxes, Py_ssize_t margin,
+                         const double* gains, const double* bounds, int stride) noexcept nogil:
+    if noise_map == NULL:
+        sweep_any(t, w, noise_map, fluxes, margin, gains, bounds, False, stride)
+    else:
+        sweep_any(t, w, noise_map, fluxes, margin, gains, bounds, True, stride)
 
 
 cdef inline void step_tile(const Tile* t, real* w, const real* noise_map, real* fluxes, Py_ssize_t margin,
-                           const double* gains, const double* bounds) noexcept nogil:
+                           const double* gains, const double* bounds, int stride) noexcept nogil:
     if real is float:
-        sweep(t, <floats*> w, <const floats*> noise_map, <floats*> fluxes, margin, gains, bounds)
+        step_registers(t, <floats*> w, <const floats*> noise_map, <floats*> fluxes, margin, gains, bounds,
+                       stride)
     else:
-        sweep(t, <doubles*> w, <const doubles*> noise_map, <doubles*> fluxes, margin, gains, bounds)
+        step_registers(t, <doubles*> w, <const doubles*> noise_map, <doubles*> fluxes, margin, gains, bounds,
+                       stride)
 
 
 cdef void load_tile(const Tile* t, const real[:, :, :, :] source, Py_ssize_t batch,
                     real* buffer) noexcept nogil:
-    # Spare lanes, and the sample after the last row, are zero: stray NaNs or denormals would spread.
+    # Spare lanes, and the samples after the last row, are zero: stray NaNs or denormals would spread.
     cdef Py_ssize_t i, j, k
     for i in range(t.size[0]):
         for j in range(t.size[1]):
@@ -115,24 +145,27 @@ cdef void load_tile(const Tile* t, const real[:, :, :, :] source, Py_ssize_t bat
             memcpy(buffer, &source[batch, t.start[0] + i, t.start[1] + j, t.start[2]],
                    t.size[2] * sizeof(real))
             buffer += t.pitch
-    buffer[0] = 0
+    memset(buffer, 0, LANES * sizeof(real))
 
 
 cdef void run_tile(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, real[:, :, :, :] target,
                    Py_ssize_t index, const Py_ssize_t* origin, const Py_ssize_t* shape, const double* gains,
-                   const double[:, ::1] bounds, real* w, Py_ssize_t buffer, bint uneven) noexcept nogil:
+                   const double[:, ::1] bounds, const int* strides, real* w, Py_ssize_t buffer,
+                   bint uneven) noexcept nogil:
     cdef real* local = w + 2 * buffer if uneven else NULL
     cdef Tile t
     cdef Py_ssize_t[3] corner
-    cdef Py_ssize_t a, i, j, count, first, last, steps = bounds.shape[0]
+    cdef Py_ssize_t a, i, j, count, first, last, reach = 0
+    for i in range(bounds.shape[0]):
+        reach += strides[i]
     for a in range(2, -1, -1):
         count = pieces(target.shape[a + 1], shape[a])
         corner[a] = index % count * shape[a]
         index //= count
         first = origin[a] + corner[a]
         last = origin[a] + min(corner[a] + shape[a], target.shape[a + 1])
-        t.start[a] = max(first - steps, 0)
-        t.size[a] = min(last + steps, source.shape[a + 1]) - t.start[a]
+        t.start[a] = max(first - reach, 0)
+        t.size[a] = min(last + reach, source.shape[a + 1]) - t.start[a]
         t.low[a] = first - t.start[a]
         t.high[a] = last - t.start[a]
     t.pitch = pitch_for(t.size[2])
@@ -140,8 +173,9 @@ cdef void run_tile(const real[:, :, :, :] source, const real[:, :, :, :] noise_m
     load_tile(&t, source, index, w)
     if uneven:
         load_tile(&t, noise_map, index, local)
-    for i in range(steps):
-        step_tile(&t, w, local, w + buffer, steps - 1 - i, gains, &bounds[i, 0])
+    for i in range(bounds.shape[0]):
+        reach -= strides[i]
+        step_tile(&t, w, local, w + buffer, reach, gains, &bounds[i, 0], strides[i])
     for i in range(t.high[0] - t.low[0]):
         for j in range(t.high[1] - t.low[1]):
             memcpy(&target[index, corner[0] + i, corner[1] + j, corner[2]],
@@ -149,14 +183,15 @@ cdef void run_tile(const real[:, :, :, :] source, const real[:, :, :, :] noise_m
                    (t.high[2] - t.low[2]) * sizeof(real))
 
 
-def buffer_size(source_shape, tile, Py_ssize_t steps):
-    """The samples that each scratch buffer must hold: a tile, or a plane and a row of fluxes."""
-    planes, rows, columns = [min(tile[a] + 2 * steps, source_shape[a + 1]) for a in range(3)]
-    return max(planes * rows, rows + 1) * pitch_for(columns) + LANES
+def buffer_size(source_shape, tile, Py_ssize_t reach):
+    """The samples that each scratch buffer must hold: a tile, or a plane and some rows of fluxes."""
+    planes, rows, columns = [min(tile[a] + 2 * reach, source_shape[a + 1]) for a in range(3)]
+    return max(planes * rows, rows + WIDEST) * pitch_for(columns) + LANES
 
 
 def advance(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, real[:, :, :, :] target,
-            origin, tile, const double[::1] gains, const double[:, ::1] bounds, real[:, :, ::1] scratch):
+            origin, tile, const double[::1] gains, const double[:, ::1] bounds, const int[::1] strides,
+            real[:, :, ::1] scratch):
     """Run one step a row of `bounds` on `source`, and store the box at `origin` in `target`.
 
     `noise_map` is None or like `source`. Rows are contiguous.
@@ -167,10 +202,11 @@ def advance(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, rea
     cdef Py_ssize_t a, index, count = target.shape[0]
     cdef bint uneven = noise_map is not None
     cdef int threads = <int> scratch.shape[0]
+    cdef const int* each = &strides[0] if strides.shape[0] else NULL
     for a in range(3):
         count *= pieces(target.shape[a + 1], shape[a])
     for index in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):
-        run_tile(source, noise_map, target, index, at, shape, &gains[0], bounds,
+        run_tile(source, noise_map, target, index, at, shape, &gains[0], bounds, each,
                  &scratch[threadid(), 0, 0], scratch.shape[2], uneven)
 
 
@@ -245,8 +281,8 @@ cdef void start_patch(const Tile* t, real* patch, Py_ssize_t buffer, real offset
         v = patch + row * t.pitch
         for k in range(t.size[2]):
             v[k] = (v[k] - offset) / sigma
-    memcpy(patch + ITERATE * buffer, patch, (size + 1) * sizeof(real))
-    for k in range(size):
+    memcpy(patch + ITERATE * buffer, patch, (size + LANES) * sizeof(real))
+    for k in range(size + LANES):
         patch[TWIN * buffer + k] = patch[k] + nudge * patch[PROBE * buffer + k]
 
 
@@ -268,8 +304,8 @@ def trial_start(const real[:, :, :, :] x, double sigma, const real[:, :, :, :] p
             load_tile(&t, twin_map, p, &state[p, <int> TWIN_MAP, 0])
 
 
-def trial_step(real[:, :, ::1] state, sides, double length, const double[:, ::1] terms, real[:, ::1] scratch,
-               double[:, ::1] found):
+def trial_step(real[:, :, ::1] state, sides, double length, int stride, const double[:, ::1] terms,
+               real[:, ::1] scratch, double[:, ::1] found):
     """Take a step unless `length` is zero; return ((w - v) ** 2).sum(), (probe * (twin - w)).sum() and TV(w).
 
     For each axis, the rows of `terms` hold the weight in the TV, the gain, and the bound at a length of 1.
@@ -284,7 +320,7 @@ def trial_step(real[:, :, ::1] state, sides, double length, const double[:, ::1]
         for twin in range(2 if length else 0):
             step_tile(&t, &state[p, ITERATE + twin, 0],
                       &state[p, NOISE_MAP + twin, 0] if state.shape[1] > NOISE_MAP else <real*> NULL,
-                      &scratch[threadid(), 0], 0, &terms[1, 0], &bounds[0])
+                      &scratch[threadid(), 0], 0, &terms[1, 0], &bounds[0], stride)
         measure_patch(&t, &state[p, 0, 0], state.shape[2], &terms[0, 0], &scratch[threadid(), 0], &found[p, 0])
     for p in range(state.shape[0]):
         distance, response, cost = distance + found[p, 0], response + found[p, 1], cost + found[p, 2]

@@ -26,13 +26,14 @@ cdef extern from *:
       typedef double pf_doubles __attribute__((vector_size(PF_BYTES), may_alias, aligned(8)));
       #define pf_choose(test, a, b) \\
           ((__typeof__(a)) (((test) & (__typeof__(test)) (a)) | (~(test) & (__typeof__(test)) (b))))
-      #define PF_INLINE static inline __attribute__((always_inline))
+      #define PF_ALWAYS __attribute__((always_inline))
     #else
       typedef float pf_floats;
       typedef double pf_doubles;
       #define pf_choose(test, a, b) ((test) ? (a) : (b))
-      #define PF_INLINE static inline
+      #define PF_ALWAYS
     #endif
+    #define PF_INLINE static inline PF_ALWAYS
 
     #define PF_OPERATIONS(type, s) \\
       PF_INLINE type pf_smaller_##s(type a, type b) { return PF_SMALLER(s, a, b); } \\
@@ -55,33 +56,28 @@ cdef extern from *:
     PF_OPERATIONS(pf_floats, s)
     PF_OPERATIONS(pf_doubles, d)
 
-    /* Lanes n onwards of a and b side by side. */
+    /* The last lane of a, and all but the last of b. */
     #if PF_BYTES == 64
-      #define pf_from_s(a, b, n) ((pf_floats) _mm512_alignr_epi32((__m512i) b, (__m512i) a, n))
-      #define pf_from_d(a, b, n) ((pf_doubles) _mm512_alignr_epi64((__m512i) b, (__m512i) a, n))
+      #define pf_previous_s(a, b) ((pf_floats) _mm512_alignr_epi32((__m512i) b, (__m512i) a, 15))
+      #define pf_previous_d(a, b) ((pf_doubles) _mm512_alignr_epi64((__m512i) b, (__m512i) a, 7))
     #elif PF_BYTES == 32
       #define PF_MIDDLE(a, b) _mm256_permute2x128_si256((__m256i) a, (__m256i) b, 0x21)
-      #define PF_FROM(a, b, bytes) _mm256_alignr_epi8(bytes < 16 ? PF_MIDDLE(a, b) : (__m256i) b, \\
-                                                      bytes < 16 ? (__m256i) a : PF_MIDDLE(a, b), bytes % 16)
-      #define pf_from_s(a, b, n) ((pf_floats) PF_FROM(a, b, 4 * (n)))
-      #define pf_from_d(a, b, n) ((pf_doubles) PF_FROM(a, b, 8 * (n)))
+      #define pf_previous_s(a, b) ((pf_floats) _mm256_alignr_epi8((__m256i) b, PF_MIDDLE(a, b), 12))
+      #define pf_previous_d(a, b) ((pf_doubles) _mm256_alignr_epi8((__m256i) b, PF_MIDDLE(a, b), 8))
     #elif PF_BYTES == 16
-      #define pf_from_s(a, b, n) \\
-          (n == 1 ? (pf_floats) {a[1], a[2], a[3], b[0]} : (pf_floats) {a[3], b[0], b[1], b[2]})
-      #define pf_from_d(a, b, n) ((pf_doubles) {a[1], b[0]})
+      #define pf_previous_s(a, b) ((pf_floats) {a[3], b[0], b[1], b[2]})
+      #define pf_previous_d(a, b) ((pf_doubles) {a[1], b[0]})
     #else
-      #define pf_from_s(a, b, n) (n ? b : a)
-      #define pf_from_d(a, b, n) (n ? b : a)
+      #define pf_previous_s(a, b) (a)
+      #define pf_previous_d(a, b) (a)
     #endif
     enum { PF_FLOATS = sizeof(pf_floats) / 4, PF_DOUBLES = sizeof(pf_doubles) / 8 };
-    #define pf_next_s(a, b) pf_from_s(a, b, 1)
-    #define pf_next_d(a, b) pf_from_d(a, b, 1)
-    #define pf_previous_s(a, b) pf_from_s(a, b, PF_FLOATS - 1)
-    #define pf_previous_d(a, b) pf_from_d(a, b, PF_DOUBLES - 1)
 
     PF_INLINE pf_floats pf_splat_s(double x) { pf_floats zero = {0}; return (float) x - zero; }
     PF_INLINE pf_doubles pf_splat_d(double x) { pf_doubles zero = {0}; return x - zero; }
     """
+    # `void`, for a `cdef inline` function that must be inlined however long it is
+    ctypedef void inlined "PF_ALWAYS void"
     ctypedef float floats "pf_floats"
     ctypedef double doubles "pf_doubles"
     enum:
@@ -97,8 +93,6 @@ cdef extern from * nogil:
     doubles pf_clip_d(doubles, doubles)
     floats pf_above_s(floats, floats, floats)
     doubles pf_above_d(doubles, doubles, doubles)
-    floats pf_next_s(floats, floats)
-    doubles pf_next_d(doubles, doubles)
     floats pf_previous_s(floats, floats)
     doubles pf_previous_d(doubles, doubles)
 
@@ -159,16 +153,8 @@ cdef inline vector where_above(vector a, vector b, vector x) noexcept nogil:
         return pf_above_d(a, b, x)
 
 
-cdef inline vector following(vector here, vector after) noexcept nogil:
-    """The sample after each of `here`, for two registers that follow each other in a row."""
-    if vector is floats:
-        return pf_next_s(here, after)
-    else:
-        return pf_next_d(here, after)
-
-
 cdef inline vector preceding(vector before, vector here) noexcept nogil:
-    """The sample before each of `here`."""
+    """The sample before each of `here`, for two registers that follow each other in a row."""
     if vector is floats:
         return pf_previous_s(before, here)
     else:

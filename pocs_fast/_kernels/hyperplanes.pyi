@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 from .._core.types import Array
 
-def buffer_size(source_shape: Sequence[int], tile: Sequence[int], steps: int) -> int: ...
+def buffer_size(source_shape: Sequence[int], tile: Sequence[int], reach: int) -> int: ...
 def advance(
     source: Array,
     noise_map: Array | None,
@@ -11,6 +11,7 @@ def advance(
     tile: Sequence[int],
     gains: Array,
     bounds: Array,
+    strides: Array,
     scratch: Array,
 ) -> None: ...
 def trial_start(
@@ -24,5 +25,5 @@ def trial_start(
     threads: int,
 ) -> None: ...
 def trial_step(
-    state: Array, sides: Sequence[int], length: float, terms: Array, scratch: Array, found: Array
+    state: Array, sides: Sequence[int], length: float, stride: int, terms: Array, scratch: Array, found: Array
 ) -> tuple[float, float, float]: ...

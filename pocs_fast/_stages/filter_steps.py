@@ -40,7 +40,7 @@ class FilterStepper(Stepper):
             self._made = batch.shape, bank, bank.zero_dual(batch)
         return self._made[1:]
 
-    def halo(self, lengths: Lengths) -> Shape:
+    def halo(self, lengths: Lengths, strides: Shape = ()) -> Shape:
         return tuple(len(lengths) * (max(h.shape[axis] for h in self._filters) - 1) for axis in range(3))
 
     def measure(self, w: Array, threads: int) -> tuple[float, float]:
@@ -61,6 +61,7 @@ class FilterStepper(Stepper):
         lengths: Lengths,
         threads: int,
         noise_map: Array | None = None,
+        strides: Shape = (),
     ) -> None:
         if self._usual:
             target[...] = self._run_usual(source, lengths, threads, noise_map)[:, *inner]

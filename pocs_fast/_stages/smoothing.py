@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -49,9 +49,10 @@ class Smoothing(Stage):
         for group, strength in zip(self.groups(len(work.estimate)), self.strengths, strict=True):
             yield group, strength, None if noise_map is None else noise_map[group]
 
-    def scaled(self, factor: float) -> Self:
-        """The stage that smooths `factor` times as much."""
-        return dataclasses.replace(self, strengths=tuple(self._scale(one, factor) for one in self.strengths))
+    def scaled(self, factors: Sequence[float]) -> Self:
+        """The stage that smooths each group so many times as much."""
+        pairs = zip(self.strengths, factors, strict=True)
+        return dataclasses.replace(self, strengths=tuple(self._scale(one, f) if f else () for one, f in pairs))
 
     @staticmethod
     @abstractmethod

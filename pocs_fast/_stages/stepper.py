@@ -12,7 +12,7 @@ Lengths: TypeAlias = tuple[float, ...]
 class Stepper(ABC):
     """Repeats ``w -= length * subgradient``. It may keep scratch memory, so it serves one call."""
 
-    def halo(self, lengths: Lengths) -> Shape | None:
+    def halo(self, lengths: Lengths, strides: Shape = ()) -> Shape | None:
         """How far a sample's influence spreads along each axis; None if without limit."""
         return None
 
@@ -29,9 +29,11 @@ class Stepper(ABC):
         lengths: Lengths,
         threads: int,
         noise_map: Array | None = None,
+        strides: Shape = (),
     ) -> None:
         """Step a (batch, planes, rows, columns) array, and store its box `inner` in `target`.
 
         Rows are contiguous. With a halo, the batch holds separate arrays, and `noise_map` multiplies the
-        lengths from place to place. Without, it holds the channels of one array.
+        lengths from place to place. Without, it holds the channels of one array. Only the TV of an
+        image takes `strides`.
         """

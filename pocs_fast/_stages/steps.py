@@ -2,13 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from .._core import vectors
+from .._core import checks, vectors
 from .._core.layout import Layout
+from .._core.plain import plain
 from .._core.tiling import Box, whole
 from .._core.types import Array, Shape
 from ..costs import TV, Cost, FilteredVariation
@@ -17,11 +19,11 @@ from .base import Run, Work
 from .filter_steps import FilterStepper
 from .smoothing import Smoothing, for_cost
 from .stepper import Lengths, Stepper
-from .tv_steps import TVStepper
+from .tv_steps import WIDEST, TVStepper
 
 # However large alpha is, it multiplies the number of steps by no more than this; they lengthen instead.
 _MOST_REPEATS = 64
-# With more steps than this, leaving out the halo saves more than a copy costs.
+# If the steps reach further than this, leaving out the halo saves more than a copy costs.
 _MANY = 32
 
 
@@ -36,10 +38,18 @@ class Steps(Smoothing):
     """Takes a step of each length."""
 
     kind = method = "hyperplanes"
+    #: For each group, if not empty: how far apart the samples are whose difference each step shrinks.
+    strides: tuple[Shape, ...] = ()
+
+    def schedules(self) -> list[tuple[Lengths, Shape]]:
+        """Each group's lengths and strides."""
+        return list(zip(self.strengths, self.strides or [()] * len(self.strengths), strict=True))
 
     def stepper(self, layout: Layout) -> Stepper:
         """A fresh stepper for the cost."""
         cost, layout = self.cost, self.group_layout(layout)
+        if any(self.strides) and not (type(cost) is TV and has_compiled_steps(cost) and layout.axes == 2):
+            raise ValueError("strides apply only to the anisotropic TV of an image")
         if isinstance(cost, TV) and has_compiled_steps(cost):
             return TVStepper(layout.scales(cost.spacing))
         if isinstance(cost, FilteredVariation) and has_compiled_steps(cost):
@@ -59,23 +69,49 @@ class Steps(Smoothing):
     def _take(self, stepper: Stepper, work: Work, steps: slice, threads: int) -> Work:
         everywhere = whole(work.estimate.shape[2:])
         # Many steps have a wide halo, most of which the later ones need not compute.
-        box = work.wanted if work.wanted and max(map(len, self.strengths)) > _MANY else everywhere
+        box = work.wanted if work.wanted and max(self._halo(stepper) or [0]) > _MANY else everywhere
         done = np.empty_like(work.estimate) if box == everywhere else work.estimate.copy()
-        for group, lengths, noise_map in self.each(work):
+        for (group, lengths, noise_map), (_, strides) in zip(self.each(work), self.schedules(), strict=True):
             source, target = work.estimate[group], done[group]
             if stepper.halo(lengths) is None:
                 for item in range(source.shape[1]):
                     stepper.run(source[:, item], box, target[:, item], lengths[steps], threads)
             else:
                 local = None if noise_map is None else noise_map[0]
-                stepper.run(source[0], box, target[0][:, *box], lengths[steps], threads, local)
+                stepper.run(source[0], box, target[0][:, *box], lengths[steps], threads, local, strides[steps])
         return work.replace(estimate=done)
 
     def reach(self, layout: Layout) -> Shape | None:
-        return self.stepper(layout).halo(max(self.strengths, key=len))
+        return self._halo(self.stepper(layout))
+
+    def _halo(self, stepper: Stepper) -> Shape | None:
+        return stepper.halo(*max(self.schedules(), key=lambda one: sum(one[1]) or len(one[0])))
 
     def stopped(self, iterations: int) -> Self:
-        return dataclasses.replace(self, strengths=tuple(one[:iterations] for one in self.strengths))
+        strengths = tuple(one[:iterations] for one in self.strengths)
+        return dataclasses.replace(self, strengths=strengths, strides=tuple(one[:iterations] for one in self.strides))
+
+    def scaled(self, factors: Sequence[float]) -> Self:
+        stage = super().scaled(factors)
+        strides = tuple(
+            tuple(one[step * len(one) // len(lengths)] for step in range(len(lengths))) if one else ()
+            for one, lengths in zip(self.strides, stage.strengths, strict=False)
+        )
+        return dataclasses.replace(stage, strides=strides)
+
+    def to_json(self) -> dict[str, Any]:
+        return super().to_json() | ({"strides": plain(self.strides)} if any(self.strides) else {})
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
+        stage = super().from_json(fields, channels)
+        strides = tuple(tuple(checks.count("strides", n) for n in one) for one in fields.get("strides", ()))
+        if len(strides) not in (0, len(stage.strengths)) or any(
+            one and (len(one) != len(lengths) or max(one) > WIDEST)
+            for one, lengths in zip(strides, stage.strengths, strict=False)
+        ):
+            raise ValueError(f"strides must give each step in strengths a number from 1 to {WIDEST}")
+        return dataclasses.replace(stage, strides=strides)
 
     @staticmethod
     def _scale(strength: Lengths, factor: float) -> Lengths:
@@ -107,6 +143,7 @@ class _SubgradientStepper(Stepper):
         lengths: Lengths,
         threads: int,
         noise_map: Array | None = None,
+        strides: Shape = (),
     ) -> None:
         w = for_cost(self._cost, self._layout, source)
         for length in lengths:

@@ -16,10 +16,13 @@ from .stepper import Lengths, Stepper
 # new sample is then a weighted mean of old ones: no overshoot, and no checkerboard.
 _DAMPING = 0.9
 
+#: The longest stride that the kernel has.
+WIDEST = 3
+
 # A tile of this size stays in a core's second-level cache.
 _TILE_BYTES = 640 * 1024
 
-# Steps between halo exchanges, by the number of axes: more would be spent mostly on halos.
+# How far steps reach between halo exchanges, by the number of axes: more would be spent mostly on halos.
 _ROUND = {1: 256, 2: 24, 3: 4}
 
 
@@ -39,8 +42,9 @@ class TVStepper(Stepper):
         self.weights, self.gains, self.bounds = _coefficients(self.scales)
         self._scratch = np.empty((0, 3, 0))
 
-    def halo(self, lengths: Lengths) -> Shape:
-        return tuple(len(lengths) if scale else 0 for scale in self.weights)
+    def halo(self, lengths: Lengths, strides: Shape = ()) -> Shape:
+        reach = sum(strides) or len(lengths)
+        return (0,) * (3 - len(self.scales)) + (reach,) * len(self.scales)
 
     def run(
         self,
@@ -50,17 +54,17 @@ class TVStepper(Stepper):
         lengths: Lengths,
         threads: int,
         noise_map: Array | None = None,
+        strides: Shape = (),
     ) -> None:
-        at_once = _ROUND[len(self.scales)]
-        while len(lengths) > at_once:
-            rounds = -(-len(lengths) // at_once)
-            now, lengths = lengths[: len(lengths) // rounds], lengths[len(lengths) // rounds :]
-            block = with_halo(inner, self.halo(lengths), source.shape[1:])
+        at_once, strides = _ROUND[len(self.scales)], strides or (1,) * len(lengths)
+        while sum(strides) > at_once:
+            count = len(lengths) // -(-sum(strides) // at_once)
+            block = with_halo(inner, self.halo(lengths[count:], strides[count:]), source.shape[1:])
             middle = np.empty((len(source), *extent(block.source)), source.dtype)
-            self._round(source, noise_map, block.source, middle, now, threads)
-            source, inner = middle, block.inner
+            self._round(source, noise_map, block.source, middle, lengths[:count], strides[:count], threads)
+            source, inner, lengths, strides = middle, block.inner, lengths[count:], strides[count:]
             noise_map = None if noise_map is None else noise_map[:, *block.source]
-        self._round(source, noise_map, inner, target, lengths, threads)
+        self._round(source, noise_map, inner, target, lengths, strides, threads)
 
     def _round(
         self,
@@ -69,19 +73,21 @@ class TVStepper(Stepper):
         inner: Box,
         target: Array,
         lengths: Lengths,
+        strides: Shape,
         threads: int,
     ) -> None:
-        kernel, dtype = _kernels.hyperplanes, source.dtype
+        kernel, dtype, halo = _kernels.hyperplanes, source.dtype, self.halo(lengths, strides)
         threads = share(threads, target.size * max(len(lengths), 1))
         samples = _TILE_BYTES // dtype.itemsize
         if threads > len(source):
             samples = min(samples, source.size // threads)
-        tile = fit(target.shape[1:], self.halo(lengths), samples)
-        size = kernel.buffer_size(source.shape, tile, len(lengths))
+        tile = fit(target.shape[1:], halo, samples)
+        size = kernel.buffer_size(source.shape, tile, max(halo))
         buffers, held = 2 if noise_map is None else 3, self._scratch
         if held.dtype != dtype or held.shape[:2] != (threads, buffers) or held.shape[2] < size:
             self._scratch = aligned((threads, buffers, size), dtype, zeroed=False)
         # The kernel adds two entries of the map, so it needs half the bound.
         bounds = np.multiply.outer(lengths, self.bounds if noise_map is None else self.bounds / 2)
         np.minimum(bounds, np.finfo(dtype).max / 4, out=bounds)
-        kernel.advance(source, noise_map, target, corner(inner), tile, self.gains, bounds, self._scratch)
+        each = np.array(strides, np.intc)
+        kernel.advance(source, noise_map, target, corner(inner), tile, self.gains, bounds, each, self._scratch)

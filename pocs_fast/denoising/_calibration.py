@@ -93,6 +93,8 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     samples = [prober.probed(group, count) for group in smoothing.groups(len(channels))]
     found = [_search(one, refine, options) for one in samples]
     smoothing = replace(smoothing, strengths=tuple(one.strength for one in found))
+    if isinstance(smoothing, Steps):
+        smoothing = replace(smoothing, strides=tuple(one.strides for one in found))
     converged = all(one.converged for one in found)
     if not converged:
         steps = max(map(len, smoothing.strengths))
@@ -106,7 +108,7 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
             UserWarning,
         )
 
-    stages += [*mapping, smoothing.scaled(options.alpha)]
+    stages += [*mapping, smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(found))]
     if refine:
         samples = [prober.probed(group, 1, NUDGE) for group in smoothing.groups(len(channels))]
         smoothed = Twins.of(work, samples).after(smoothing, threads)

@@ -55,8 +55,7 @@ def check(smoothing: Smoothing, work: Work, samples: list[Probed], threads: int)
             (f / 2 if halvings < _HALVINGS else 0.0) if fault else f
             for f, fault in zip(factors, found, strict=True)
         ]
-        weaker = [smoothing.scaled(f).strengths[index] if f else () for index, f in enumerate(factors)]
-        current = replace(smoothing, strengths=tuple(weaker))
+        current = smoothing.scaled(factors)
     if faults:
         warn(
             f"what would be removed {' and '.join(sorted(faults))}, unlike the noise that was assumed; "

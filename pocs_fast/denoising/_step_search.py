@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from itertools import chain, cycle, repeat
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from .. import _kernels
 from .._core import vectors
 from .._core.arrays import aligned, native
 from .._core.tiling import whole
+from .._core.types import Shape
 from .._kernels.threads import share
 from .._stages.filter_steps import FilterStepper
 from .._stages.stepper import Stepper
@@ -23,6 +25,12 @@ _OTHER_PACE = 0.25, 0.07
 # Shorter TV steps leave flat regions flatter, which makes a better pilot for a refinement.
 _PILOT_PACE = 0.5, 0.05
 
+# Once an image's fine noise is gone, steps only spread what is left, and do that sooner with a stride. After
+# so many plain steps, or so many of a pilot, the strides take turns. Each is this much longer for its stride.
+_PLAIN, _PILOT_PLAIN, _STRIDES, _LONGER = 13, 18, (2, 3), 0.6
+# Noise with more skewness keeps lone peaks for long, which only plain steps remove.
+_LITTLE_SKEW = 0.25
+
 # A step that lowers the risk by less than this share of the noise variance is no progress. The bar
 # rises by as much again every so many steps, or a frame of pure noise would be flattened for ever.
 _PROGRESS, _RISE = 2e-5, 50
@@ -35,6 +43,7 @@ class Search(NamedTuple):
     strength: tuple[float, ...]
     converged: bool
     history: dict[str, list[float]]
+    strides: Shape = ()
 
 
 class Measures(NamedTuple):
@@ -46,8 +55,8 @@ class Measures(NamedTuple):
     slope: float  # |subgradient|²
 
 
-#: A trial yields the measures at the start, then takes a step of each length (in sigmas) it is sent.
-Trial: TypeAlias = Generator[Measures, float, None]
+#: A trial yields the measures at the start, then takes a step of each length (in sigmas) and stride it is sent.
+Trial: TypeAlias = Generator[Measures, tuple[float, int], None]
 
 
 def search(stepper: Stepper, sample: Probed, pilot: bool, max_iter: int | None, threads: int) -> Search:
@@ -64,10 +73,16 @@ def search(stepper: Stepper, sample: Probed, pilot: bool, max_iter: int | None, 
     roughness = min(sample.skew, 1) ** 2  # rare jumps make a rough curve, so the search looks further
     seen, risks, best = [next(trial)], [1.0], 0
     lengths: list[float] = []
+    strides: list[int] = []
+    may_stride = isinstance(stepper, TVStepper) and len(stepper.scales) == 2 and sample.skew < _LITTLE_SKEW
+    plain = _PILOT_PLAIN if pilot else _PLAIN
+    schedule = chain(repeat(1, plain), cycle(_STRIDES if may_stride else [1]))
     while len(lengths) < min(best + _PATIENCE + int(best * roughness), max_iter or _MAX_STEPS):
         cost, slope = abs(seen[-1].cost), seen[-1].slope
-        lengths.append(min(relaxation * cost / (slope + 1), longest * math.sqrt(size / (slope or 1))))
-        seen.append(trial.send(lengths[-1]))
+        strides.append(next(schedule))
+        length = min(relaxation * cost / (slope + 1), longest * math.sqrt(size / (slope or 1)))
+        lengths.append(length * max(_LONGER * strides[-1], 1))
+        seen.append(trial.send((lengths[-1], strides[-1])))
         risks.append((seen[-1].distance + 2 * seen[-1].response / sample.nudge) / size - 1)
         if risks[-1] < risks[best] - _PROGRESS * (1 + len(lengths) / _RISE):
             best = len(lengths)
@@ -76,7 +91,8 @@ def search(stepper: Stepper, sample: Probed, pilot: bool, max_iter: int | None, 
         "distance": [math.sqrt(one.distance / size) * sigma for one in seen],
         "cost": [one.cost * sigma / size for one in seen],
     }
-    return Search(tuple(length * sigma for length in lengths[:best]), best < len(lengths), history)
+    strength = tuple(length * sigma for length in lengths[:best])
+    return Search(strength, best < len(lengths), history, tuple(strides[:best]) if may_stride and best > plain else ())
 
 
 def _trial(stepper: Stepper, sample: Probed, threads: int) -> Trial:
@@ -92,7 +108,7 @@ def _trial(stepper: Stepper, sample: Probed, threads: int) -> Trial:
         cost, slope = stepper.measure(w, threads)
         response = vectors.inner(counted, twin[core] - w[core], threads) / sigma
         distance = (vectors.norm(w[core] - v[core], threads) / sigma) ** 2
-        length = yield Measures(scale * distance, scale * response, cost / sigma, slope)
+        length, _ = yield Measures(scale * distance, scale * response, cost / sigma, slope)
         for state, noise_map in ((w, sample.noise_map), (twin, sample.twin_map(0))):
             stepper.run(state, whole(v.shape[1:]), state, (length * sigma,), threads, noise_map)
 
@@ -110,7 +126,7 @@ def tv_trial(stepper: TVStepper, sample: Probed, threads: int) -> Trial:
     slope = (
         2 * x.size * sum(w * w * (1 - 1 / n) for w, n in zip(stepper.weights.tolist(), sides, strict=True))
     )
-    maps, length = (sample.noise_map, sample.twin_map(0)), 0.0
+    maps, step = (sample.noise_map, sample.twin_map(0)), (0.0, 1)
     kernel.trial_start(x, sample.sigma, probe, sample.nudge, *maps, state, threads)
     while True:
-        length = yield Measures(*kernel.trial_step(state, sides, length, terms, scratch, found), slope)
+        step = yield Measures(*kernel.trial_step(state, sides, *step, terms, scratch, found), slope)
