@@ -1,6 +1,6 @@
 # One vector register of floats or of doubles, for stencils that keep their neighbours in registers.
 #
-# Each operation rounds as its scalar form does, so results depend on neither the width nor the build.
+# Each operation but `multiply_add` rounds as its scalar form does, whatever the width and the build.
 # A pointer to a register may have any alignment.
 
 cdef extern from *:
@@ -38,6 +38,7 @@ cdef extern from *:
     #define PF_OPERATIONS(type, s) \\
       PF_INLINE type pf_smaller_##s(type a, type b) { return PF_SMALLER(s, a, b); } \\
       PF_INLINE type pf_larger_##s(type a, type b) { return PF_LARGER(s, a, b); } \\
+      PF_INLINE type pf_multiply_add_##s(type a, type b, type c) { return PF_MULTIPLY_ADD(s, a, b, c); } \
       PF_INLINE type pf_clip_##s(type x, type bound) { return PF_CLIP(s, x, bound); } \\
       PF_INLINE type pf_above_##s(type a, type b, type x) { type zero = {0}; return pf_choose(a > b, x, zero); }
 
@@ -47,6 +48,11 @@ cdef extern from *:
     #else
       #define PF_SMALLER(s, a, b) pf_choose(a < b, a, b)
       #define PF_LARGER(s, a, b) pf_choose(a > b, a, b)
+    #endif
+    #if PF_BYTES > 16
+      #define PF_MULTIPLY_ADD(s, a, b, c) PF_X86(fmadd_p##s)(a, b, c)
+    #else
+      #define PF_MULTIPLY_ADD(s, a, b, c) (a * b + c)
     #endif
     #if PF_BYTES == 64  /* the lesser magnitude, with the sign of the first */
       #define PF_CLIP(s, x, bound) _mm512_range_p##s(x, bound, 2)
@@ -89,6 +95,8 @@ cdef extern from * nogil:
     doubles pf_splat_d(double)
     floats pf_larger_s(floats, floats)
     doubles pf_larger_d(doubles, doubles)
+    floats pf_multiply_add_s(floats, floats, floats)
+    doubles pf_multiply_add_d(doubles, doubles, doubles)
     floats pf_clip_s(floats, floats)
     doubles pf_clip_d(doubles, doubles)
     floats pf_above_s(floats, floats, floats)
@@ -135,6 +143,14 @@ cdef inline vector maximum(vector a, vector b) noexcept nogil:
         return pf_larger_s(a, b)
     else:
         return pf_larger_d(a, b)
+
+
+cdef inline vector multiply_add(vector a, vector b, vector c) noexcept nogil:
+    """a * b + c, rounded once with AVX2 and AVX-512, and twice in the baseline."""
+    if vector is floats:
+        return pf_multiply_add_s(a, b, c)
+    else:
+        return pf_multiply_add_d(a, b, c)
 
 
 cdef inline vector clipped(vector x, vector bound) noexcept nogil:

@@ -1,164 +1,272 @@
 """Shrinkage in sliding 8×8 DCT blocks, with the overlapping results averaged.
 
-A tile is a strip of WIDTH block positions, one in each vector lane. Going down the strip, each row
-of blocks is transformed, shrunk, transformed back and added to a ring of eight rows. A sample's
-terms are added in the same order wherever the tiles are cut.
+Each lane of a register has one block position, and a register goes down a tile. A row is transformed along its
+length once, for the eight blocks that it is part of, and transformed back once when they have all been added.
+A sample's terms are added in the same order wherever the tiles are cut.
+
+The transform is that of Arai, Agui and Nakajima (1988), which leaves a factor on each coefficient.
 """
 
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
+from libc.math cimport M_PI, cos
 from libc.string cimport memset
 
-from common cimport pieces, real
-from shrinkage cimport shrink
+from common cimport LANES, pieces, real
+from registers cimport (doubles, floats, inlined, lanes_of, moved, multiply_add, preceding, splat, vector,
+                        where_above)
 
 cdef enum:
-    WIDTH = 64
-    KEPT = WIDTH - 7  # the samples that all eight of their block positions cover
-    PITCH = WIDTH + 16
-    BAND = 128
+    REACH = 7
+    # Where, in registers, the small arrays follow the table. A ring holds its eight rows twice, so in order.
+    RING = 128
+    PILOTS = RING + 128
+    KEPT = PILOTS + 128
+    SUMS = KEPT + 64
+    EARLIER = SUMS + 81
 
 
 cdef struct Job:
-    Py_ssize_t rows, columns, stride, phase
+    Py_ssize_t rows, columns, pitch, buffer  # of a tile's result; and of its buffers, in samples
+    Py_ssize_t stride, phase
+    bint wiener, uneven, coloured
     double unit
-    const void* x
-    const void* pilot
-    const void* levels
-    const void* variances
+    double[64] variances, limits  # by frequency along the row, then down; the limits with the factors
 
 
-cdef inline void forward(const real* x, Py_ssize_t step, real* restrict y, Py_ssize_t pitch,
-                         Py_ssize_t n) noexcept nogil:
-    # y[:8 * pitch:pitch] = dct(x[:8 * step:step]), at n neighbouring positions
-    cdef real c1 = 0.4903926402016152, c2 = 0.46193976625564337, c3 = 0.4157348061512726
-    cdef real c4 = 0.3535533905932738, c5 = 0.27778511650980114, c6 = 0.19134171618254492
-    cdef real c7 = 0.09754516100806417, s0, s1, s2, s3, d0, d1, d2, d3
+cdef inline vector plus(vector x, double factor, vector y) noexcept nogil:
+    # x + factor * y
+    return multiply_add(splat(&x, factor), y, x)
+
+
+cdef inline inlined forward(const vector* x, Py_ssize_t step, vector* y) noexcept nogil:
+    # y = factors * dct(x[:8 * step:step]), with the step in samples
+    cdef double half = 0.7071067811865476, cosine = 0.9238795325112867, tangent = 0.41421356237309503
+    cdef vector[4] s, d
+    cdef vector a, b, z, p, r
+    cdef int i
+    for i in range(4):
+        a, b = moved(x, i * step)[0], moved(x, (7 - i) * step)[0]
+        s[i], d[i] = a + b, a - b
+    a, b, r = s[0] + s[3], s[1] + s[2], s[0] - s[3]
+    z = (s[1] - s[2]) + r
+    y[0], y[4], y[2], y[6] = a + b, a - b, plus(r, half, z), plus(r, -half, z)
+    p, z, r = d[3] + d[2], d[2] + d[1], d[1] + d[0]
+    a, b = plus(p, -tangent, r), plus(r, tangent, p)
+    p, r = plus(d[0], -half, z), plus(d[0], half, z)
+    y[5], y[3], y[1], y[7] = plus(p, cosine, a), plus(p, -cosine, a), plus(r, cosine, b), plus(r, -cosine, b)
+
+
+cdef inline inlined inverse(const vector* y, vector* x) noexcept nogil:
+    # x = 8 * idct(y / factors)
+    cdef double root = 1.4142135623730951, cosine = 1.8477590650225735, tangent = 0.41421356237309503
+    cdef vector[4] s, d
+    cdef vector a, b, p, r
+    cdef int i
+    a, b, r = y[0] + y[4], y[0] - y[4], y[2] + y[6]
+    p = plus(-r, root, y[2] - y[6])
+    s[0], s[1], s[2], s[3] = a + r, b + p, b - p, a - r
+    p, a, r, b = y[5] + y[3], y[5] - y[3], y[1] + y[7], y[1] - y[7]
+    d[0] = r + p
+    d[1] = plus(-d[0], cosine, plus(b, -tangent, a))
+    d[2] = plus(-d[1], root, r - p)
+    d[3] = plus(-d[2], cosine, plus(a, tangent, b))
+    for i in range(4):
+        x[i], x[7 - i] = s[i] + d[i], s[i] - d[i]
+
+
+cdef inline inlined add_blocks(const vector* rows, const vector* pilots, const vector* table, vector level,
+                               vector* kept, vector* sums, bint wiener, bint plain) noexcept nogil:
+    """Shrink the blocks of eight transformed rows, and add them to the sums, which move up a row.
+
+    Each is weighted by one over the noise that it keeps. A row of sums has eight frequencies and the weights.
+    """
+    # Several short loops are quicker than one long one, whose turns the processor could not overlap.
+    cdef vector[8] c
+    cdef vector guide, limit, gain, weight, variance, mean, noise = table[64], other = splat(rows, 0)
+    cdef Py_ssize_t u, v, step = 8 * lanes_of(rows)
+    for v in range(8):
+        forward((pilots if wiener else rows) + v, step, &kept[8 * v])
+    mean, kept[0] = kept[0], other  # the mean is kept, and its noise is already counted
+    for v in range(8):
+        for u in range(8):
+            guide, limit, variance = kept[8 * v + u], table[8 * v + u], table[64 + 8 * v + u]
+            gain = guide * guide
+            if wiener:
+                gain = gain / (multiply_add(guide, guide, limit) if plain else multiply_add(limit, level, gain))
+                kept[8 * v + u] = gain
+                other, noise = noise, multiply_add(gain, gain if plain else gain * variance, other)
+            else:
+                limit = limit if plain else limit * level
+                kept[8 * v + u] = where_above(gain, limit, guide)
+                other, noise = noise, other + where_above(gain, limit, variance)
+    kept[0] = splat(rows, 1) if wiener else mean
+    for v in range(8 if wiener else 0):
+        forward(rows + v, step, &c[0])
+        for u in range(8):
+            kept[8 * v + u] = kept[8 * v + u] * c[u]
+    weight = table[64] / (noise + other)
+    for u in range(8):
+        sums[9 * u + 8] = sums[9 * u + 17] + weight
+    for v in range(8):
+        inverse(&kept[8 * v], &c[0])
+        for u in range(8):
+            sums[9 * u + v] = multiply_add(weight, c[u], sums[9 * u + 9 + v])
+
+
+cdef inline vector finished(const vector* slot, vector* earlier, vector unit) noexcept nogil:
+    """A row's samples from its sums. `earlier` holds what the blocks to the left add, for each shift."""
+    cdef vector[8] parts
+    cdef vector total, cover = slot[8]
+    cdef int i
+    inverse(slot, &parts[0])
+    total = parts[7]
+    for i in range(REACH):
+        total, earlier[2 * i] = preceding(earlier[2 * i], total) + parts[6 - i], total
+        cover, earlier[2 * i + 1] = preceding(earlier[2 * i + 1], cover) + slot[8], cover
+    return total / (cover * unit)
+
+
+cdef void shrink_tile(const Job* job, vector* x, Py_ssize_t first, Py_ssize_t rows,
+                      Py_ssize_t columns) noexcept nogil:
+    """Shrink a padded tile. The result starts REACH columns into its first row."""
+    cdef vector* table = moved(x, 3 * job.buffer)
+    cdef vector* ring = table + <int> RING
+    cdef vector* pilots = table + <int> PILOTS
+    cdef vector* kept = table + <int> KEPT
+    cdef vector* sums = table + <int> SUMS
+    cdef vector* earlier = table + <int> EARLIER
+    cdef vector level = splat(x, 1), unit = splat(x, 64 * job.unit)
+    cdef vector* at
+    cdef Py_ssize_t k, row, top, i, slot
+    cdef bint plain = not (job.uneven or job.coloured)
+    for i in range(64):
+        table[i], table[64 + i] = splat(x, job.limits[i]), splat(x, job.variances[i])
+    memset(earlier, 0, 2 * REACH * rows * sizeof(vector))
+    for k in range(pieces(columns + REACH, lanes_of(x))):
+        memset(sums, 0, 81 * sizeof(vector))
+        for row in range(rows + 2 * REACH):
+            at, top, slot = moved(x + k, row * job.pitch), row - REACH, (row & 7) * 8
+            forward(at, 1, &ring[slot])
+            for i in range(8):
+                ring[64 + slot + i] = ring[slot + i]
+            if job.wiener:
+                forward(moved(at, job.buffer), 1, &pilots[slot])
+                for i in range(8):
+                    pilots[64 + slot + i] = pilots[slot + i]
+            if top < 0:
+                continue
+            if job.uneven:
+                level = moved(at, 2 * job.buffer - 3 * job.pitch + 4)[0]
+            if job.stride == 1 or (first + top) % job.stride == job.phase:
+                slot = (top & 7) * 8  # constant flags let the compiler specialise the loop
+                if plain and not job.wiener:
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, False, True)
+                elif not job.wiener:
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, False, False)
+                elif plain:
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, True, True)
+                else:
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, True, False)
+            else:
+                for i in range(72):
+                    sums[i] = sums[i + 9]
+            if top >= REACH:
+                moved(at, -2 * REACH * job.pitch)[0] = finished(sums, earlier + 2 * REACH * (top - REACH), unit)
+
+
+cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+    while not 0 <= i < n:
+        i = -1 - i if i < 0 else 2 * n - 1 - i
+    return i
+
+
+cdef inline void scaled_copy(const real* x, Py_ssize_t step, real factor, real* restrict y, Py_ssize_t onto,
+                             Py_ssize_t n) noexcept nogil:
+    # y[:n * onto:onto] = factor * x[:n * step:step]
     cdef Py_ssize_t k
-    for k in range(n):
-        s0, d0 = x[k] + x[k + 7 * step], x[k] - x[k + 7 * step]
-        s1, d1 = x[k + step] + x[k + 6 * step], x[k + step] - x[k + 6 * step]
-        s2, d2 = x[k + 2 * step] + x[k + 5 * step], x[k + 2 * step] - x[k + 5 * step]
-        s3, d3 = x[k + 3 * step] + x[k + 4 * step], x[k + 3 * step] - x[k + 4 * step]
-        y[k] = c4 * ((s0 + s3) + (s1 + s2))
-        y[k + 4 * pitch] = c4 * ((s0 + s3) - (s1 + s2))
-        y[k + 2 * pitch] = c2 * (s0 - s3) + c6 * (s1 - s2)
-        y[k + 6 * pitch] = c6 * (s0 - s3) - c2 * (s1 - s2)
-        y[k + pitch] = c1 * d0 + c3 * d1 + c5 * d2 + c7 * d3
-        y[k + 3 * pitch] = c3 * d0 - c7 * d1 - c1 * d2 - c5 * d3
-        y[k + 5 * pitch] = c5 * d0 - c1 * d1 + c7 * d2 + c3 * d3
-        y[k + 7 * pitch] = c7 * d0 - c5 * d1 + c3 * d2 - c1 * d3
+    if step == 1 and onto == 1:
+        for k in range(n):
+            y[k] = factor * x[k]
+    else:
+        for k in range(n):
+            y[k * onto] = factor * x[k * step]
 
 
-cdef inline void inverse(const real* y, const real* weight, real* restrict x) noexcept nogil:
-    # x = weight * idct(y), for eight rows of WIDTH
-    cdef real c1 = 0.4903926402016152, c2 = 0.46193976625564337, c3 = 0.4157348061512726
-    cdef real c4 = 0.3535533905932738, c5 = 0.27778511650980114, c6 = 0.19134171618254492
-    cdef real c7 = 0.09754516100806417, a, b, p, q, y1, y3, y5, y7
-    cdef real[4] s, d
-    cdef Py_ssize_t k, i
-    for k in range(WIDTH):
-        a, b = c4 * (y[k] + y[k + 4 * WIDTH]), c4 * (y[k] - y[k + 4 * WIDTH])
-        p, q = c2 * y[k + 2 * WIDTH] + c6 * y[k + 6 * WIDTH], c6 * y[k + 2 * WIDTH] - c2 * y[k + 6 * WIDTH]
-        y1, y3, y5, y7 = y[k + WIDTH], y[k + 3 * WIDTH], y[k + 5 * WIDTH], y[k + 7 * WIDTH]
-        s[0], s[1], s[2], s[3] = a + p, b + q, b - q, a - p
-        d[0] = c1 * y1 + c3 * y3 + c5 * y5 + c7 * y7
-        d[1] = c3 * y1 - c7 * y3 - c1 * y5 - c5 * y7
-        d[2] = c5 * y1 - c1 * y3 + c7 * y5 + c3 * y7
-        d[3] = c7 * y1 - c5 * y3 + c3 * y5 - c1 * y7
-        for i in range(4):
-            x[k + i * WIDTH] = weight[k] * (s[i] + d[i])
-            x[k + (7 - i) * WIDTH] = weight[k] * (s[i] - d[i])
+cdef void load_tile(const Job* job, const real[:, :, :] x, Py_ssize_t plane, Py_ssize_t top, Py_ssize_t left,
+                    real factor, real* buffer) noexcept nogil:
+    """Copy a tile and REACH samples around it, mirrored at the borders. Spare lanes get ones."""
+    cdef Py_ssize_t i, k, step = x.strides[2] // <Py_ssize_t> sizeof(real), start = max(left - REACH, 0)
+    cdef Py_ssize_t end = min(left + job.columns, x.shape[2]) + REACH, stop = min(end, x.shape[2])
+    cdef const real* row
+    buffer += REACH - left
+    for i in range(top - REACH, min(top + job.rows, x.shape[1]) + REACH):
+        row = &x[plane, mirrored(i, x.shape[1]), 0]
+        for k in range(left - REACH, start):
+            buffer[k] = factor * row[mirrored(k, x.shape[2]) * step]
+        scaled_copy(row + start * step, step, factor, buffer + start, 1, stop - start)
+        for k in range(stop, end):
+            buffer[k] = factor * row[mirrored(k, x.shape[2]) * step]
+        for k in range(LANES):
+            buffer[end + k] = 1
+        buffer += job.pitch
 
 
-cdef inline void columns(const Job* job, const real* image, Py_ssize_t top, Py_ssize_t left,
-                         real* found) noexcept nogil:
-    """Transform the columns of the row of blocks at (top, left), scaled by the unit."""
-    cdef Py_ssize_t k, n = min(<Py_ssize_t> PITCH - 8, job.columns - left)
-    memset(found, 0, 8 * PITCH * sizeof(real))
-    forward(image + top * job.columns + left, job.columns, found, PITCH, n)
-    for k in range(8 * PITCH):
-        found[k] *= <real> job.unit
+cdef void run_tile(const Job* job, const real[:, :, :] x, const real[:, :, :] pilot, const real[:, :, :] levels,
+                   real[:, :, :] out, Py_ssize_t index, real* buffer) noexcept nogil:
+    cdef Py_ssize_t i, down = pieces(x.shape[1], job.rows), along = pieces(x.shape[2], job.columns)
+    cdef Py_ssize_t plane = index // (down * along)
+    cdef Py_ssize_t top = index // along % down * job.rows, left = index % along * job.columns
+    cdef Py_ssize_t rows = min(job.rows, x.shape[1] - top), columns = min(job.columns, x.shape[2] - left)
+    load_tile(job, x, plane, top, left, <real> job.unit, buffer)
+    if job.wiener:
+        load_tile(job, pilot, plane, top, left, <real> job.unit, buffer + job.buffer)
+    if job.uneven:
+        load_tile(job, levels, plane, top, left, <real> 1, buffer + 2 * job.buffer)
+    if real is float:
+        shrink_tile(job, <floats*> buffer, top, rows, columns)
+    else:
+        shrink_tile(job, <doubles*> buffer, top, rows, columns)
+    for i in range(rows):
+        scaled_copy(buffer + i * job.pitch + REACH, 1, <real> 1, &out[plane, top + i, left],
+                    out.strides[2] // <Py_ssize_t> sizeof(real), columns)
 
 
-cdef void block_row(const Job* job, Py_ssize_t top, Py_ssize_t left, real* sums,
-                    real* weights) noexcept nogil:
-    """Add one row of blocks to the rings, each block weighted by one over the noise it keeps."""
-    cdef real[8 * PITCH] along, pilot
-    cdef real[64 * WIDTH] c
-    cdef real[8 * WIDTH] guide, parts, joined
-    cdef real[WIDTH] level, weight, ones, cover
-    cdef const real* variances = <const real*> job.variances
-    cdef Py_ssize_t u, v, k, slot
-    for k in range(WIDTH):
-        level[k], ones[k], weight[k] = 1, 1, variances[0]
-    if job.levels != NULL:
-        for k in range(min(<Py_ssize_t> WIDTH, job.columns - 7 - left)):
-            level[k] = (<const real*> job.levels)[(top + 4) * job.columns + left + 4 + k]
-    columns(job, <const real*> job.x, top, left, &along[0])
-    if job.pilot != NULL:
-        columns(job, <const real*> job.pilot, top, left, &pilot[0])
-    for u in range(8):
-        forward(&along[u * PITCH], 1, &c[8 * u * WIDTH], WIDTH, WIDTH)
-        if job.pilot != NULL:
-            forward(&pilot[u * PITCH], 1, &guide[0], WIDTH, WIDTH)
-        for v in range(1 if u == 0 else 0, 8):  # the mean is kept
-            shrink(&c[(8 * u + v) * WIDTH], &guide[v * WIDTH], variances[8 * u + v], &level[0], &weight[0],
-                   WIDTH, job.pilot != NULL)
-    for k in range(WIDTH):
-        weight[k] = variances[0] / weight[k]
-
-    memset(joined, 0, sizeof(joined))
-    memset(cover, 0, sizeof(cover))
-    for u in range(8):
-        inverse(&c[8 * u * WIDTH], &weight[0], &parts[0])
-        for k in range(KEPT):
-            for v in range(8):
-                joined[u * WIDTH + k] += parts[v * WIDTH + k + 7 - v]
-    for k in range(KEPT):
-        for v in range(8):
-            cover[k] += weight[k + 7 - v]
-    inverse(&joined[0], &ones[0], &parts[0])
-    for u in range(8):
-        slot = (top + u) % 8 * WIDTH
-        for k in range(WIDTH):
-            sums[slot + k] += parts[u * WIDTH + k]
-            weights[slot + k] += cover[k]
+cdef inline Py_ssize_t pitch_for(Py_ssize_t columns) noexcept nogil:
+    # An odd number of cache lines, so that a column's rows do not evict each other.
+    return (pieces(columns + 2 * REACH + LANES, LANES) | 1) * LANES
 
 
-cdef void run_tile(const Job* job, Py_ssize_t first, Py_ssize_t left, real* out) noexcept nogil:
-    cdef real[8 * WIDTH] sums, weights
-    cdef Py_ssize_t top, k, slot, width = job.columns - 14
-    memset(sums, 0, sizeof(sums))
-    memset(weights, 0, sizeof(weights))
-    for top in range(first, min(first + BAND + 7, job.rows - 7)):
-        if top % job.stride == job.phase:
-            block_row(job, top, left, &sums[0], &weights[0])
-        slot = top % 8 * WIDTH
-        if top >= first + 7:
-            for k in range(min(<Py_ssize_t> KEPT, width - left)):
-                out[(top - 7) * width + left + k] = sums[slot + k] / (weights[slot + k] * <real> job.unit)
-        memset(&sums[slot], 0, WIDTH * sizeof(real))
-        memset(&weights[slot], 0, WIDTH * sizeof(real))
+def scratch_size(tile):
+    """The samples that a thread needs for tiles of these rows and columns."""
+    return 3 * (tile[0] + 2 * REACH) * pitch_for(tile[1]) + LANES * (EARLIER + 2 * REACH * tile[0])
 
 
-def filter_blocks(const real[:, ::1] x, const real[:, ::1] pilot, const real[:, ::1] levels,
-                  const real[::1] variances, double unit, Py_ssize_t stride, Py_ssize_t phase,
-                  real[:, ::1] out, int threads):
-    """Shrink an image that is padded by 7 all round; `out` gets the part inside the padding.
+cdef double squared_factor(int frequency) noexcept:
+    return 16 * cos(frequency * M_PI / 16) ** 2 if frequency else 8
 
-    Coefficient u of a block of unit * x is compared with variances[u] times the block's entry in
+
+def filter_blocks(const real[:, :, :] x, const real[:, :, :] pilot, const real[:, :, :] levels,
+                  const double[:, :] variances, double unit, Py_ssize_t stride, Py_ssize_t phase, tile,
+                  real[:, :, :] out, real[:, ::1] scratch):
+    """Shrink (planes, rows, columns), each plane mirrored at its borders. `scratch` is (threads, scratch_size).
+
+    Coefficient (u, v) of a block of unit * x is compared with variances[u, v] times the block's entry in
     `levels`, if given; all are positive. Without a pilot it is dropped unless its square is larger.
-    With one it gets the Wiener gain for the pilot's coefficient. Only the rows of blocks whose
-    number is `phase` modulo `stride`, at most 8, are used.
+    With one it gets the Wiener gain for the pilot's coefficient. The mean is kept. Only the rows of blocks
+    whose number is `phase` modulo `stride`, at most 8, are used.
     """
     cdef Job job
-    cdef Py_ssize_t tile, strips = pieces(out.shape[1], KEPT)
-    job.rows, job.columns, job.stride, job.phase, job.unit = x.shape[0], x.shape[1], stride, phase, unit
-    job.x, job.variances, job.pilot, job.levels = &x[0, 0], &variances[0], NULL, NULL
-    if pilot is not None:
-        job.pilot = &pilot[0, 0]
-    if levels is not None:
-        job.levels = &levels[0, 0]
-    for tile in prange(pieces(out.shape[0], BAND) * strips, nogil=True, num_threads=threads,
-                       schedule="dynamic"):
-        run_tile(&job, tile // strips * BAND, tile % strips * KEPT, &out[0, 0])
+    cdef Py_ssize_t index
+    cdef int u, v, threads = <int> scratch.shape[0]
+    job.rows, job.columns = tile
+    job.pitch, job.stride, job.phase, job.unit = pitch_for(job.columns), stride, phase, unit
+    job.buffer = (job.rows + 2 * REACH) * job.pitch
+    job.wiener, job.uneven, job.coloured = pilot is not None, levels is not None, False
+    for u in range(8):
+        for v in range(8):
+            job.variances[8 * v + u] = variances[u, v]
+            job.limits[8 * v + u] = variances[u, v] * squared_factor(u) * squared_factor(v)
+            job.coloured |= variances[u, v] != 1
+    for index in prange(x.shape[0] * pieces(x.shape[1], job.rows) * pieces(x.shape[2], job.columns),
+                        nogil=True, num_threads=threads, schedule="dynamic"):
+        run_tile(&job, x, pilot, levels, out, index, &scratch[threadid(), 0])

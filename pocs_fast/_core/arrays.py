@@ -10,6 +10,9 @@ from .. import _kernels
 from .._kernels.threads import share
 from .types import Array, Shape
 
+# glibc does not count a block of 32 MiB or more.
+_LARGEST_KEPT = 31 << 20
+
 
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The dtype that data of `dtype` are computed and returned in."""
@@ -129,6 +132,15 @@ def aligned(shape: Shape, dtype: np.dtype[Any], lead: int = 0, *, zeroed: bool =
         spare.fill(0)
     skip = lead + -spare[lead:].ctypes.data % 64 // dtype.itemsize
     return spare[skip : skip + size].reshape(shape)
+
+
+def make_room(size: int) -> None:
+    """Let about so many bytes of temporary arrays be reused, rather than fetched from the system each time.
+
+    glibc keeps freed memory up to twice the largest block that it has had back, and returns the rest. Faulting
+    those pages in again can take a third of a call. The block made here is never touched, and costs nothing.
+    """
+    np.empty(min(size // 2, _LARGEST_KEPT), np.uint8)
 
 
 def storable(values: Array, dtype: np.dtype[Any], bits: int | None = None) -> Array:

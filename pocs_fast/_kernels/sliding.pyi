@@ -1,5 +1,8 @@
+from collections.abc import Sequence
+
 from .._core.types import Array
 
+def scratch_size(tile: Sequence[int]) -> int: ...
 def filter_blocks(
     x: Array,
     pilot: Array | None,
@@ -8,6 +11,7 @@ def filter_blocks(
     unit: float,
     stride: int,
     phase: int,
+    tile: Sequence[int],
     out: Array,
-    threads: int,
+    scratch: Array,
 ) -> None: ...

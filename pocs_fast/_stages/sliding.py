@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _kernels
 from .._core import checks
+from .._core.arrays import aligned, deliver
 from .._core.layout import Layout
 from .._core.types import Array, Shape
 from .._kernels.threads import share
@@ -18,6 +19,9 @@ SIDE, REACH = 8, 7
 CUBE = 4
 #: In deviations: a pilot's threshold, that of BM3D's first step (Dabov et al., 2007).
 THRESHOLD = 2.7
+
+# The most rows and columns in a tile, which stays in a core's second-level cache.
+_TILE = 128, 256
 
 
 def _mirrored(x: Array, margin: int) -> Array:
@@ -42,6 +46,7 @@ def shrink(
     levels: Array | None = None,
     stride: int = 1,
     phase: int = 0,
+    out: Array | None = None,
 ) -> Array:
     """Shrink each plane of a real (planes, rows, columns) array.
 
@@ -49,13 +54,14 @@ def shrink(
     gain for noise of that deviation. The square of `scale` is multiplied by an 8×8 `spectrum` for each
     frequency and by `levels`, of the planes' shape, for each place. A `stride` skips rows of blocks.
     """
-    variances = np.ones(64, planes.dtype) if spectrum is None else spectrum.astype(planes.dtype).ravel()
-    found, team = np.empty(planes.shape, planes.dtype), share(threads, 16 * planes[0].size)
-    for index, out in enumerate(found):
-        x, guide, level = (None if a is None else _mirrored(a[index], REACH) for a in (planes, pilot, levels))
-        assert x is not None
-        _kernels.sliding.filter_blocks(x, guide, level, variances, 1 / scale, stride, phase, out, team)
-    return found
+    out, team = np.empty(planes.shape, planes.dtype) if out is None else out, share(threads, 16 * planes.size)
+    tile = [-(-n // -(-n // most)) for n, most in zip(planes.shape[1:], _TILE, strict=True)]
+    if len(planes) < team and tile == list(planes.shape[1:]):
+        tile[1] = -(-tile[1] // team)
+    scratch = aligned((team, _kernels.sliding.scratch_size(tile)), planes.dtype, zeroed=False)
+    variances = np.ones((SIDE, SIDE)) if spectrum is None else np.asarray(spectrum, float).reshape(SIDE, SIDE)
+    _kernels.sliding.filter_blocks(planes, pilot, levels, variances, 1 / scale, stride, phase, tile, out, scratch)
+    return out
 
 
 def shrink_cubes(
@@ -66,6 +72,7 @@ def shrink_cubes(
     pilot: Array | None = None,
     spectrum: Array | None = None,
     levels: Array | None = None,
+    out: Array | None = None,
 ) -> Array:
     """`shrink` in blocks that span planes, with a 4×4×4 `spectrum`."""
     variances = np.ones(64, volume.dtype) if spectrum is None else spectrum.astype(volume.dtype).ravel()
@@ -73,7 +80,7 @@ def shrink_cubes(
     found = np.empty(volume.shape, volume.dtype)
     assert x is not None
     _kernels.cubes.filter_blocks(x, guide, level, variances, 1 / scale, found, share(threads, 16 * x.size))
-    return found
+    return deliver(found, out)
 
 
 @dataclass(frozen=True, eq=False)

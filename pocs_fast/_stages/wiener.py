@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core import vectors
+from .._core import checks, vectors
 from .._core.layout import Layout
 from .._core.plain import numbers
 from .._core.types import Array, Shape
@@ -35,6 +35,9 @@ class Wiener(Stage):
     sigmas: Array  # (components,)
     spectra: Array  # (components, 2, *block): each coefficient's variance over sigma², fine and coarse
     blend_weights: Array  # (components, 2): how much of the fine and the coarse correction is added
+    #: Whether the coarse correction is worked out only on the black squares of a checkerboard over the whole
+    #: array. It is smooth, so its last blur fills in the white ones.
+    checkered: bool = False
 
     @property
     def cubes(self) -> bool:
@@ -42,22 +45,21 @@ class Wiener(Stage):
         return self.spectra.ndim == 5
 
     def apply(self, work: Work, run: Run) -> Work:
-        refined = work.estimate.copy()
-        for component, item in np.ndindex(refined.shape[:2]):
-            fine_weight, coarse_weight = self.blend_weights[component].tolist()
-            if fine_weight or coarse_weight:
-                at = component, item
-                noise_map = None if work.noise_map is None else work.noise_map[at]
-                fine, coarse = self.corrections(
-                    component, work.noisy[at], refined[at], noise_map, work.layout.axes, run.threads
-                )
-                refined[at] += fine_weight * fine + coarse_weight * coarse
+        refined = np.empty_like(work.estimate)
+        for at in np.ndindex(refined.shape[:2]):
+            if not self.blend_weights[at[0]].any():
+                refined[at] = work.estimate[at]
+                continue
+            fine_weight, coarse_weight = self.blend_weights[at[0]].tolist()
+            fine, coarse = self.corrections(work, *at, run.threads)
+            vectors.combine(fine_weight, fine, coarse_weight, coarse, run.threads, fine)
+            vectors.combine(1, work.estimate[at], 1, fine, run.threads, refined[at])
         return work.replace(estimate=refined)
 
-    def corrections(
-        self, component: int, x: Array, smooth: Array, noise_map: Array | None, axes: int, threads: int
-    ) -> tuple[Array, Array]:
-        """The fine and the coarse correction to `smooth`; arrays are (planes, rows, columns)."""
+    def corrections(self, work: Work, component: int, item: int, threads: int) -> tuple[Array, Array]:
+        """The fine and the coarse correction to the estimate of one array in the batch."""
+        x, smooth, axes = work.noisy[component, item], work.estimate[component, item], work.layout.axes
+        noise_map = None if work.noise_map is None else work.noise_map[component, item]
 
         def blur(planes: Array) -> Array:
             return convolve(planes, (0, *BLUR[:2]), 3 if self.cubes else min(axes, 2), threads)
@@ -67,19 +69,23 @@ class Wiener(Stage):
         levels = None if noise_map is None else np.maximum(noise_map**2, _LEAST_VARIANCE)
         hard = shrink(x, sliding.THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
         weight = _HARD_IN_CUBES if self.cubes else 0.5
-        pilot = vectors.combine(weight, hard, 1 - weight, smooth, threads)
+        pilot = vectors.combine(weight, hard, 1 - weight, smooth, threads, hard)
         fine = shrink(x, sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)
 
         # Blocks twice as wide: every second sample of a blurred copy, for each way of starting.
-        x, pilot, coarse = blur(x), blur(pilot), np.empty_like(x)
+        x, pilot, coarse, blurred = blur(x), blur(pilot), hard, blur(fine)
         steps = (2 if self.cubes else 1, 2, 2)
+        parity = int(work.corners[item, 0 if self.cubes else 1 :].sum())
         for starts in np.ndindex(*map(min, steps, x.shape)):
             at = tuple(slice(start, None, step) for start, step in zip(starts, steps, strict=True))
+            if self.checkered and (sum(starts) + parity) % 2:
+                coarse[at] = blurred[at]
+                continue
             level = None if levels is None else levels[at]
-            coarse[at] = shrink(
-                x[at], sigma, threads, pilot=pilot[at], spectrum=coarse_spectrum, levels=level
-            )
-        return fine - smooth, blur(coarse - blur(fine))
+            shrink(x[at], sigma, threads, pilot=pilot[at], spectrum=coarse_spectrum, levels=level, out=coarse[at])
+        factor = 2 if self.checkered else 1
+        vectors.combine(factor, coarse, -factor, blurred, threads, coarse)
+        return vectors.combine(1, fine, -1, smooth, threads, fine), blur(coarse)
 
     def reach(self, layout: Layout) -> Shape:
         block = sliding.CUBE - 1 if self.cubes else sliding.REACH
@@ -94,4 +100,4 @@ class Wiener(Stage):
         blend_weights = numbers("blend_weights", fields["blend_weights"], (channels, 2), 0)
         if blend_weights[sigmas == 0].any():
             raise ValueError("blend_weights must be zero where sigmas is")
-        return cls(sigmas, spectra, blend_weights)
+        return cls(sigmas, spectra, blend_weights, checks.flag("checkered", fields.get("checkered", False)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core import vectors
 from .._core.types import Array
-from .._stages import Wiener, Work
+from .._stages import Wiener
 from ..noise import Noise, _power, _terms
 from ._twins import Twins
 
@@ -34,17 +34,12 @@ def _fit(
 ) -> tuple[float, Wiener]:
     """By how much the risk falls with these blocks, and their stage."""
     weights, fall, size = np.zeros((len(components), 2)), 0.0, twins.draws[0].size
-    stage = Wiener(np.array([one.sigma for one in components]), np.array(spectra), weights)
-
-    def corrections(work: Work, index: int) -> tuple[Array, Array]:
-        noise_map = None if work.noise_map is None else work.noise_map[index, 0]
-        x, smooth = work.noisy[index, 0], work.estimate[index, 0]
-        return stage.corrections(index, x, smooth, noise_map, work.layout.axes, threads)
+    stage = Wiener(np.array([one.sigma for one in components]), np.array(spectra), weights, twins.work.layout.axes > 1)
 
     for index, noise in enumerate(components):
         if not noise.sigma or not twins.draws[index].any() or size == 1:
             continue
-        parts, others = corrections(twins.work, index), corrections(twins.twin, index)
+        parts, others = (stage.corrections(work, index, 0, threads) for work in (twins.work, twins.twin))
         gram = np.array([[vectors.inner(a, b, threads) for a in parts] for b in parts])
         gains = np.array([twins.gain(index, *pair, threads) for pair in zip(parts, others, strict=True)])
         if gram.diagonal().all():

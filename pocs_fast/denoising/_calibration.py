@@ -32,6 +32,8 @@ _NEAR, _FAR = 2, 8
 # Half the sample is enough if a photon is under this many deviations, and the noise's correlation makes fewer
 # than the second number of samples count as one.
 _SMALL_EVENT, _REDUNDANT = 1.5, 4
+# With even white noise, this many samples settle how a refinement is blended in.
+_FOR_BLEND = 1 << 15
 
 
 class Calibration(NamedTuple):
@@ -111,7 +113,9 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     stages += [*mapping, smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(found))]
     if refine:
         samples = [prober.probed(group, 1, NUDGE) for group in smoothing.groups(len(channels))]
-        smoothed = Twins.of(work, samples).after(smoothing, threads)
+        white = even and all(one.spectrum is None for one in components)
+        smoothed = Twins.of(work, samples, max(work.noisy[0].size // _FOR_BLEND, 1) if white else 1)
+        smoothed = smoothed.after(smoothing, threads)
         stages += _refinements(smoothed, components, np.broadcast_to(factors, len(channels)), options)
     if mixing is not None:
         stages.append(Unmix(np.linalg.inv(mixing)))

@@ -13,6 +13,7 @@ from .._core.arrays import (
     from_parts,
     is_native,
     join_parts,
+    make_room,
     parts_in_batch,
     read_only,
     split_parts,
@@ -33,6 +34,9 @@ _BLOCK, _STAGED_BLOCK, _MOST_CHANNELS = 5 << 19, 1 << 20, 4
 # A larger array is cut into blocks of this many, which pass all stages while they are in a core's cache, one
 # on each thread; unless their halos would multiply the work by more than the second number.
 _CACHED_BLOCK, _MOST_REPEATED = 1 << 18, 1.5
+
+# The stages and their calibration hold up to about this many copies of a block.
+_COPIES = 16
 
 # Small frames go through the stages together, this many samples at a time: enough to hide Python's
 # overhead, and few enough to stay in the cache.
@@ -205,6 +209,7 @@ class Recipe(NamedTuple):
             small = list(blocks(sides, halo, _CACHED_BLOCK // channels))
             if sum(math.prod(extent(block.source)) for block in small) <= _MOST_REPEATED * math.prod(sides):
                 cut, jobs, run = small, run.threads, replace(run, threads=1)
+        make_room(_COPIES * source[:, *cut[0].source].size * working_dtype(source.dtype).itemsize)
         later = [self._replace(stages=self.stages[index + 1 :]).halo() for index in range(len(self.stages))]
 
         def fill(block: Block) -> None:

@@ -22,13 +22,14 @@ class Twins(NamedTuple):
     draws: Array
 
     @classmethod
-    def of(cls, work: Work, samples: Sequence[Probed]) -> "Twins":
-        """The twins of a work whose groups of components were probed."""
-        shape = work.noisy.shape
-        draws = np.concatenate([one.sigma * one.probes[0] for one in samples]).reshape(shape)
-        nudged, noise_map = work.noisy + NUDGE * draws, work.noise_map
+    def of(cls, work: Work, samples: Sequence[Probed], every: int = 1) -> "Twins":
+        """The twins of every so many patches of a work whose groups of components were probed."""
+        shape, cut = work.noisy.shape, slice(None, None, every)
+        draws = np.concatenate([one.sigma * one.probes[0] for one in samples]).reshape(shape)[:, cut]
+        work, draws = work.patches(cut), np.ascontiguousarray(draws)
+        nudged, noise_map = vectors.combine(1, work.noisy, NUDGE, draws), work.noise_map
         if noise_map is not None:
-            noise_map = np.array([one.twin_map(0) for one in samples]).reshape(shape)
+            noise_map = np.array([one.twin_map(0) for one in samples]).reshape(shape)[:, cut].copy()
         return cls(work, work.replace(estimate=nudged, noisy=nudged, noise_map=noise_map), draws)
 
     def after(self, stage: Stage, threads: int) -> "Twins":
