@@ -27,12 +27,14 @@ _CHEAPER = 10
 _GAP_IN_EPS, _DEFAULT_EPS = 10, 2e-4
 # An array of fewer samples than this costs next to nothing, and is solved a hundred times closer.
 _SMALL, _CLOSER = 1 << 14, 100
-# From a weight of this many mean steps between neighbours, the gap grows with it, up to the second number of
-# times.
+# On a larger one, how far off scikit-image ends follows the squared distance from the image, not the
+# objective. The gap may be twice its usual share of that, times the squared weight in mean steps between
+# neighbours, within these limits; and need never be below the last number times its share of the objective.
+_LEAST_SLACK, _MOST_SLACK, _LEAST_SHARE = 1.0, 10.0, 0.05
 # Those steps are measured in every so many runs of so many samples.
-_LARGE_WEIGHT, _MOST_SLACK, _GLIMPSE, _RUN = 1.2, 4.0, 15, 64
+_GLIMPSE, _RUN = 15, 64
 # Single precision is used down to this gap, for weights of at least this share of the data's range.
-_SINGLE_GAP, _SINGLE_WEIGHT = 1e-4, 1e-3
+_SINGLE_GAP, _SINGLE_WEIGHT = 1e-3, 1e-3
 # It is no tighter than first-order steps reach in good time, nor than a certificate's rounding.
 _TIGHTEST_GAP, _ROUNDINGS = 1e-9, 16
 # A small max_num_iter, which suits scikit-image's looser stop, must not cut the certified run short.
@@ -60,9 +62,9 @@ def denoise_tv_chambolle(
     weight : float
         More smooths more.
     eps : float
-        The duality gap is brought below ten times this share of the objective, or up to forty times at large
-        weights, as far as precision and the iteration limit allow. One above the default counts as that.
-        Small arrays are solved a hundred times closer.
+        The duality gap is brought below 20 times this share of ``0.5 * |w - image|**2``, rising to 200 times
+        at large weights, or below half this share of the objective; as far as precision and the iteration
+        limit allow. One above the default counts as that. Small arrays are solved far closer.
     max_num_iter : int
         The iteration limit is ten times this, and at least 5000, as iterations here are far cheaper.
     channel_axis : int, optional
@@ -83,13 +85,16 @@ def denoise_tv_chambolle(
     weight, axis = checks.non_negative("weight", weight), check_channel_axis(channel_axis, data.ndim)
     wanted = _GAP_IN_EPS * min(checks.non_negative("eps", eps), _DEFAULT_EPS)
     wanted /= _CLOSER if data.size < _SMALL else 1
-    tol = max(wanted, _TIGHTEST_GAP, _ROUNDINGS * float(np.finfo(data.dtype).eps))
+    tightest = max(_TIGHTEST_GAP, _ROUNDINGS * float(np.finfo(data.dtype).eps))
+    tol = max(wanted, tightest)
     max_iter = max(_CHEAPER * checks.count("max_num_iter", max_num_iter), _FEWEST_ITERATIONS)
     tv = as_functional(TV(isotropic=True))
 
     def prox(x: Array, weight: float) -> Array:
-        control = Control(tol * _slack(x, weight), max_iter, None)
-        return solve(tv.solver(x, control.threads), x, weight, control, passable=TOL)[0]
+        small = x.size < _SMALL
+        control = Control(tol if small else max(_LEAST_SHARE * wanted, tightest), max_iter, None)
+        of_distance = 0 if small else 2 * wanted * _slack(x, weight)
+        return solve(tv.solver(x, control.threads), x, weight, control, TOL, of_distance)[0]
 
     def denoise(x: Array) -> Array:
         x = native(x)
@@ -111,10 +116,9 @@ def denoise_tv_chambolle(
 
 def _slack(x: Array, weight: float) -> float:
     """How many times the usual gap is allowed: scikit-image ends further off, the larger the weight."""
-    if x.size < _SMALL:
-        return 1.0
     steps = np.abs(np.diff(x.reshape(-1)[: x.size // _RUN * _RUN].reshape(-1, _RUN)[::_GLIMPSE]))
-    return min(max(weight / (_LARGE_WEIGHT * float(steps.mean()) or weight), 1.0), _MOST_SLACK)
+    ratio = weight / (float(steps.mean()) or weight)
+    return min(max(ratio * ratio, _LEAST_SLACK), _MOST_SLACK)
 
 
 def _fits(weight: float) -> bool:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from . import local as local
     from . import matching as matching
     from . import noise_maps as noise_maps
+    from . import plateaus as plateaus
     from . import pointwise as pointwise
     from . import rays as rays
     from . import reductions as reductions

@@ -1,4 +1,4 @@
-"""Start a TV prox at a large weight from its solution on a coarser grid.
+"""Start a TV prox at a large weight from its solution on a coarser grid, and level its ripples at the end.
 
 An iteration carries information one sample, and a large weight makes flat regions hundreds of samples wide.
 The mean of each 2×2 block, at half the weight, has much the same regions. Arrays are (channels, planes, rows,
@@ -9,16 +9,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import _kernels
 from .._core.types import Array, Shape
+from ._solver import INVERSE_RATE
 
-#: The coarse problem is solved to this relative gap, or for this many iterations.
-GAP, MOST_ITERATIONS = 4e-5, 2000
+# Each coarse grid gets so many iterations for this relative gap, and up to the last number for a smaller one.
+# The dual, which is what the next grid needs, settles long before the primal.
+_ITERATIONS, _GAP, _MOST_ITERATIONS = 300, 1e-4, 1000
 # It pays if every side is this long, and the weight is this many mean steps between neighbours.
 _SHORTEST, _LARGE = 64, 2.5
 # Those are measured in every so many rows.
 _GLIMPSE = 16
 #: The primal step with which the fine iteration goes on. A shorter one would freeze the blocks' edges in.
-FIRST_STEP = 0.5
+FIRST_STEP = 0.2
+#: Once the primal step is below this, nearly all of the gap is ripples on the flat regions, which the weight
+#: magnifies. Levelling them lowers it by leaps, so a burst then adds only the second share of iterations.
+LATE, GROWTH = 0.05, 0.4
+# Ripples are about this times the weight and the squared primal step.
+_RIPPLE = 0.045
+# Levelling is given up if the runs along the rows are shorter than this on average.
+_SHORTEST_RUN = 8
 
 
 def pays(x: Array, scales: Sequence[float], weight: float) -> bool:
@@ -27,6 +37,19 @@ def pays(x: Array, scales: Sequence[float], weight: float) -> bool:
         return False
     rows = x[:, ::_GLIMPSE, ::_GLIMPSE]
     return 0 < _LARGE * float(np.abs(np.diff(rows)).mean()) < weight * min(scales)
+
+
+def iterations(gap: float) -> int:
+    """How many iterations a coarse grid is worth, if the finest is to reach this relative gap."""
+    return round(min(_ITERATIONS * (_GAP / gap) ** INVERSE_RATE, _MOST_ITERATIONS)) if gap else _MOST_ITERATIONS
+
+
+def levelled(w: Array, weight: float, step: float) -> Array | None:
+    """An iterate with each nearly flat region at its mean, flat and followed by a zero; None if of no use."""
+    found = np.empty(w.size + 1, w.dtype)
+    found[-1] = 0
+    limit = _RIPPLE * weight * step * step
+    return found if _kernels.plateaus.level(w, limit, w.size // _SHORTEST_RUN, found) else None
 
 
 def halved(x: Array, axes: int) -> Array:

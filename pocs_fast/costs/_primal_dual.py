@@ -103,10 +103,11 @@ class PrimalDual(Solver):
         self._tau, self._warm = _FIRST_STEP, True
 
     def advance(self, iterations: int) -> None:
-        steps = []
+        steps, tau, least = [], self._tau, self.least_step
         for _ in range(iterations):
-            steps.append(tau := self._tau)
-            self._tau /= math.sqrt(1 + _DECAY * tau * (1 if tau > self.least_step else _LATE_DECAY))
+            steps.append(tau)
+            tau /= math.sqrt(1 + _DECAY * tau * (1 if tau > least else _LATE_DECAY))
+        self._tau = tau
         self._run(steps, _PRODUCT)
 
     def track(self, error: float) -> Array:
@@ -116,7 +117,9 @@ class PrimalDual(Solver):
     def _run(self, steps: list[float], product: float) -> None:
         weight = self.weight * self.gain
         reach = product / (self.squared_norm * max(weight, _LEAST_WEIGHT * self._size))
-        self.iterate(np.array([(reach / tau, tau / (1 + tau), weight, self._offset) for tau in steps]))
+        taus, table = np.array(steps), np.empty((len(steps), 4))
+        table[:, 0], table[:, 1], table[:, 2:] = reach / taus, taus / (1 + taus), (weight, self._offset)
+        self.iterate(table)
 
     def point(self) -> Array:
         low, high = (self._low, self._high) if self.bounded else (-math.inf, math.inf)

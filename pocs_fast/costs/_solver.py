@@ -23,11 +23,11 @@ _TRACKING_ITERATIONS = 30
 # A burst is at most this many of the solver's shortest, and at most this many sample updates: about a
 # tenth of a second of compiled work, so that Ctrl-C is heard.
 _MOST_BURSTS, _BURST_SAMPLES = 256, 1 << 27
-# Empirically, the gap falls with the 2.5th power of the iteration count.
-_INVERSE_RATE = 0.4
-# A burst aims a little past the predicted end, to save a further certificate. As the prediction is rough,
-# it adds at most twice the iterations so far. Near the end it may be a quarter of the solver's shortest.
-_OVERSHOOT, _MOST_GROWTH, _LAST_BURST_DIVISOR = 1.02, 2, 4
+#: Empirically, the gap falls with the 2.5th power of the iteration count.
+INVERSE_RATE = 0.4
+# A burst aims a little past the predicted end, to save a further certificate. Near the end it may be a
+# quarter of the solver's shortest.
+_OVERSHOOT, _LAST_BURST_DIVISOR = 1.02, 4
 # A run has stalled if its gap has not fallen to this share of its best while the iterations grew by this
 # factor and by this many bursts. At the rate above, it would have fallen over a hundredfold.
 _PROGRESS, _STALL_FACTOR, _STALL_BURSTS = 0.9, 8, 200
@@ -59,9 +59,16 @@ class Solver(ABC):
     burst = 1
     #: Whether `track` takes a fixed few steps, whatever error it is asked for.
     tracks_blindly = False
+    #: About the relative gap that will be asked for, which `start` may prepare for.
+    accuracy = TOL
 
     x: Array
     weight: float
+
+    @property
+    def growth(self) -> float:
+        """The most that a burst adds, over the iterations so far, as the prediction of the end is rough."""
+        return 2.0
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -143,6 +150,7 @@ class Pace:
     """Chooses the iterations between certificates, and notices when they stop helping."""
 
     def __init__(self, solver: Solver) -> None:
+        self._solver = solver
         self._least = self.burst = solver.burst
         self._most = max(min(_MOST_BURSTS * solver.burst, _BURST_SAMPLES // solver.x.size), 1)
         self.burst = min(self.burst, self._most)
@@ -153,8 +161,8 @@ class Pace:
         self._done += iterations
         if gap < _PROGRESS * self._best:
             self._best, self._best_at = gap, self._done
-        needed = (max(gap, 0) / wanted) ** _INVERSE_RATE - 1 if wanted > 0 else _MOST_GROWTH
-        burst = math.ceil(_OVERSHOOT * min(needed, _MOST_GROWTH) * self._done)
+        needed = (max(gap, 0) / wanted) ** INVERSE_RATE - 1 if wanted > 0 else math.inf
+        burst = math.ceil(_OVERSHOOT * min(needed, self._solver.growth) * self._done)
         self.burst = min(max(burst, self._least // _LAST_BURST_DIVISOR, 1), self._most)
 
     @property
@@ -164,9 +172,13 @@ class Pace:
 
 
 def solve(
-    solver: Solver, x: Array, weight: float, control: Control, passable: float = 0
+    solver: Solver, x: Array, weight: float, control: Control, passable: float = 0, of_distance: float = 0
 ) -> tuple[Array, Info]:
-    """Run a prox until its gap is within the tolerance; a relative gap up to `passable` is no failure."""
+    """Run a prox until its gap is within the tolerance, or within the share `of_distance` of ``|w - x|² / 2``.
+
+    A relative gap up to `passable` is no failure.
+    """
+    solver.accuracy = max(control.tol, of_distance)
     solver.start(x, weight)
     pace = Pace(solver)
     while True:
@@ -174,7 +186,8 @@ def solve(
         solver.advance(iterations)
         found = solver.estimate()
         objective = found.objective(weight)
-        gap, wanted = certified_gap(objective, found.lower, x), control.tol * abs(objective)
+        gap = certified_gap(objective, found.lower, x)
+        wanted = max(control.tol * abs(objective), of_distance * found.distance)
         pace.update(iterations, gap, wanted)
         # At a vanishing weight, the whole objective is the rounding of x.
         negligible = 2 * gap > objective and math.sqrt(gap) <= vectors.rounding(x) * vectors.norm(x)

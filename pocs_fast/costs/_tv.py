@@ -13,6 +13,7 @@ from .._core.arrays import (
     aligned,
     floating,
     join_parts,
+    make_room,
     native,
     numeric,
     require_finite,
@@ -30,7 +31,7 @@ from ._any_axes import AnyAxesSolver, Differences
 from ._base import BuiltIn
 from ._functional import Functional
 from ._primal_dual import PrimalDual
-from ._solver import Estimate, Solver, refine
+from ._solver import Estimate, Solver
 
 # The bytes that a wavefront of iterations may keep in a core's second-level cache.
 _CACHE = 640 * 1024
@@ -49,6 +50,8 @@ _LARGEST_WEIGHT = 1e300
 _FUSED_LOW, _FUSED_HIGH = 1e-30, 1e150
 # A constant is worth trying as the answer only if the objective is this far above its lower bound.
 _FAR_ABOVE = 1.01
+# A solver that starts from coarser grids holds up to about this many copies of the data.
+_COPIES = 12
 
 
 class TV(BuiltIn):
@@ -296,23 +299,30 @@ class _TVSolver(PrimalDual):
     def start(self, x: Array, weight: float) -> None:
         cold, grid = not self._warm, self._grid
         super().start(x, weight)
-        if (
+        self._wide = (
             cold
             and grid.weights is None
             and grid.parts == 1
             and _coarse.pays(self._data, self._scales, weight * self.gain)
-        ):
+        )
+        if self._wide:
             self._start_from_coarse(weight * self.gain)
+
+    @property
+    def growth(self) -> float:
+        return _coarse.GROWTH if self._wide and self._tau < _coarse.LATE else super().growth
 
     def _start_from_coarse(self, weight: float) -> None:
         """Solve on a grid of half the sides, and go on from there."""
         grid, axes = self._grid, len(self._scales)
+        make_room(_COPIES * self._data.nbytes)
         small = _coarse.halved(self._data, axes)
         cost = TV(grid.isotropic, spacing=[1.0] * (3 - axes) + [1 / s for s in self._scales], channel_axis=0)
         solver = _TVSolver(_Grid(cost, small), small, self.threads)
+        solver.accuracy = self.accuracy
         solver.start(small, weight / 2)
-        found = refine(solver, lambda one: _coarse.GAP * one.objective(weight / 2), _coarse.MOST_ITERATIONS)
-        self._w[:-1] = (_coarse.doubled(found.point, self._data.shape) - self._offset).reshape(-1)
+        solver.advance(_coarse.iterations(self.accuracy))
+        self._w[:-1] = _coarse.doubled(solver.point() - self._offset, self._data.shape).reshape(-1)
         _coarse.spread(solver.field(), self.field())
         self._tau = _coarse.FIRST_STEP
 
@@ -330,9 +340,13 @@ class _TVSolver(PrimalDual):
     def estimate(self) -> Estimate:
         grid = self._grid
         plain = len(self._scales) > 1 and grid.coupled == 1 and grid.weights is None
-        found = (
-            self._fused_estimate() if plain and _FUSED_LOW < self._size < _FUSED_HIGH else super().estimate()
-        )
+        fused = plain and _FUSED_LOW < self._size < _FUSED_HIGH
+        found = self._fused_estimate(self._w, self._result) if fused else super().estimate()
+        if fused and self._wide and self._tau < _coarse.LATE:
+            w = _coarse.levelled(self._w[:-1].reshape(self._data.shape), self.weight * self.gain, self._tau)
+            if w is not None:
+                level = self._fused_estimate(w, np.empty_like(self._result))
+                found = min(found, level, key=lambda one: one.objective(self.weight))
         # Past some weight the answer is constant, and that weight magnifies any ripple left.
         if found.objective(self.weight) > _FAR_ABOVE * found.lower and self._tau <= self.least_step:
             flat = constant_like(self.x, self._grid.layout.space)
@@ -342,14 +356,14 @@ class _TVSolver(PrimalDual):
             return min(found, flattest, key=lambda one: one.objective(self.weight))
         return found
 
-    def _fused_estimate(self) -> Estimate:
+    def _fused_estimate(self, w: Array, out: Array) -> Estimate:
         unit = 2.0 ** -math.frexp(self._size)[1]  # a power of two rounds nothing
         value, distance, gap = _kernels.tv_gap.certify(
-            self._data, self._w, self._dual, self._has_next, self._scales, self._grid.isotropic,
-            self.weight * self.gain, self._offset, self._low, self._high, unit, self._result, self.threads,
+            self._data, w, self._dual, self._has_next, self._scales, self._grid.isotropic,
+            self.weight * self.gain, self._offset, self._low, self._high, unit, out, self.threads,
         )  # fmt: skip
         value *= self.gain
-        return Estimate(self.unpack(self._result), value, distance, distance + self.weight * value - gap)
+        return Estimate(self.unpack(out), value, distance, distance + self.weight * value - gap)
 
     def value(self, packed: Array) -> float:
         return self._grid.value(packed, self._grid.weights, packed.shape[1:], None, self.threads)

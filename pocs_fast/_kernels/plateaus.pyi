@@ -1,0 +1,3 @@
+from .._core.types import Array
+
+def level(x: Array, limit: float, most: int, out: Array) -> bool: ...
