@@ -109,5 +109,8 @@ def certify(const real[:, :, :, ::1] x, const real[::1] w, const real[::1] dual,
     for b in prange(found.shape[0], nogil=True, num_threads=threads, schedule="static"):
         run_block(&t, b * each, min((b + 1) * each, rows), &x[0, 0, 0, 0], &w[0], &dual[0], &has_next[0],
                   &out[0, 0, 0, 0], &found[b, 0])
-    size, slack, distance, mismatch = np.sum(found, axis=0).tolist()
+    cdef double size = 0, slack = 0, distance = 0, mismatch = 0
+    for b in range(found.shape[0]):
+        size, slack = size + found[b, 0], slack + found[b, 1]
+        distance, mismatch = distance + found[b, 2], mismatch + found[b, 3]
     return size / unit, distance / unit / unit / 2, (weight * slack + mismatch / unit / 2) / unit

@@ -23,8 +23,9 @@ from ._recipe import Recipe
 from ._step_search import Search
 from ._twins import NUDGE, Twins
 
-# A smoothing that is not local is calibrated on the whole array up to this size.
-_WHOLE = 1 << 19
+# A smoothing that is not local is calibrated on the whole array up to this size, or if the noise is white and
+# even, up to the second.
+_WHOLE, _WHOLE_IF_WHITE = 1 << 19, 1 << 17
 # Noise with more outliers than this leaves a tail after their repair, which the refinement removes.
 _HEAVY = 0.01
 # White noise straddles the truth within a few samples. Coloured noise and sparse photons need more room.
@@ -53,7 +54,9 @@ def in_memory(
         options.smoothing,
     )
     sample = _sample.joined(list(samples.values()), options.threads)
-    noise, small = find_noise(sample, options), math.prod(sample.extent) * len(samples) <= _WHOLE
+    noise = find_noise(sample, options)
+    white = all(map(_is_even, (noise, *noise.channels, *noise.components)))
+    small = math.prod(sample.extent) * len(samples) <= (_WHOLE_IF_WHITE if white else _WHOLE)
     if smoothing.reach(options.layout) is None and (
         small or not as_functional(smoothing.cost).fits_any_shape
     ):
@@ -73,7 +76,7 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     channels = _terms.each_channel(noise, len(sample.patches))
     _terms.check_parts(channels, sample.parts)
     stages = _terms.level_stages(channels, sample.extent) + _terms.repair_stages(channels)
-    even = not any(one.gain or one.curve or one.correlation or one.profile is not None for one in channels)
+    even = all(map(_is_even, channels))
     if not stages and all(map(_is_plentiful, (*channels, *noise.components))):
         sample = _sample.thinned(sample)
     work = apply_all(stages, Work.of(sample.patches, layout, sample.corners), Run(threads))
@@ -113,7 +116,7 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     stages += [*mapping, smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(found))]
     if refine:
         samples = [prober.probed(group, 1, NUDGE) for group in smoothing.groups(len(channels))]
-        white = even and all(one.spectrum is None for one in components)
+        white = even and all(map(_is_even, components))
         smoothed = Twins.of(work, samples, max(work.noisy[0].size // _FOR_BLEND, 1) if white else 1)
         smoothed = smoothed.after(smoothing, threads)
         stages += _refinements(smoothed, components, np.broadcast_to(factors, len(channels)), options)
@@ -129,6 +132,11 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
         converged,
         functools.partial(_history, found, sample.patches, noise.sigma),
     )
+
+
+def _is_even(noise: Noise) -> bool:
+    """Whether noise is the same at every intensity, place and frequency."""
+    return not (noise.gain or noise.curve or noise.correlation or noise.profile is not None)
 
 
 def _is_plentiful(noise: Noise) -> bool:

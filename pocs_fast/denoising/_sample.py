@@ -210,6 +210,9 @@ def is_whole(extent: Shape) -> bool:
 
 
 def mosaic(patches: Array, axes: int) -> Array:
-    """(channels, patches, ...) joined into one patch, along the first of their `axes` axes."""
-    joined: Array = np.concatenate(list(patches.swapaxes(0, 1)), axis=-axes)[:, None]
+    """(channels, patches, ...) joined into one patch: several along the rows, which are quicker if long."""
+    count = patches.shape[1]
+    along = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+    rows = [np.concatenate(list(row), axis=-1) for row in np.split(patches.swapaxes(0, 1), count // along)]
+    joined: Array = np.concatenate(rows, axis=-axes)[:, None]
     return joined
