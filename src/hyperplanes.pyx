@@ -202,7 +202,9 @@ def advance(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, rea
     cdef Py_ssize_t a, index, count = target.shape[0]
     cdef bint uneven = noise_map is not None
     cdef int threads = <int> scratch.shape[0]
-    cdef const int* each = &strides[0] if strides.shape[0] else NULL
+    cdef const int* each = NULL
+    if strides.shape[0]:
+        each = &strides[0]
     for a in range(3):
         count *= pieces(target.shape[a + 1], shape[a])
     for index in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):

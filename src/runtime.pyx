@@ -1,5 +1,8 @@
 """What the processor and the OpenMP runtime offer. Built for the baseline, so it loads anywhere."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+
+
 cdef extern from *:
     """
     #ifdef _OPENMP
@@ -107,3 +110,12 @@ def release_threads():
 def processor_builds():
     """The builds this processor can run, slowest first."""
     return ["baseline"] + (["avx2"] if pf_avx2() else []) + (["avx512"] if pf_avx512() else [])
+
+
+def address(array):
+    """Where a contiguous array starts. `array.ctypes.data` takes ten times as long."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_SIMPLE)
+    cdef size_t found = <size_t> view.buf
+    PyBuffer_Release(&view)
+    return found

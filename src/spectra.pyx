@@ -62,7 +62,9 @@ cdef void load_blocks(const real* x, const Py_ssize_t* starts, const Py_ssize_t*
     cdef int[LANES] near
     cdef lanes[4] four
     for lane in range(LANES):
-        first[lane], near[lane] = x[starts[lane]], <int> starts[lane]
+        first[lane] = x[starts[lane]]
+        if real is float:
+            near[lane] = <int> starts[lane]
     for row in range(block[0] * block[1]):
         line = x + row // block[1] * strides[0] + row % block[1] * strides[1]
         if real is float and in_fours:
@@ -233,7 +235,9 @@ def totals(const float[:, :, ::1] energies, const double[::1] factors, const flo
     out[0] adds these up, and out[1] their squares.
     """
     cdef Py_ssize_t group, row, c
-    cdef const float* weights = NULL if whitening is None else &whitening[0]
+    cdef const float* weights = NULL
+    if whitening is not None:
+        weights = &whitening[0]
     with nogil:
         for group in range(energies.shape[0]):
             add_group(&energies[group, 0, 0], energies.shape[1], &factors[group * LANES],

@@ -130,7 +130,7 @@ def aligned(shape: Shape, dtype: np.dtype[Any], lead: int = 0, *, zeroed: bool =
     spare = np.empty(lead + size + 16, dtype)
     if zeroed:  # np.zeros would leave each page to fault twice, on reading and on writing
         spare.fill(0)
-    skip = lead + -spare[lead:].ctypes.data % 64 // dtype.itemsize
+    skip = lead + -_kernels.runtime.address(spare[lead:]) % 64 // dtype.itemsize
     return spare[skip : skip + size].reshape(shape)
 
 

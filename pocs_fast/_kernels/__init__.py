@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from . import dct_steps as dct_steps
     from . import deblur as deblur
     from . import filters as filters
+    from . import floors as floors
     from . import groups as groups
     from . import hyperplanes as hyperplanes
     from . import levels as levels

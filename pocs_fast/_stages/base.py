@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,7 @@ from .._core.tiling import Box
 from .._core.types import Array, Shape
 
 
-@dataclass(frozen=True)
-class Work:
+class Work(NamedTuple):
     """A block on its way through the stages. Arrays are (channels, batch, planes, rows, columns).
 
     The batch holds arrays that are treated apart: the patches of a sample, or the two parts of complex
@@ -36,11 +35,13 @@ class Work:
     @classmethod
     def of(cls, data: Array, layout: Layout, corners: ArrayLike = (0, 0, 0)) -> "Work":
         """Native data before any stage."""
-        return cls(layout, np.broadcast_to(corners, (data.shape[1], 3)), data, data, data)
+        starts = np.empty((data.shape[1], 3), np.intp)
+        starts[...] = corners
+        return cls(layout, starts, data, data, data)
 
     def replace(self, **arrays: Array | None) -> "Work":
         """The same work with other arrays."""
-        return dataclasses.replace(self, **arrays)  # type: ignore[arg-type]
+        return self._replace(**arrays)  # type: ignore[arg-type]
 
     def map(self, function: Callable[[Array], Array]) -> "Work":
         """The work with a function of each of its data arrays."""

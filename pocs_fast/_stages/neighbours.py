@@ -40,12 +40,11 @@ def local_mean(x: Array, axes: int, threads: int) -> Array:
 def flat_ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[Array, Array]:
     """`ranks` without padding, for statistics: a sample on a border gets some wrong neighbours."""
     columns = x.shape[-1]
-    offsets = np.sort([1, 2, 3, 4] if axes == 1 else [1, columns - 1, columns, columns + 1]).astype(np.intp)
-    excess, spread = np.empty((2, x.size), x.dtype)
-    for part in (excess, spread):
-        part[: offsets[-1]] = part[-offsets[-1] :] = 0
+    offsets = sorted([1, 2, 3, 4] if axes == 1 else [1, columns - 1, columns, columns + 1])
+    excess, spread = both = np.empty((2, x.size), x.dtype)
+    both[:, : offsets[-1]] = both[:, -offsets[-1] :] = 0
     if x.size > 2 * offsets[-1]:
-        _kernels.local.rank(x.reshape(-1), offsets, third, excess, spread, share(threads, x.size))
+        _kernels.local.rank(x.reshape(-1), np.array(offsets, np.intp), third, excess, spread, share(threads, x.size))
     return excess.reshape(x.shape), spread.reshape(x.shape)
 
 

@@ -87,7 +87,7 @@ class TVStepper(Stepper):
         if held.dtype != dtype or held.shape[:2] != (threads, buffers) or held.shape[2] < size:
             self._scratch = aligned((threads, buffers, size), dtype, zeroed=False)
         # The kernel adds two entries of the map, so it needs half the bound.
-        bounds = np.multiply.outer(lengths, self.bounds if noise_map is None else self.bounds / 2)
+        bounds = np.array(lengths)[:, None] * (self.bounds if noise_map is None else self.bounds / 2)
         np.minimum(bounds, np.finfo(dtype).max / 4, out=bounds)
         each = np.array(strides, np.intc)
         kernel.advance(source, noise_map, target, corner(inner), tile, self.gains, bounds, each, self._scratch)

@@ -24,7 +24,7 @@ _SWEEPS = 16
 def unwrap(x: Any) -> tuple[Array, Array | None]:
     """The data of an array or masked array, and which samples it marks as valid."""
     hidden: Any = getattr(x, "_mask", False)
-    if np.any(hidden):
+    if hidden is not False and np.any(hidden):
         return numeric("x", x.data, allow_complex=True), ~hidden
     return numeric("x", x, allow_complex=True), None
 

@@ -66,13 +66,13 @@ class Recipe(NamedTuple):
 
     def halo(self) -> Shape | None:
         """How far a sample's influence spreads along planes, rows and columns; None if without limit."""
-        total = np.zeros(3, int)
+        total = [0, 0, 0]
         for stage in self.stages:
             if (reach := stage.reach(self.layout)) is None:
                 return None
-            total += reach
-        total[: 3 - self.layout.axes] = 0
-        return tuple(total.tolist())
+            for axis in range(3 - self.layout.axes, 3):
+                total[axis] += int(reach[axis])
+        return tuple(total)
 
     def for_array(self, shape: Shape, dtype: np.dtype[np.generic], axes: Any = None) -> "Recipe":
         """The recipe for a whole array of this shape and dtype, or an error that says why there is none."""
@@ -210,7 +210,10 @@ class Recipe(NamedTuple):
             if sum(math.prod(extent(block.source)) for block in small) <= _MOST_REPEATED * math.prod(sides):
                 cut, jobs, run = small, run.threads, replace(run, threads=1)
         make_room(_COPIES * source[:, *cut[0].source].size * working_dtype(source.dtype).itemsize)
-        later = [self._replace(stages=self.stages[index + 1 :]).halo() for index in range(len(self.stages))]
+        later = [
+            self._replace(stages=self.stages[index + 1 :]).halo() if len(cut) > 1 else None
+            for index in range(len(self.stages))
+        ]
 
         def fill(block: Block) -> None:
             planar = source[:, *block.source]
@@ -220,8 +223,8 @@ class Recipe(NamedTuple):
             part = split_parts(planar)
             work = Work.of(part, self.layout, np.add(origin, corner(block.source)))
             for stage, reach in zip(self.stages, later, strict=True):
-                if len(cut) > 1 and reach is not None:
-                    work = replace(work, wanted=with_halo(block.inner, reach, part.shape[2:]).source)
+                if reach is not None:
+                    work = work._replace(wanted=with_halo(block.inner, reach, part.shape[2:]).source)
                 work = stage.apply(work, run)
             copy_boxes(
                 join_parts(work.estimate), corner(block.inner), target[:, None, *block.target], run.threads

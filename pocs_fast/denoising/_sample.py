@@ -126,8 +126,8 @@ def take(planar: Array, valid: Array | None, threads: int) -> Sample:
         corners, sides = _first_round(planar.shape[1:])
         patches = np.empty((len(planar), len(corners), *sides), working_dtype(planar.dtype))
         copy_boxes(planar, corners, patches, threads)
-        doubtful = patches[:, patches[0, :, 0, 0, 0] == patches[0, :, -1, -1, -1]]
-        if (doubtful != doubtful[:, :, :1, :1, :1]).any(axis=(0, 2, 3, 4)).all():
+        doubtful = np.flatnonzero(patches[0, :, 0, 0, 0] == patches[0, :, -1, -1, -1])
+        if all(_varies(patches[:, index]) for index in doubtful):
             return Sample(patches, None, corners, planar.shape[1:])
 
     def read(boxes: list[Box]) -> list[Masked]:

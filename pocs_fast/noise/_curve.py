@@ -55,7 +55,8 @@ class Table(NamedTuple):
     @property
     def humped(self) -> bool:
         """Whether it is highest well away from both ends."""
-        return bool(self.variances.max() > math.sqrt(LEAST_EFFECT) * self.variances[[0, -1]].max())
+        variances: list[float] = self.variances.tolist()
+        return max(variances) > math.sqrt(LEAST_EFFECT) * max(variances[0], variances[-1])
 
 
 #: A variance of 1 at every intensity.

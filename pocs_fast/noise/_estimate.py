@@ -33,6 +33,7 @@ _BEYOND_NOISE, _EVENTS = 4, 1.5
 # For the estimate only outliers this many deviations out are repaired; the doubtful ones would shrink it.
 _CLEAR = 2.0
 _SPIKES = 'lone spikes are kept as signal (noise="outliers" removes them)'
+_NONE = Noise(0)
 
 
 class _Fit(NamedTuple):
@@ -120,7 +121,9 @@ def _fit_without_outliers(channel: Channel, kind: str | None) -> _Fit:
     if channel.empty:
         return _fit(channel, Noise(0))
     step = _limits.step(channel.patches if channel.valid is None else channel.patches[channel.valid])
-    rest = Noise(0.0, step=step, rician=channel.rician, outliers=_UNSEEN if kind == "outliers" else 0.0)
+    rest = Noise(0.0, step=step, rician=channel.rician)
+    if kind == "outliers":
+        rest = replace(rest, outliers=_UNSEEN)
     if kind == "no-outliers":
         return _fit(channel, rest)
     spikes = _spikes.find(channel, step)
@@ -221,7 +224,7 @@ def _with_spectrum(fit: _Fit) -> Noise:
 
 def _with_components(fits: Sequence[_Fit], mixing: Array, sample: Sample) -> Noise:
     """The spectrum is measured on components, as a camera's differs between luminance and chrominance."""
-    channels, parts = [fit.white for fit in fits], [Noise(0)] * len(fits)
+    channels, parts = [fit.white for fit in fits], [_NONE] * len(fits)
     contributions = _terms.contributions([Noise(fit.floor) for fit in fits], mixing)
     for group in {tuple(np.flatnonzero(row).tolist()) for row in mixing}:
         first = group[0]

@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -71,23 +72,22 @@ class Evenness:
     def describe(self, variance: float, rest: Noise) -> Noise:
         """The noise of this evenness and mean variance, in the data's units; `rest` gives all else."""
         channel, table = self.channel, self.curve
-        sigma = channel.unit * math.sqrt(variance)
-        noise = replace(rest, sigma=sigma, gain=0.0, level=0.0, curve=(), profile=None, clipped=self.clipped)
+        terms: dict[str, Any] = {"sigma": channel.unit * math.sqrt(variance), "clipped": self.clipped}
+        terms |= {"gain": 0.0, "level": 0.0, "curve": (), "profile": None}
         if not variance or not self.varies:
-            return noise
-        typical = float(table(channel.in_units(channel.fine()[0].mean)).mean())
+            return replace(rest, **terms)
+        typical = self.mean
+        if self.level is not None:
+            typical = float(table(channel.in_units(channel.fine()[0].mean)).mean())
+            profile = _level.profile(self.level) * math.sqrt(typical / self.mean)
+            axes = max(sum(n > 1 for n in channel.extent), channel.axes)
+            terms |= {"profile": profile.reshape(profile.shape[-axes:]), "extent": channel.extent[-axes:]}
         if table.straight:
-            level = table.intensities[0] + (typical - table.variances[0]) / table.slope
+            level = float(table.intensities[0] + (typical - table.variances[0]) / table.slope)
             gain = channel.unit * variance * table.slope / typical
-            noise = replace(noise, gain=gain, level=channel.low + channel.unit * level)
+            terms |= {"gain": gain, "level": channel.low + channel.unit * level}
         elif not table.flat:
             intensities, first = np.unique(channel.low + channel.unit * table.intensities, return_index=True)
             curve = tuple(zip(intensities, table.variances[first] / typical, strict=True))
-            noise = replace(noise, curve=curve, level=float(intensities[0]))
-        if self.level is not None:
-            profile = _level.profile(self.level) * math.sqrt(typical / self.mean)
-            axes = max(sum(n > 1 for n in channel.extent), channel.axes)
-            noise = replace(
-                noise, profile=profile.reshape(profile.shape[-axes:]), extent=channel.extent[-axes:]
-            )
-        return noise
+            terms |= {"curve": curve, "level": float(intensities[0])}
+        return replace(rest, **terms)

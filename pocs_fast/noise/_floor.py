@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._core.types import Array, Shape
 from ._blocks import Blocks, frequencies
 from ._evidence import median, quantiles, ranked
@@ -60,14 +61,19 @@ _LEAST_WHITENED = 0.02
 _EPS, _TINY = float(np.finfo(np.float32).eps), float(np.finfo(np.float32).tiny)
 
 
+def _middle(values: Array) -> float:
+    """The lower median, above which lie the same values as above `np.median`."""
+    return ranked(values, (len(values) - 1) // 2)
+
+
 def _split(shape: Shape, carriers: Array) -> Array:
     """(6, coefficients): the carriers' low and high half, and four sets that differ in direction too."""
     along = frequencies(shape)
     radial, slant = along.sum(axis=0), along[2] - along[:2].max(axis=0)
-    high = carriers & (radial > np.median(radial[carriers]))
+    high = carriers & (radial > _middle(radial[carriers]))
     sets = [carriers & ~high, high]
     for half in sets[:2]:
-        first = slant > np.median(slant[half]) if half.any() else half
+        first = slant > _middle(slant[half]) if half.any() else half
         sets += [half & first, half & ~first]
     return np.array(sets)
 
@@ -146,14 +152,9 @@ class Colouring:
     def among(self, marked: Array, variances: Array) -> tuple[float, float]:
         """That of the quietest quarter of some blocks with these expected variances; and its standard error."""
         (bands, expected, size), independent = self._bands, self._blocks.independent
-        at, sums, count = np.flatnonzero(marked), 0, 0
-        scales = 1 / variances[at]
+        sums, fewest, count = np.zeros(len(expected)), int(_QUIET_BLOCKS / independent), 0
         for half in bands:
-            score = half[0, at] * scales
-            quiet = np.flatnonzero(score <= _quietest(score, _FITTED_SHARE, independent))
-            energies, count = half[1:].take(at[quiet], 1) * scales[quiet], len(quiet)
-            totals = energies.sum(axis=0) + _TINY
-            sums = sums + (energies * np.minimum(_CAP * median(totals) / totals, 1)).sum(axis=1) / count
+            count = _kernels.floors.capped_means(half, marked, variances, _FITTED_SHARE, fewest, _CAP, sums)
         means = (sums / expected + _TINY**2).tolist()
         return math.log(max(means) / min(means)), math.sqrt(4 / size / (count * independent))
 
@@ -175,22 +176,23 @@ def redness(blocks: Blocks, among: Array) -> float:
 
 def white_variance(blocks: Blocks, scales: Array, fitted: bool = False) -> float:
     """The variance of white noise in the blocks, once multiplied by `scales`; zero leaves one out."""
-    weights, used = _white_bands(blocks.shape), scales > 0
-    if not used.any():
+    weights, used = _white_bands(blocks.shape), np.count_nonzero(scales)
+    if not used:
         return 0.0
-    low, high = (blocks.bands(weights) * scales).compress(used, axis=1)
-    lows, highs = np.maximum((weights > 0).sum(axis=1), 1).tolist()
-    limit = _quietest(low, _FITTED_SHARE if fitted else _QUIET_SHARE, blocks.independent)
+    highs = int(np.count_nonzero(weights[1]))
+    lows = max(blocks.coefficients - highs, 1)
     # Any block whose low band is about as weak as noise alone is quiet too, and steadies the mean.
     # In a short signal only the blocks with a jump need to go.
-    scarce = highs <= 8 and blocks.independent * len(low) * highs < _SCARCE
-    leniency = 2.5 if scarce else 0.85 if highs > 6 else 1.0
-    for _ in range(2):
-        limit = max(limit, leniency * high[low <= limit].mean())
-    quiet = low <= limit
-    quiet &= high <= median(high[quiet]) * math.exp(_STRIPED * math.sqrt(2 / highs))
-    texture, variance = float(low[quiet].mean()), float(high[quiet].mean())
-    chance = math.exp(math.sqrt((2 / lows + 2 / highs) / (blocks.independent * np.count_nonzero(quiet))))
+    scarce = highs <= 8 and blocks.independent * used * highs < _SCARCE
+    count, texture, variance = _kernels.floors.quiet_means(
+        blocks.bands(weights),
+        scales,
+        _FITTED_SHARE if fitted else _QUIET_SHARE,
+        int(_QUIET_BLOCKS / blocks.independent),
+        2.5 if scarce else 0.85 if highs > 6 else 1.0,
+        math.exp(_STRIPED * math.sqrt(2 / highs)),
+    )
+    chance = math.exp(math.sqrt((2 / lows + 2 / highs) / (blocks.independent * count)))
     return (
         variance
         if texture <= chance * variance
@@ -233,29 +235,27 @@ def floor(blocks: Blocks, scales: Array, guide: Array | None = None) -> Floor | 
     count = int(np.count_nonzero(used))
     if count * blocks.independent < 2 * _QUIET_BLOCKS or blocks.coefficients < 4:
         return None
-    read = np.flatnonzero(used)
-    emphasis, scales = _emphasis(blocks.shape), scales[read]
+    read, emphasis, scales = np.flatnonzero(used), _emphasis(blocks.shape), scales * used
     kept, weights = max(int(share * count), _QUIET_BLOCKS), emphasis
 
     def quiet_spectrum(weights: Array, count: int) -> tuple[Array, Array, Array]:
-        """The scores of the blocks that are read, the scales of the `count` lowest, and their mean energies."""
-        scores, factors = blocks.bands(weights)[read] * scales, np.zeros(len(used))
-        quiet = scores.argpartition(count - 1)[:count]
-        factors[read[quiet]] = scales[quiet]
+        """Each block's weighted energy, the scales of the `count` lowest, and their mean energies."""
+        energies, factors = blocks.bands(weights), np.empty(len(scales))
+        _kernels.floors.quiet_factors(energies, scales, count, factors)
         spectrum = blocks.spectrum(factors) / count
-        return scores, factors, np.maximum(spectrum, _EPS * spectrum.sum() / len(spectrum))
+        return energies, factors, np.maximum(spectrum, _EPS * spectrum.sum() / len(spectrum))
 
     def cross_ranked(weights: Array, spectrum: Array) -> Array:
         """(2, blocks): each half's energy over the spectrum's, in the order that the other half gives."""
         halves = _checkerboard(blocks.shape) * weights
         mean = spectrum.sum() / len(spectrum)
         halves *= mean / (halves * spectrum).sum(axis=1, keepdims=True)
-        first, second = blocks.bands(halves).take(read, 1) * (scales / mean)
+        first, second = (blocks.bands(halves) * (scales / mean)).take(read, 1)
         found: Array = np.maximum([second[first.argsort()], first[second.argsort()]], _EPS)
         return found
 
     for _ in range(_ROUNDS):
-        scores, factors, spectrum = quiet_spectrum(weights, kept)
+        energies, factors, spectrum = quiet_spectrum(weights, kept)
         if not spectrum.all():
             return None
         weights = emphasis * _whitening(spectrum)
@@ -265,7 +265,7 @@ def floor(blocks: Blocks, scales: Array, guide: Array | None = None) -> Floor | 
     lowest, low, middle = (median(crossed[:, start : max(stop, start + 2)]) for start, stop in spans)
     rise, independent = math.log(middle / low), blocks.independent * kept
     kurtosis = functools.partial(_kurtosis, blocks, factors, spectrum)
-    relative = np.full(len(used), np.inf)
+    relative, scores = np.full(len(used), np.inf), (energies * scales)[read]
     relative[read] = scores / (ranked(scores, kept // 2) or 1)
     if guide is None:
         # Where there is little texture to keep out, the emphasis only biases what it weighs most.

@@ -27,11 +27,12 @@ _RICIAN_ROUNDS = 8
 
 def step(values: Array) -> float:
     """The spacing of the values if they lie on a grid, else zero."""
-    levels = np.unique(values.reshape(-1)[:: max(values.size // _FOR_STEP, 1) | 1]).astype(np.float64)
-    gaps = np.diff(levels)
-    if len(gaps) < 2 or gaps.min() < _ROUNDINGS * np.spacing(values.dtype.type(np.abs(levels).max())):
+    levels = np.sort(values.reshape(-1)[:: max(values.size // _FOR_STEP, 1) | 1])
+    gaps = np.subtract(levels[1:], levels[:-1], dtype=np.float64)
+    gaps = gaps[gaps > 0]
+    if len(gaps) < 2 or (least := gaps.min()) < _ROUNDINGS * np.spacing(max(-levels[0], levels[-1])):
         return 0.0
-    multiples = gaps / gaps.min()
+    multiples = gaps / least
     on_grid = np.abs(multiples - multiples.round()).max() < _OFF_GRID
     return float(gaps.sum() / multiples.round().sum()) if on_grid else 0.0
 

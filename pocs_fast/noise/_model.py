@@ -96,8 +96,9 @@ class Noise:
     kept: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for check in (_check_numbers, _check_curve, _check_profile, _check_spectrum, _check_parts):
-            vars(self).update(check(self))  # the class is frozen
+        given = vars(self)  # the class is frozen
+        for check in dict.fromkeys(check for name, default, check in _CHECKS if given[name] is not default):
+            given.update(check(self))
 
     def __eq__(self, other: object) -> bool:
         return _identity(self) == _identity(other) if isinstance(other, Noise) else NotImplemented
@@ -203,20 +204,36 @@ def _sequence(noise: Noise, name: str) -> tuple[Any, ...]:
 
 
 def _check_numbers(noise: Noise) -> dict[str, Any]:
-    sizes = ("sigma", "outliers", "outlier_size", "step")
-    found: dict[str, Any] = {name: checks.non_negative(name, getattr(noise, name)) for name in sizes}
-    found |= {name: checks.finite(name, getattr(noise, name)) for name in ("gain", "level")}
-    for name in ("correlation", "impulses"):
-        found[name] = tuple(checks.finite(name, value) for value in _sequence(noise, name))
-    clipped = tuple(None if v is None else checks.finite("clipped", v) for v in _sequence(noise, "clipped"))
-    if found["outliers"] > 0.5:
+    return {
+        "sigma": checks.non_negative("sigma", noise.sigma),
+        "step": checks.non_negative("step", noise.step),
+        "gain": checks.finite("gain", noise.gain),
+        "level": checks.finite("level", noise.level),
+        "rician": checks.flag("rician", noise.rician),
+    }
+
+
+def _check_outliers(noise: Noise) -> dict[str, Any]:
+    share, size = (checks.non_negative(name, getattr(noise, name)) for name in ("outliers", "outlier_size"))
+    if share > 0.5:
         raise ValueError("outliers must be at most 0.5")
-    if len(found["correlation"]) > 3 or not all(0 <= r <= _STRONGEST for r in found["correlation"]):
+    impulses = tuple(checks.finite("impulses", value) for value in _sequence(noise, "impulses"))
+    return {"outliers": share, "outlier_size": size, "impulses": impulses}
+
+
+def _check_correlation(noise: Noise) -> dict[str, Any]:
+    found = tuple(checks.finite("correlation", value) for value in _sequence(noise, "correlation"))
+    if len(found) > 3 or not all(0 <= r <= _STRONGEST for r in found):
         raise ValueError(f"correlation must be at most three numbers from 0 to {_STRONGEST}")
+    return {"correlation": found}
+
+
+def _check_clipped(noise: Noise) -> dict[str, Any]:
+    clipped = tuple(None if v is None else checks.finite("clipped", v) for v in _sequence(noise, "clipped"))
     low, high = clipped if len(clipped) == 2 else (1, 0)
     if low is not None and high is not None and low >= high:
         raise ValueError("clipped must be a pair (low, high), with low below high and None for no limit")
-    return found | {"clipped": clipped, "rician": checks.flag("rician", noise.rician)}
+    return {"clipped": clipped}
 
 
 def _check_curve(noise: Noise) -> dict[str, Any]:
@@ -267,3 +284,20 @@ def _check_parts(noise: Noise) -> dict[str, Any]:
     if np.linalg.matrix_rank(mixing / np.maximum(np.abs(mixing).max(axis=0), np.finfo(float).tiny)) < count:
         raise ValueError("mixing must be invertible")
     return found | {"mixing": read_only(mixing)}
+
+
+# Each field, its default and its check, in order. Defaults need none, and an estimate makes many a `Noise`.
+_CHECKS = [
+    (name, getattr(Noise, name, dataclasses.MISSING), check)
+    for check, names in {
+        _check_numbers: ("sigma", "step", "gain", "level", "rician"),
+        _check_outliers: ("outliers", "outlier_size", "impulses"),
+        _check_correlation: ("correlation",),
+        _check_clipped: ("clipped",),
+        _check_curve: ("curve",),
+        _check_profile: ("profile", "extent"),
+        _check_spectrum: ("spectrum",),
+        _check_parts: ("channels", "components", "kept", "mixing"),
+    }.items()
+    for name in names
+]

@@ -80,22 +80,25 @@ def cube_variances(power: Array) -> Array:
 def fit(measured: Sequence[tuple[Array, Array]]) -> Array:
     """The power, not yet scaled, that explains the (variances, their weights) of blocks of each size."""
     bins = measured[-1][0].shape
-    responses = [[_response(*pair) for pair in zip(one.shape, bins, strict=True)] for one, _ in measured]
-
-    def spread(values: Sequence[Array]) -> Array:
-        triples = zip(responses, values, measured, strict=True)
-        total: Array = np.sum(
-            [_along_axes([r.T for r in rs], v * weights) for rs, v, (_, weights) in triples], axis=0
-        )
-
-        return total
-
-    totals = spread([np.ones(one.shape) for one, _ in measured])
-    power = np.exp(spread([np.log(one) for one, _ in measured]) / totals)
+    # Planes and rows are taken as one axis, so that a response is two products.
+    terms = [
+        (*_responses(one.shape, bins), *(x.reshape(-1, one.shape[-1]) for x in (one, weights)))
+        for one, weights in measured
+    ]
+    totals = sum(down.T.dot(weights).dot(along) for down, along, _, weights in terms)
+    logs = sum(down.T.dot(weights * np.log(one)).dot(along) for down, along, one, weights in terms)
+    power: Array = np.exp(logs / totals)
+    terms = [(down, along, one * weights, weights) for down, along, one, weights in terms]
     for _ in range(_ROUNDS):
-        ratios = [one / _along_axes(rs, power) for rs, (one, _) in zip(responses, measured, strict=True)]
-        power *= spread(ratios) / totals
-    return np.asarray(power)
+        ratios = (down.T.dot(one / down.dot(power).dot(along.T)).dot(along) for down, along, one, _ in terms)
+        power *= functools.reduce(np.add, ratios) / totals
+    return power.reshape(bins)
+
+
+@functools.lru_cache(maxsize=64)
+def _responses(block: Shape, bins: Shape) -> tuple[Array, Array]:
+    across, down, along = (_response(*pair) for pair in zip(block, bins, strict=True))
+    return np.kron(across, down), along
 
 
 def from_correlation(correlation: Sequence[float]) -> Array:
@@ -115,8 +118,13 @@ def correlations(power: Array, lags: Shape) -> Array:
 
 def neighbour_correlation(power: Array) -> tuple[float, ...]:
     """The correlation between neighbours along planes, rows and columns."""
-    marginals = (np.moveaxis(power, axis, 0).mean(axis=(1, 2)) for axis in range(3))
-    return tuple(float((_covariances(np.array(1), len(one)) * one).sum() / one.mean()) for one in marginals)
+    marginals = (power.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(float(_neighbours(len(one)).dot(one) / one.sum()) for one in marginals)
+
+
+@functools.lru_cache(maxsize=64)
+def _neighbours(bins: int) -> Array:
+    return bins * _covariances(np.array(1), bins)
 
 
 def redundancy(power: Array) -> float:
@@ -145,18 +153,23 @@ def colour(white: Array, power: Array) -> Array:
     axes = [axis for axis in (-3, -2, -1) if sides[axis] > 1 and power.shape[axis] > 1]
     if not axes:
         return white
-    # Each of the FFT's frequencies stands for a cell, which may span two bins or, on a short axis, many.
+    for axis, index in enumerate(_cells(sides, power.shape, tuple(axes))):
+        power = power.take(index, axis).sum(axis=axis + 1) / index.shape[1]
+    shaped = np.fft.rfftn(white, axes=axes) * np.sqrt(power).astype(white.dtype)
+    return np.ascontiguousarray(np.fft.irfftn(shaped, [sides[axis] for axis in axes], axes), white.dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _cells(sides: Shape, shape: Shape, axes: Shape) -> list[Array]:
+    """Along each axis, the bins that each of the FFT's frequencies stands for: two or, on a short axis, many."""
     cells = []
     for axis in (-3, -2, -1):
-        n, bins = sides[axis], power.shape[axis]
+        n, bins = sides[axis], shape[axis]
         centres = np.zeros(1) if axis not in axes else np.arange(n // 2 + 1 if axis == axes[-1] else n) / n
         within = (np.arange(2 * -(-bins // n)) + 0.5) / (2 * -(-bins // n)) - 0.5
         folded = 2 * np.abs((np.add.outer(centres, within / n) + 0.5) % 1 - 0.5)
         cells.append(np.minimum((folded * bins).astype(np.intp), bins - 1))
-    for axis, index in enumerate(cells):
-        power = power.take(index, axis).mean(axis=axis + 1)
-    shaped = np.fft.rfftn(white, axes=axes) * np.sqrt(power).astype(white.dtype)
-    return np.ascontiguousarray(np.fft.irfftn(shaped, [sides[axis] for axis in axes], axes), white.dtype)
+    return cells
 
 
 def levelled(power: Array, flattening: float) -> Array:
@@ -181,15 +194,21 @@ def levelled(power: Array, flattening: float) -> Array:
 
 def _octaves(power: Array) -> tuple[Array, Array, Array, int] | None:
     """Each bin's octave, their log powers, the falls between them, and the steepest but for the lowest."""
-    axes = [(np.arange(bins) + 0.5) / bins if bins > 1 else np.zeros(1) for bins in power.shape]
-    radius = np.sqrt(functools.reduce(np.add.outer, [along**2 for along in axes]))
-    top = int(np.log2(max(power.shape))) - 1
-    if top < 2:
-        return None
-    octave = np.clip(np.floor(np.log2(radius)).astype(np.intp) + top + 1, 0, top).ravel()
-    if not np.bincount(octave, minlength=top + 1).all():
+    if (octave := _octave_of_bins(power.shape)) is None:
         return None
     # Each bin counts as much as its power, so that a streak's ridge is not averaged away.
     logs = np.log(np.bincount(octave, power.ravel() ** 2) / np.bincount(octave, power.ravel()))
     falls = logs[:-1] - logs[1:]
     return octave, logs, falls, 1 + int(np.minimum(falls[1:], _STEEP).argmax())
+
+
+@functools.lru_cache(maxsize=64)
+def _octave_of_bins(shape: Shape) -> Array | None:
+    """None if there are fewer than three octaves, or one has no bin."""
+    axes = [(np.arange(bins) + 0.5) / bins if bins > 1 else np.zeros(1) for bins in shape]
+    radius = np.sqrt(functools.reduce(np.add.outer, [along**2 for along in axes]))
+    top = int(np.log2(max(shape))) - 1
+    if top < 2:
+        return None
+    octave: Array = np.clip(np.floor(np.log2(radius)).astype(np.intp) + top + 1, 0, top).ravel()
+    return octave if np.bincount(octave, minlength=top + 1).all() else None
