@@ -36,7 +36,7 @@ def streaming():
         "TV value": (lambda: as_functional(pf.TV()).value(x, 1), 1),
         "block spectra": (lambda: measure(batch, 0, False, 1, 1), 2),
         "neighbour ranks": (lambda: flat_ranks(batch, 2, 1), 3),
-        "confine to local range": (lambda: _kernels.local.confine(x[None], out[None], 2, 1), 3),
+        "confine to local range": (lambda: _kernels.local.confine(x[None], y[None], 2, out[None], 1), 3),
     }
     copy, *times = race(lambda: np.copyto(out, x), *(call for call, _ in kernels.values()), repeats=3)
     report("the limit: memory copy", 2 * x.nbytes / copy / 1e9, "GB/s")
@@ -62,11 +62,11 @@ def in_cache():
     match = functools.partial(Matches, search, batch, np.zeros(1), np.ones(1), (0, 0, 0), box, 1)
     estimate = functools.partial(match().estimate, *batch, *batch, *np.empty((2, *batch.shape[1:]), x.dtype))
     kernels = {  # (call, passes, arithmetic operations a sample a pass, counted in the source)
-        "hyperplane step": (steps, 16, 18),
+        "hyperplane step": (steps, 16, 14),
         "TV prox iteration": (iterations(pf.TV()), 16, 20),
         "isotropic TV prox iteration": (iterations(pf.TV(True)), 16, 26),
         "filtered-variation prox iteration": (iterations(pf.FilteredVariation()), 16, 260),
-        "sliding DCT, Wiener": (lambda: sliding.shrink(x[None], 30, 1, pilot=x[None]), 1, 1800),
+        "sliding DCT, Wiener": (lambda: sliding.shrink(x[None], 30, 1, pilot=x[None]), 1, 1200),
         "sliding cubes, Wiener": (lambda: sliding.shrink_cubes(cube, 30, 1, pilot=cube), 1, 1850),
         # One reference to 36 samples. Each candidate's sample takes a subtraction and a multiply-add.
         "patch matching, 32×32 window": (match, 1, 2 * 32 * 32),

@@ -50,10 +50,10 @@ def real_frames():
         "a camera's own noise, three of CC", [p for _, *p in camera_pairs("cc")][::4], channel_axis=-1
     )
     heading("a frame tiled to 4096², over white noise at that size")
-    tiled = [np.tile(x, (8, 8)) for x in (noisy(photograph(512), 30), *(raw for _, raw in frames[1::3]))]
-    white, *times = race(*(functools.partial(pf.denoise, x, threads=2) for x in tiled), repeats=3)
-    for (name, *_), seconds in zip(microscopy()[1::3], times, strict=True):
-        report(name, seconds / white, "x", most=4, note=f"{seconds:.2f} s")
+    white = functools.partial(pf.denoise, np.tile(noisy(photograph(512), 30), (8, 8)), threads=2)
+    for name, _, raw in microscopy():
+        times = race(functools.partial(pf.denoise, np.tile(raw, (8, 8)), threads=2), white, repeats=3)
+        report(name, times[0] / times[1], "x", most=4, note=f"{times[0]:.2f} s")
 
 
 def drop_in():

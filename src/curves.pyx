@@ -118,7 +118,7 @@ cdef void evaluate(const double* knots, const double* values, Py_ssize_t size, c
                    double* out) noexcept nogil:
     # np.interp(x, knots, values), but the last line goes on if it rises. It is quickest if x is sorted.
     cdef Py_ssize_t k, at = 0
-    cdef double slope = 0
+    cdef double place, slope = 0
     cdef bint stale = size > 1
     for k in range(n):
         while at + 2 < size and x[k] >= knots[at + 1]:
@@ -127,8 +127,8 @@ cdef void evaluate(const double* knots, const double* values, Py_ssize_t size, c
             at, stale = at - 1, True
         if stale:
             slope, stale = (values[at + 1] - values[at]) / (knots[at + 1] - knots[at]), False
-        out[k] = values[at] + slope * larger((x[k] if slope > 0 else smaller(x[k], knots[size - 1])) - knots[at],
-                                             0.0)
+        place = x[k] if slope > 0 else smaller(x[k], knots[size - 1])
+        out[k] = values[at] + slope * larger(place - knots[at], 0.0)
 
 
 def table_at(const double[::1] knots, const double[::1] values, const double[::1] x):
@@ -243,8 +243,9 @@ cdef class Curves:
             self.rows[<int> X, at] = self.x[k]
             self.rows[<int> LOGS, at] = self.rows[<int> SCRATCH, at] = self.logs[k]
         for fold in range(2):
-            find_bands(&self.rows[<int> X, 0] + self.ends[fold], &self.rows[<int> SCRATCH, 0] + self.ends[fold],
-                       self.ends[fold + 1] - self.ends[fold], &self.halves[fold])
+            at = self.ends[fold]
+            find_bands(&self.rows[<int> X, 0] + at, &self.rows[<int> SCRATCH, 0] + at,
+                       self.ends[fold + 1] - at, &self.halves[fold])
 
     def bands(self):
         """How many bands of intensity there are, and the range of their median logs."""
@@ -266,9 +267,10 @@ cdef class Curves:
             return None
         with nogil:
             for fold in range(2):
-                curve, start = through(&self.halves[1 - fold], degree, self.x[0], self.x[n - 1]), self.ends[fold]
-                evaluate(curve.x, curve.y, curve.size, &self.rows[<int> X, start], self.ends[fold + 1] - start,
-                         predicted + start)
+                curve = through(&self.halves[1 - fold], degree, self.x[0], self.x[n - 1])
+                start = self.ends[fold]
+                evaluate(curve.x, curve.y, curve.size, &self.rows[<int> X, start],
+                         self.ends[fold + 1] - start, predicted + start)
             for k in range(n):
                 logs[k] = log(predicted[k])
             for k in range(n):
@@ -276,7 +278,7 @@ cdef class Curves:
         return found
 
     def difference(self, int degree, int other):
-        """The mean square, in logs, between two degrees that were held out; weighted by the first's variance."""
+        """The mean square, in logs, between two held-out degrees; weighted by the first's variance."""
         cdef double change, squares = 0, weights = 0
         cdef Py_ssize_t k
         for k in range(self.x.shape[0]):

@@ -1,4 +1,4 @@
-"""Pick the quiet blocks, and average what they hold. Bands are (bands, blocks), as `spectra.bands` gives them."""
+"""Pick the quiet blocks, and average what they hold. Bands are rows, as `spectra.bands` gives them."""
 
 from libc.float cimport FLT_MIN
 from libc.string cimport memcpy

@@ -38,9 +38,9 @@ cdef inline Py_ssize_t pitch_for(Py_ssize_t columns) noexcept nogil:
 
 
 cdef inline inlined step_run(vector* w, const vector* noise_map, Py_ssize_t back, Py_ssize_t down,
-                          vector* from_front, vector* from_above, Py_ssize_t first, Py_ssize_t last,
-                          const vector* has_next, vector* earlier, const vector* gains, const vector* bounds,
-                          int axes, bint uneven, int stride) noexcept nogil:
+                             vector* from_front, vector* from_above, Py_ssize_t first, Py_ssize_t last,
+                             const vector* has_next, vector* earlier, const vector* gains,
+                             const vector* bounds, int axes, bint uneven, int stride) noexcept nogil:
     # Registers `first` to `last` of a row. `back` and `down` are the offsets to the next plane and row: zero
     # at a border. `earlier` holds the last register of fluxes along the row, moved on by 0, 1 and 2 lanes.
     cdef vector g0 = gains[0], g1 = gains[1], g2 = gains[2], b0 = bounds[0], b1 = bounds[1], b2 = bounds[2]
@@ -69,9 +69,9 @@ cdef inline inlined step_run(vector* w, const vector* noise_map, Py_ssize_t back
         w[k] = here + move
 
 
-cdef inline inlined sweep(const Tile* t, vector* w, const vector* noise_map, vector* fluxes, Py_ssize_t margin,
-                       const double* gains, const double* bounds, int axes, bint uneven,
-                       int stride) noexcept nogil:
+cdef inline inlined sweep(const Tile* t, vector* w, const vector* noise_map, vector* fluxes,
+                          Py_ssize_t margin, const double* gains, const double* bounds, int axes, bint uneven,
+                          int stride) noexcept nogil:
     # Only rows within `margin` of the wanted box can still reach it; `stride` more give the first their flux.
     cdef Py_ssize_t i, j, at, back, down, lanes = lanes_of(w), plane = t.size[1] * t.pitch
     cdef Py_ssize_t count = pieces(t.size[2], lanes), inside = max(t.size[2] - stride, 0) // lanes
@@ -101,8 +101,8 @@ cdef inline inlined sweep(const Tile* t, vector* w, const vector* noise_map, vec
 
 
 cdef inline inlined sweep_any(const Tile* t, vector* w, const vector* noise_map, vector* fluxes,
-                           Py_ssize_t margin, const double* gains, const double* bounds, bint uneven,
-                           int stride) noexcept nogil:
+                              Py_ssize_t margin, const double* gains, const double* bounds, bint uneven,
+                              int stride) noexcept nogil:
     # Constant arguments let the compiler specialise the loops.
     if gains[0]:
         sweep(t, w, noise_map, fluxes, margin, gains, bounds, 3, uneven, 1)
@@ -194,7 +194,7 @@ def advance(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, rea
             real[:, :, ::1] scratch):
     """Run one step a row of `bounds` on `source`, and store the box at `origin` in `target`.
 
-    `noise_map` is None or like `source`. Rows are contiguous.
+    `noise_map` is None or like `source`. Rows are contiguous. Strides are 1 unless the arrays are images.
     `scratch` is (threads, 2, buffer_size), with a third buffer for a noise map.
     """
     cdef Py_ssize_t[3] at = origin
@@ -203,6 +203,8 @@ def advance(const real[:, :, :, :] source, const real[:, :, :, :] noise_map, rea
     cdef bint uneven = noise_map is not None
     cdef int threads = <int> scratch.shape[0]
     cdef const int* each = NULL
+    if strides.shape[0] != bounds.shape[0]:
+        raise ValueError("each step needs a stride")
     if strides.shape[0]:
         each = &strides[0]
     for a in range(3):
@@ -323,7 +325,8 @@ def trial_step(real[:, :, ::1] state, sides, double length, int stride, const do
             step_tile(&t, &state[p, ITERATE + twin, 0],
                       &state[p, NOISE_MAP + twin, 0] if state.shape[1] > NOISE_MAP else <real*> NULL,
                       &scratch[threadid(), 0], 0, &terms[1, 0], &bounds[0], stride)
-        measure_patch(&t, &state[p, 0, 0], state.shape[2], &terms[0, 0], &scratch[threadid(), 0], &found[p, 0])
+        measure_patch(&t, &state[p, 0, 0], state.shape[2], &terms[0, 0], &scratch[threadid(), 0],
+                      &found[p, 0])
     for p in range(state.shape[0]):
         distance, response, cost = distance + found[p, 0], response + found[p, 1], cost + found[p, 2]
     return distance, response, cost

@@ -174,13 +174,14 @@ cdef class Levels:
         """The loss if each fold is predicted by the other's grid of this shape."""
         cdef Py_ssize_t[3] sides = shape
         cdef double[:, ::1] room = np.empty((penalty.shape[0] + 2, penalty.shape[0]))
-        cdef double found = 0
+        cdef double predicted, found = 0
         cdef Py_ssize_t k
         with nogil:
             for k in range(2):
                 self.through(sides, &penalty[0, 0], <int> k, &room[2, 0], &room[k, 0])
             for k in range(self.logs.shape[0]):
-                found += miss(self.logs[k] - interpolated(&room[self.folds[k], 0], sides, &self.positions[k, 0]))
+                predicted = interpolated(&room[self.folds[k], 0], sides, &self.positions[k, 0])
+                found += miss(self.logs[k] - predicted)
         return found
 
     def fitted(self, shape, const double[:, ::1] penalty):

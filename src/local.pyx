@@ -110,7 +110,7 @@ cdef void confine_segment(const real[:, :, ::1] x, const real* w, real* out, Py_
 
 def confine(const real[:, :, ::1] x, const real[:, :, ::1] w, Py_ssize_t reach, real[:, :, ::1] out,
             int threads):
-    """out = each sample of w clipped to the range of x within `reach` rows and columns and two planes of it."""
+    """out = w clipped to the range of x within `reach` rows and columns and two planes of it."""
     cdef Py_ssize_t task, i, j, each = pieces(x.shape[2], SEGMENT)
     if not 0 <= reach <= FARTHEST:
         raise ValueError(f"reach must be from 0 to {FARTHEST}")

@@ -86,7 +86,7 @@ cdef void skew_strip(const real* events, const real* noise_map, real scale, real
 
 def skewness(const real[::1] events, double scale, const real[::1] noise_map, double least, real[::1] out,
              int threads):
-    """With e = scale * events and m = max(noise_map, least): out = e / m; return the sums of m², e m, e m²."""
+    """With e = scale * events and m = max(noise_map, least): out = e / m; return sums of m², e m, e m²."""
     cdef Py_ssize_t i, n = events.shape[0]
     found = np.empty((pieces(n, STRIP), 3))
     cdef double[:, ::1] sums = found

@@ -1,7 +1,7 @@
 """Level the regions of an array that are flat but for small ripples.
 
-A row is cut into runs wherever it steps by more than a limit, and runs are joined, by union and find, wherever
-they lie that close to the row above or the plane in front.
+A row is cut into runs wherever it steps by more than a limit, and runs are joined, by union and find,
+wherever they lie that close to the row above or the plane in front.
 """
 
 from common cimport magnitude, real

@@ -124,31 +124,58 @@ def combine(const real[::1] x, double a, const real[::1] y, double b, double c, 
                       &out[i * BLOCK], min(<Py_ssize_t> BLOCK, n - i * BLOCK))
 
 
-cdef inline double interpolated(double x, const double* knots, const double* values,
-                                Py_ssize_t n) noexcept nogil:
-    # np.interp(x, knots[:n], values[:n])
-    cdef Py_ssize_t half, low = 0
-    if not knots[0] < x < knots[n - 1]:
-        return values[0] if x <= knots[0] else values[n - 1]
-    n -= 1
-    while n > 1:
-        half = n // 2
-        low += half * (knots[low + half] <= x)
-        n -= half
-    return (values[low + 1] - values[low]) / (knots[low + 1] - knots[low]) * (x - knots[low]) + values[low]
+cdef enum:
+    MOST_KNOTS = 256
+    CELLS = 2048
 
 
-cdef void unfold_run(real* x, const real* level, double limit, double deviation, const double* means,
-                     const double* biases, Py_ssize_t knots, bint rician, Py_ssize_t n) noexcept nogil:
+cdef struct Table:
+    # A broken line, and for each of CELLS equal parts of its span, the last knot before its start.
+    const double* knots
+    const double* values
+    Py_ssize_t size
+    double scale
+    double[MOST_KNOTS] slopes
+    unsigned char[CELLS + 1] before
+
+
+cdef void tabulate(Table* table, const double* knots, const double* values, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t k, low = 0
+    table.knots, table.values, table.size, table.scale = knots, values, n, CELLS / (knots[n - 1] - knots[0])
+    for k in range(n - 1):
+        table.slopes[k] = (values[k + 1] - values[k]) / (knots[k + 1] - knots[k])
+    for k in range(CELLS + 1):
+        while low + 2 < n and (knots[low + 1] - knots[0]) * table.scale < k:
+            low += 1
+        table.before[k] = <unsigned char> low
+
+
+cdef inline double interpolated(double x, const Table* table) noexcept nogil:
+    # np.interp(x, knots, values)
+    cdef const double* knots = table.knots
+    if not knots[0] < x < knots[table.size - 1]:
+        return table.values[0] if x <= knots[0] else table.values[table.size - 1]
+    cdef Py_ssize_t low = table.before[<Py_ssize_t> ((x - knots[0]) * table.scale)]
+    while knots[low + 1] <= x:
+        low += 1
+    return table.slopes[low] * (x - knots[low]) + table.values[low]
+
+
+cdef void unfold_strip(real* x, const real* level, double limit, double deviation, const Table* table,
+                       bint rician, Py_ssize_t n) noexcept nogil:
+    cdef real[STRIP] means
     cdef Py_ssize_t k
-    cdef real mean, local
+    cdef int near = 0
+    cdef real mean, local, farthest = <real> (INFINITY if rician else table.knots[table.size - 1])
     cdef double bias, truth
     for k in range(n):
-        local = 1 if level == NULL else level[k]
-        mean = (x[k] - <real> limit) / (<real> deviation * local)
-        if not 0 < mean < (INFINITY if rician else means[knots - 1]):  # with no noise, it is not finite
+        means[k] = (x[k] - <real> limit) / (<real> deviation * (1 if level == NULL else level[k]))
+        near |= (0 < means[k]) & (means[k] < farthest)
+    for k in range(n if near else 0):
+        mean, local = means[k], 1 if level == NULL else level[k]
+        if not 0 < mean < farthest:  # with no noise, it is not finite
             continue
-        bias = interpolated(mean, means, biases, knots)
+        bias = interpolated(mean, table)
         if rician:
             truth = mean * sqrt(larger(1 - bias / max(mean, 1) / max(mean, 1), 0.0))
         else:
@@ -164,7 +191,11 @@ def unfold(real[::1] x, const real[::1] level, double limit, double deviation, c
     """
     cdef Py_ssize_t i, at, n = x.shape[0]
     cdef bint even = level is None
-    for i in prange(pieces(n, BLOCK), nogil=True, num_threads=threads, schedule="dynamic"):
-        at = i * BLOCK
-        unfold_run(&x[at], <const real*> NULL if even else &level[at], limit, deviation, &means[0],
-                   &biases[0], means.shape[0], rician, min(<Py_ssize_t> BLOCK, n - at))
+    cdef Table table
+    if not 2 <= means.shape[0] <= MOST_KNOTS:
+        raise ValueError(f"the table must have from 2 to {MOST_KNOTS} rows")
+    tabulate(&table, &means[0], &biases[0], means.shape[0])
+    for i in prange(pieces(n, STRIP), nogil=True, num_threads=threads, schedule="dynamic", chunksize=64):
+        at = i * STRIP
+        unfold_strip(&x[at], <const real*> NULL if even else &level[at], limit, deviation, &table, rician,
+                     min(<Py_ssize_t> STRIP, n - at))

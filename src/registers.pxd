@@ -40,7 +40,7 @@ cdef extern from *:
       PF_INLINE type pf_larger_##s(type a, type b) { return PF_LARGER(s, a, b); } \\
       PF_INLINE type pf_multiply_add_##s(type a, type b, type c) { return PF_MULTIPLY_ADD(s, a, b, c); } \
       PF_INLINE type pf_clip_##s(type x, type bound) { return PF_CLIP(s, x, bound); } \\
-      PF_INLINE type pf_above_##s(type a, type b, type x) { type zero = {0}; return pf_choose(a > b, x, zero); }
+      PF_INLINE type pf_above_##s(type a, type b, type x) { type o = {0}; return pf_choose(a > b, x, o); }
 
     #ifdef PF_X86
       #define PF_SMALLER(s, a, b) PF_X86(min_p##s)(a, b)

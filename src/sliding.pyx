@@ -1,7 +1,7 @@
 """Shrinkage in sliding 8×8 DCT blocks, with the overlapping results averaged.
 
-Each lane of a register has one block position, and a register goes down a tile. A row is transformed along its
-length once, for the eight blocks that it is part of, and transformed back once when they have all been added.
+Each lane of a register has one block position, and a register goes down a tile. A row is transformed along
+its length once, for the eight blocks that it is part of, and back once when they have all been added.
 A sample's terms are added in the same order wherever the tiles are cut.
 
 The transform is that of Arai, Agui and Nakajima (1988), which leaves a factor on each coefficient.
@@ -92,7 +92,8 @@ cdef inline inlined add_blocks(const vector* rows, const vector* pilots, const v
             guide, limit, variance = kept[8 * v + u], table[8 * v + u], table[64 + 8 * v + u]
             gain = guide * guide
             if wiener:
-                gain = gain / (multiply_add(guide, guide, limit) if plain else multiply_add(limit, level, gain))
+                limit = multiply_add(guide, guide, limit) if plain else multiply_add(limit, level, gain)
+                gain = gain / limit
                 kept[8 * v + u] = gain
                 other, noise = noise, multiply_add(gain, gain if plain else gain * variance, other)
             else:
@@ -171,7 +172,8 @@ cdef void shrink_tile(const Job* job, vector* x, Py_ssize_t first, Py_ssize_t ro
                 for i in range(72):
                     sums[i] = sums[i + 9]
             if top >= REACH:
-                moved(at, -2 * REACH * job.pitch)[0] = finished(sums, earlier + 2 * REACH * (top - REACH), unit)
+                at = moved(at, -2 * REACH * job.pitch)
+                at[0] = finished(sums, earlier + 2 * REACH * (top - REACH), unit)
 
 
 cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
@@ -211,8 +213,9 @@ cdef void load_tile(const Job* job, const real[:, :, :] x, Py_ssize_t plane, Py_
         buffer += job.pitch
 
 
-cdef void run_tile(const Job* job, const real[:, :, :] x, const real[:, :, :] pilot, const real[:, :, :] levels,
-                   real[:, :, :] out, Py_ssize_t index, real* buffer) noexcept nogil:
+cdef void run_tile(const Job* job, const real[:, :, :] x, const real[:, :, :] pilot,
+                   const real[:, :, :] levels, real[:, :, :] out, Py_ssize_t index,
+                   real* buffer) noexcept nogil:
     cdef Py_ssize_t i, down = pieces(x.shape[1], job.rows), along = pieces(x.shape[2], job.columns)
     cdef Py_ssize_t plane = index // (down * along)
     cdef Py_ssize_t top = index // along % down * job.rows, left = index % along * job.columns
@@ -248,7 +251,7 @@ cdef double squared_factor(int frequency) noexcept:
 def filter_blocks(const real[:, :, :] x, const real[:, :, :] pilot, const real[:, :, :] levels,
                   const double[:, :] variances, double unit, Py_ssize_t stride, Py_ssize_t phase, tile,
                   real[:, :, :] out, real[:, ::1] scratch):
-    """Shrink (planes, rows, columns), each plane mirrored at its borders. `scratch` is (threads, scratch_size).
+    """Shrink (planes, rows, columns), mirrored at their borders. `scratch` is (threads, scratch_size).
 
     Coefficient (u, v) of a block of unit * x is compared with variances[u, v] times the block's entry in
     `levels`, if given; all are positive. Without a pilot it is dropped unless its square is larger.

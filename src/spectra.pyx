@@ -82,7 +82,8 @@ cdef void load_blocks(const real* x, const Py_ssize_t* starts, const Py_ssize_t*
 
 
 cdef void centre(floats* x, Py_ssize_t size, floats* found) noexcept nogil:
-    # x -= x.mean(0); found = that mean, and with s = (x ** 2).sum(0): s, (x ** 3).sum(0) / s, (x ** 4).sum(0) / s ** 2
+    # x -= x.mean(0); found = that mean, and with s = (x ** 2).sum(0):
+    # s, (x ** 3).sum(0) / s, (x ** 4).sum(0) / s ** 2
     cdef Py_ssize_t u, each = LANES // FLOATS
     cdef floats middle = splat(x, 0), second = middle, third = middle, fourth = middle, inverse, share
     for u in range(size):

@@ -85,3 +85,15 @@ def test_a_large_image_ends_no_higher_than_scikit_images(eps, noise, rng):
         assert ours.dtype == x.dtype
         theirs = restoration.denoise_tv_chambolle(x, weight, eps)
         assert objective(ours, weight) <= objective(theirs, weight) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("scene", ["points", "stripes"])
+def test_a_noise_free_graphic_ends_no_higher_than_scikit_images(scene, rng):
+    """There scikit-image stops far nearer the minimum than on a photograph."""
+    x = 1.0 * (rng.random((200, 200)) < 0.002 if scene == "points" else np.indices((200, 200))[1] // 4 % 2)
+    for weight in np.abs(np.diff(x)).mean() * np.array([0.1, 0.3, 1, 2, 8, 15, 30]):
+        ours, theirs = (
+            np.square(w - x).sum() / 2 + weight * pf.TV(True)(w)
+            for w in (denoise_tv_chambolle(x, weight), restoration.denoise_tv_chambolle(x, weight))
+        )
+        assert ours <= theirs

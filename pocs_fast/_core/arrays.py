@@ -52,7 +52,7 @@ def is_native(x: Array) -> bool:
 
 
 def copy_boxes(x: Array, corners: ArrayLike, out: Array, threads: int) -> None:
-    """Fill (channels, boxes, planes, rows, columns) with the boxes of planar `x` that start at these corners."""
+    """Fill (channels, boxes, planes, rows, columns) with the boxes of planar `x` at these corners."""
     starts = np.array(corners, np.intp).reshape(-1, 3)
     if x.dtype == out.dtype and x.dtype in (np.float32, np.float64) and x.flags.aligned and out.flags.aligned:
         _kernels.channels.copy_boxes(x, starts, out, share(threads, out.size))
@@ -137,8 +137,8 @@ def aligned(shape: Shape, dtype: np.dtype[Any], lead: int = 0, *, zeroed: bool =
 def make_room(size: int) -> None:
     """Let about so many bytes of temporary arrays be reused, rather than fetched from the system each time.
 
-    glibc keeps freed memory up to twice the largest block that it has had back, and returns the rest. Faulting
-    those pages in again can take a third of a call. The block made here is never touched, and costs nothing.
+    glibc keeps freed memory up to twice the largest block that it has had back, and returns the rest.
+    Faulting those pages in again can take a third of a call. The block made here is never touched.
     """
     np.empty(min(size // 2, _LARGEST_KEPT), np.uint8)
 

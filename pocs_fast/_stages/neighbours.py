@@ -21,7 +21,7 @@ _TRIANGLE = (1 / 9, 2 / 9, 3 / 9)
 
 
 def convolve(x: Array, taps: Sequence[float], axes: int, threads: int) -> Array:
-    """Filter along each of the last axes by five symmetric taps, given up to the centre. Borders are mirrored."""
+    """Filter the last axes by five symmetric taps, given up to the centre. Borders are mirrored."""
     found, weights, team = native(x), np.array(taps, x.dtype), share(threads, x.size)
     if axes != 2:
         lines = found.reshape(math.prod(x.shape[:-axes]), x.shape[-axes], -1)
@@ -44,7 +44,9 @@ def flat_ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[
     excess, spread = both = np.empty((2, x.size), x.dtype)
     both[:, : offsets[-1]] = both[:, -offsets[-1] :] = 0
     if x.size > 2 * offsets[-1]:
-        _kernels.local.rank(x.reshape(-1), np.array(offsets, np.intp), third, excess, spread, share(threads, x.size))
+        _kernels.local.rank(
+            x.reshape(-1), np.array(offsets, np.intp), third, excess, spread, share(threads, x.size)
+        )
     return excess.reshape(x.shape), spread.reshape(x.shape)
 
 

@@ -60,7 +60,9 @@ def shrink(
         tile[1] = -(-tile[1] // team)
     scratch = aligned((team, _kernels.sliding.scratch_size(tile)), planes.dtype, zeroed=False)
     variances = np.ones((SIDE, SIDE)) if spectrum is None else np.asarray(spectrum, float).reshape(SIDE, SIDE)
-    _kernels.sliding.filter_blocks(planes, pilot, levels, variances, 1 / scale, stride, phase, tile, out, scratch)
+    _kernels.sliding.filter_blocks(
+        planes, pilot, levels, variances, 1 / scale, stride, phase, tile, out, scratch
+    )
     return out
 
 

@@ -52,7 +52,9 @@ class Smoothing(Stage):
     def scaled(self, factors: Sequence[float]) -> Self:
         """The stage that smooths each group so many times as much."""
         pairs = zip(self.strengths, factors, strict=True)
-        return dataclasses.replace(self, strengths=tuple(self._scale(one, f) if f else () for one, f in pairs))
+        return dataclasses.replace(
+            self, strengths=tuple(self._scale(one, f) if f else () for one, f in pairs)
+        )
 
     @staticmethod
     @abstractmethod

@@ -78,7 +78,9 @@ class Steps(Smoothing):
                     stepper.run(source[:, item], box, target[:, item], lengths[steps], threads)
             else:
                 local = None if noise_map is None else noise_map[0]
-                stepper.run(source[0], box, target[0][:, *box], lengths[steps], threads, local, strides[steps])
+                stepper.run(
+                    source[0], box, target[0][:, *box], lengths[steps], threads, local, strides[steps]
+                )
         return work.replace(estimate=done)
 
     def reach(self, layout: Layout) -> Shape | None:
@@ -89,7 +91,9 @@ class Steps(Smoothing):
 
     def stopped(self, iterations: int) -> Self:
         strengths = tuple(one[:iterations] for one in self.strengths)
-        return dataclasses.replace(self, strengths=strengths, strides=tuple(one[:iterations] for one in self.strides))
+        return dataclasses.replace(
+            self, strengths=strengths, strides=tuple(one[:iterations] for one in self.strides)
+        )
 
     def scaled(self, factors: Sequence[float]) -> Self:
         stage = super().scaled(factors)
@@ -100,12 +104,12 @@ class Steps(Smoothing):
         return dataclasses.replace(stage, strides=strides)
 
     def to_json(self) -> dict[str, Any]:
-        return super().to_json() | ({"strides": plain(self.strides)} if any(self.strides) else {})
+        return super().to_json() | {"strides": plain(self.strides)}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
         stage = super().from_json(fields, channels)
-        strides = tuple(tuple(checks.count("strides", n) for n in one) for one in fields.get("strides", ()))
+        strides = tuple(tuple(checks.count("strides", n) for n in one) for one in fields["strides"])
         if len(strides) not in (0, len(stage.strengths)) or any(
             one and (len(one) != len(lengths) or max(one) > WIDEST)
             for one, lengths in zip(strides, stage.strengths, strict=False)

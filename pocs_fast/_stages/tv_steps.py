@@ -90,4 +90,6 @@ class TVStepper(Stepper):
         bounds = np.array(lengths)[:, None] * (self.bounds if noise_map is None else self.bounds / 2)
         np.minimum(bounds, np.finfo(dtype).max / 4, out=bounds)
         each = np.array(strides, np.intc)
-        kernel.advance(source, noise_map, target, corner(inner), tile, self.gains, bounds, each, self._scratch)
+        kernel.advance(
+            source, noise_map, target, corner(inner), tile, self.gains, bounds, each, self._scratch
+        )

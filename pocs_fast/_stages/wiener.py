@@ -51,7 +51,7 @@ class Wiener(Stage):
                 refined[at] = work.estimate[at]
                 continue
             fine_weight, coarse_weight = self.blend_weights[at[0]].tolist()
-            fine, coarse = self.corrections(work, *at, run.threads)
+            fine, coarse = self.corrections(work, at[0], at[1], run.threads)
             vectors.combine(fine_weight, fine, coarse_weight, coarse, run.threads, fine)
             vectors.combine(1, work.estimate[at], 1, fine, run.threads, refined[at])
         return work.replace(estimate=refined)
@@ -82,7 +82,9 @@ class Wiener(Stage):
                 coarse[at] = blurred[at]
                 continue
             level = None if levels is None else levels[at]
-            shrink(x[at], sigma, threads, pilot=pilot[at], spectrum=coarse_spectrum, levels=level, out=coarse[at])
+            shrink(
+                x[at], sigma, threads, pilot=pilot[at], spectrum=coarse_spectrum, levels=level, out=coarse[at]
+            )
         factor = 2 if self.checkered else 1
         vectors.combine(factor, coarse, -factor, blurred, threads, coarse)
         return vectors.combine(1, fine, -1, smooth, threads, fine), blur(coarse)
@@ -100,4 +102,4 @@ class Wiener(Stage):
         blend_weights = numbers("blend_weights", fields["blend_weights"], (channels, 2), 0)
         if blend_weights[sigmas == 0].any():
             raise ValueError("blend_weights must be zero where sigmas is")
-        return cls(sigmas, spectra, blend_weights, checks.flag("checkered", fields.get("checkered", False)))
+        return cls(sigmas, spectra, blend_weights, checks.flag("checkered", fields["checkered"]))

@@ -41,7 +41,9 @@ def pays(x: Array, scales: Sequence[float], weight: float) -> bool:
 
 def iterations(gap: float) -> int:
     """How many iterations a coarse grid is worth, if the finest is to reach this relative gap."""
-    return round(min(_ITERATIONS * (_GAP / gap) ** INVERSE_RATE, _MOST_ITERATIONS)) if gap else _MOST_ITERATIONS
+    return (
+        round(min(_ITERATIONS * (_GAP / gap) ** INVERSE_RATE, _MOST_ITERATIONS)) if gap else _MOST_ITERATIONS
+    )
 
 
 def levelled(w: Array, weight: float, step: float) -> Array | None:

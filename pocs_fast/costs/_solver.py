@@ -174,7 +174,7 @@ class Pace:
 def solve(
     solver: Solver, x: Array, weight: float, control: Control, passable: float = 0, of_distance: float = 0
 ) -> tuple[Array, Info]:
-    """Run a prox until its gap is within the tolerance, or within the share `of_distance` of ``|w - x|² / 2``.
+    """Run a prox until its gap is within the tolerance, or the share `of_distance` of ``|w - x|² / 2``.
 
     A relative gap up to `passable` is no failure.
     """

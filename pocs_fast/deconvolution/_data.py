@@ -56,7 +56,7 @@ def prepare(
         found.append(one)
 
     sigmas = np.array([channel.sigma for channel in channels])
-    mixing = _colour.mixing(sample.patches, sigmas.tolist()) if mix else None
+    mixing = _colour.mixing(sample.patches, sigmas.tolist(), grid.threads) if mix else None
     problem = Problem(grid, channels, None if mixing is None else mixing * (sigmas / sigmas.mean()))
     if mixing is None:
         scenes = [one.scene(sigma) for one, sigma in zip(periodograms, sigmas.tolist(), strict=True)]

@@ -34,7 +34,9 @@ def _fit(
 ) -> tuple[float, Wiener]:
     """By how much the risk falls with these blocks, and their stage."""
     weights, fall, size = np.zeros((len(components), 2)), 0.0, twins.draws[0].size
-    stage = Wiener(np.array([one.sigma for one in components]), np.array(spectra), weights, twins.work.layout.axes > 1)
+    stage = Wiener(
+        np.array([one.sigma for one in components]), np.array(spectra), weights, twins.work.layout.axes > 1
+    )
 
     for index, noise in enumerate(components):
         if not noise.sigma or not twins.draws[index].any() or size == 1:

@@ -98,5 +98,7 @@ def _correlations(x: Array) -> list[float]:
 def _idle(noisy: Array, removed: Array, sample: Probed) -> bool:
     if not sample.sigma or vectors.norm(removed) / sample.sigma > math.sqrt(_NOTHING * removed.size):
         return False
-    steps = np.diff(noisy) / sample.sigma
-    return bool(steps.size) and 2 / _EVIDENT > float(np.square(steps).mean()) > 2 * _EVIDENT
+    if not (steps := np.diff(noisy)).size:
+        return False
+    usual = vectors.norm(steps) / math.sqrt(2 * steps.size) / sample.sigma
+    return 1 / _EVIDENT > usual * usual > _EVIDENT

@@ -188,7 +188,9 @@ class Recipe(NamedTuple):
         if halo is not None and in_place and len(self.stages) == 1 and isinstance(first, Steps):
             stepper = first.stepper(self.layout)  # steps alone go straight from source to target
             for block in blocks(sides, halo, _BLOCK):
-                for group, (lengths, strides) in zip(first.groups(len(source)), first.schedules(), strict=True):
+                for group, (lengths, strides) in zip(
+                    first.groups(len(source)), first.schedules(), strict=True
+                ):
                     stepper.run(
                         source[group, *block.source],
                         block.inner,

@@ -55,7 +55,8 @@ class Measures(NamedTuple):
     slope: float  # |subgradient|²
 
 
-#: A trial yields the measures at the start, then takes a step of each length (in sigmas) and stride it is sent.
+#: A trial yields the measures at the start, then takes each step it is sent: a length in sigmas
+#: and a stride.
 Trial: TypeAlias = Generator[Measures, tuple[float, int], None]
 
 
@@ -92,7 +93,9 @@ def search(stepper: Stepper, sample: Probed, pilot: bool, max_iter: int | None, 
         "cost": [one.cost * sigma / size for one in seen],
     }
     strength = tuple(length * sigma for length in lengths[:best])
-    return Search(strength, best < len(lengths), history, tuple(strides[:best]) if may_stride and best > plain else ())
+    return Search(
+        strength, best < len(lengths), history, tuple(strides[:best]) if may_stride and best > plain else ()
+    )
 
 
 def _trial(stepper: Stepper, sample: Probed, threads: int) -> Trial:

@@ -62,7 +62,7 @@ class Blocks:
         return found
 
     def shares(self, factors: Array, whitening: Array) -> Array:
-        """Each coefficient's share of its block's whitened energy, and that squared; summed where `factors`."""
+        """Each coefficient's share of its block's whitened energy, and its square; summed over some."""
         return self._totals(factors, whitening.astype(np.float32))
 
     def _totals(self, factors: Array, whitening: Array | None) -> Array:

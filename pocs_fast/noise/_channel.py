@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _kernels
+from .._core import vectors
 from .._core.types import Array, Shape
 from .._kernels.threads import share
 from .._stages.neighbours import flat_ranks
@@ -149,6 +150,11 @@ class Channel:
         excess = self.ranks()[0] / self.patches.dtype.type(self.unit)
         return self.unit * min(float(excess.clip(0).mean()), -float(excess.clip(max=0).mean())) / _MEAN_EXCESS
 
+    def sigma(self, variance: float) -> float:
+        """The deviation for a variance in the blocks' units; zero if it is less than the data's rounding."""
+        found = math.sqrt(variance)
+        return self.unit * found if found > vectors.rounding(self.patches) else 0.0
+
     def in_units(self, intensity: Any) -> Any:
         """Intensities in the blocks' units, from the lowest sample up."""
         return intensity / self.unit - self.low / self.unit
@@ -162,7 +168,7 @@ class Channel:
 
 @functools.lru_cache(maxsize=16)
 def _cells(origins: bytes, batch: Shape, extent: Shape, block: Shape, staggered: bool) -> Cells:
-    """The cells of the blocks in patches with these corners. All channels, and frames of one size, share them."""
+    """The cells of the blocks in patches with these corners. Channels, and equal frames, share them."""
     corners = corners_of(batch, block, staggered)[0]
     starts = np.frombuffer(origins, np.intp).reshape(-1, 3)[corners[:, 0]] + corners[:, 1:]
     return Cells.of(starts + (np.array(block) - 1) / 2, extent, block)

@@ -44,7 +44,7 @@ class Table(NamedTuple):
     @property
     def steepness(self) -> float:
         """The range of the variances over that of the intensities."""
-        variances = self.variances.tolist()
+        variances: list[float] = self.variances.tolist()
         return (max(variances) - min(variances)) / (float(self.intensities[-1] - self.intensities[0]) or 1)
 
     @property

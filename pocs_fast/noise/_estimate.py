@@ -113,7 +113,7 @@ def white_sigma(channel: Channel) -> float:
     if channel.empty:
         return 0.0
     blocks, usable = channel.fine()
-    return channel.unit * math.sqrt(_floor.white_variance(blocks, usable.astype(float)))
+    return channel.sigma(_floor.white_variance(blocks, usable.astype(float)))
 
 
 def _fit_without_outliers(channel: Channel, kind: str | None) -> _Fit:
@@ -266,7 +266,7 @@ def _component(
         if colour is not None:
             return _described(channel, colour)
     blocks, usable = channel.fine()
-    sigma = channel.unit * math.sqrt(_floor.white_variance(blocks, scales(blocks, usable)))
+    sigma = channel.sigma(_floor.white_variance(blocks, scales(blocks, usable)))
     return Noise(_white_under(luminance, channel, sigma, curved) if sigma else 0)
 
 

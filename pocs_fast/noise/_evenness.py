@@ -72,9 +72,9 @@ class Evenness:
     def describe(self, variance: float, rest: Noise) -> Noise:
         """The noise of this evenness and mean variance, in the data's units; `rest` gives all else."""
         channel, table = self.channel, self.curve
-        terms: dict[str, Any] = {"sigma": channel.unit * math.sqrt(variance), "clipped": self.clipped}
+        terms: dict[str, Any] = {"sigma": channel.sigma(variance), "clipped": self.clipped}
         terms |= {"gain": 0.0, "level": 0.0, "curve": (), "profile": None}
-        if not variance or not self.varies:
+        if not terms["sigma"] or not self.varies:
             return replace(rest, **terms)
         typical = self.mean
         if self.level is not None:

@@ -150,7 +150,7 @@ class Colouring:
         return self._blocks.bands(weights).reshape(*weights.shape[:2], -1), expected, size
 
     def among(self, marked: Array, variances: Array) -> tuple[float, float]:
-        """That of the quietest quarter of some blocks with these expected variances; and its standard error."""
+        """That of the quietest quarter of some blocks with these expected variances; and its error."""
         (bands, expected, size), independent = self._bands, self._blocks.independent
         sums, fewest, count = np.zeros(len(expected)), int(_QUIET_BLOCKS / independent), 0
         for half in bands:

@@ -161,7 +161,7 @@ def colour(white: Array, power: Array) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _cells(sides: Shape, shape: Shape, axes: Shape) -> list[Array]:
-    """Along each axis, the bins that each of the FFT's frequencies stands for: two or, on a short axis, many."""
+    """Along each axis, the bins that each of the FFT's frequencies spans: on a short axis, many."""
     cells = []
     for axis in (-3, -2, -1):
         n, bins = sides[axis], shape[axis]

@@ -44,6 +44,9 @@ _UNFOLDINGS = 4
 _ALIKE = 0.75
 # The calm blocks excuse the loud ones for being this far from the spectrum at most, in logs.
 _MOST_EXCUSED = 0.8
+# If large photons follow the same law without the loudest blocks, those are excused this much more. The
+# allowance for chance vanishes on a large frame, where a detector's slight blur would else pass for stars.
+_SAME_LAW_EXCUSES = 0.2
 # Texture that raises the variance by some factor colours it by at least this power of that factor.
 _TEXTURE_COLOUR = 1 / 3
 
@@ -165,7 +168,8 @@ def _uncontradicted(
             break
         # Crowded stars follow the law of large photons. But noise of those would hide any scene.
         large_events = found.curve.steepness > _SMALL_EVENT * math.sqrt(median(expected))
-        loud, textured = _loudest(colouring, trusted, expected, strict=large_events)
+        loud, excess = _loudest(colouring, trusted, expected, strict=large_events)
+        textured = excess > 0
         if found.level is not None and (loud & picked).any():  # stripes leave it ragged too
             scatter = np.log(variances[loud & picked] / expected[loud & picked]).std()
             textured |= (
@@ -175,7 +179,7 @@ def _uncontradicted(
             )
         shot = found.curve.straight and found.level is None
         same_law = shot and before is not None and abs(math.log(found.curve.slope / before)) < _SAME_GAIN
-        if not textured or (same_law and not large_events):
+        if not textured or (same_law and (not large_events or excess < _SAME_LAW_EXCUSES)):
             return found
         trusted, before = trusted & ~loud, found.curve.slope if shot else None
         richest = LINE if found.level is None else richest
@@ -184,8 +188,8 @@ def _uncontradicted(
     return Evenness(channel)
 
 
-def _loudest(colouring: _floor.Colouring, among: Array, expected: Array, strict: bool) -> tuple[Array, bool]:
-    """The blocks where most noise is expected, and whether even their quiet ones are off the spectrum."""
+def _loudest(colouring: _floor.Colouring, among: Array, expected: Array, strict: bool) -> tuple[Array, float]:
+    """The blocks where most noise is expected, and how far off the spectrum they are beyond excuse."""
     logs = np.log(expected)
     low, high = quantiles(logs[among], 0.02, 0.98)
     edge = min((high - low) / 2, _LOUD)
@@ -194,7 +198,7 @@ def _loudest(colouring: _floor.Colouring, among: Array, expected: Array, strict:
     excused = max(math.log(LEAST_EFFECT), 0 if strict else min(_TEXTURE_COLOUR * (high - low), _MOST_EXCUSED))
     if distance > excused + 2 * error and not strict:  # the scene may be textured all over
         excused = max(excused, min(colouring.among(calm, expected)[0], _MOST_EXCUSED))
-    return loud, distance > excused + 2 * error
+    return loud, distance - excused - 2 * error
 
 
 def _fit(channel: Channel, blocks: Blocks, picked: Array, variances: Array, richest: int) -> Evenness:

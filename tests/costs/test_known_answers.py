@@ -239,3 +239,13 @@ def test_a_coarse_start_reaches_the_same_prox_sooner(shape, options, isotropic, 
     plain, cold = cost.prox(x, 20, tol=1e-3, full_output=True)
     assert np.linalg.norm(found - plain) <= np.sqrt(2 * info.gap) + np.sqrt(2 * cold.gap)
     assert info.iterations < cold.iterations
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("weight", [1e3, 2e4, 1e6])
+def test_single_precision_does_not_stall_on_ripples_at_huge_weights(isotropic, weight):
+    x = noisy(camera(2), 30)
+    found, info = pf.TV(isotropic).prox(x, weight, max_iter=1500, full_output=True)
+    closer, bound = pf.TV(isotropic).prox(x.astype(float), weight, tol=1e-5, full_output=True)
+    assert info.converged
+    assert np.linalg.norm(found - closer) <= np.sqrt(2 * info.gap) + np.sqrt(2 * bound.gap)

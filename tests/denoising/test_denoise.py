@@ -25,8 +25,11 @@ def test_noise_is_removed(clean, gain):
 @pytest.mark.parametrize("sigma", [5, 20, 50])
 def test_the_stop_is_near_the_best_amount_of_smoothing(sigma):
     clean = camera()
-    x = noisy(clean, sigma)
-    scores = {alpha: pf.snr(clean, pf.denoise(x, alpha=alpha)) for alpha in (0.5, 0.7, 0.85, 1, 1.2, 1.4, 2)}
+    draws = [noisy(clean, sigma, seed) for seed in range(4)]
+    scores = {
+        alpha: np.mean([pf.snr(clean, pf.denoise(x, alpha=alpha)) for x in draws])
+        for alpha in (0.5, 0.7, 0.85, 1, 1.2, 1.4, 2)
+    }
     assert scores[1] > max(scores.values()) - 0.1
 
 

@@ -77,3 +77,10 @@ def test_microscopy():
 def test_dense_texture_is_not_taken_for_correlated_noise(rng):
     for x in pictures("kodak").values():
         assert not pf.estimate_noise(2.0 * rng.poisson(x / 2)).correlation
+
+
+def test_a_large_frame_is_denoised_as_well_as_a_small_one():
+    """More blocks leave less to chance, which must not make a slight departure from the model count."""
+    for _, truth, raw in microscopy():
+        large = pf.denoise(np.tile(raw, (8, 8)))[512:1024, 512:1024]
+        assert psnr(truth, large) > psnr(truth, pf.denoise(raw)) - 0.7

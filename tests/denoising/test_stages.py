@@ -82,3 +82,29 @@ def test_blocks_on_several_threads_give_the_whole_arrays_bits(options, rng, monk
     for name, value in {"_STAGED_BLOCK": 1 << 17, "_CACHED_BLOCK": 90_001, "_MOST_REPEATED": 99}.items():
         monkeypatch.setattr(_recipe, name, value)
     np.testing.assert_array_equal(plan.apply(x, threads=3), expected)
+
+
+@pytest.mark.parametrize("alpha", [0.6, 1, 1.7])
+def test_strides_survive_blocks_callbacks_and_files(alpha, rng, monkeypatch, tmp_path):
+    x = rng.normal(np.kron(rng.random((3, 3)), np.ones((150, 150))), 1)
+    expected, info = pf.denoise(x, alpha=alpha, full_output=True)
+    assert max(*recipe_of(info.plan).smoothing.strides[0]) == 3
+    np.testing.assert_array_equal(pf.denoise(x, alpha=alpha, callback=lambda *_: None), expected)
+    info.plan.save(tmp_path / "plan.json")
+    monkeypatch.setattr(_recipe, "_BLOCK", 1 << 16)
+    np.testing.assert_array_equal(pf.Plan.load(tmp_path / "plan.json").apply(x), expected)
+    assert expected.sum() == pytest.approx(x.sum())
+
+
+@pytest.mark.parametrize(
+    ("shape", "strides"),
+    [((9, 9), junk) for junk in ("x", [[4, 1]], [[0, 1]], [[2]], [[1, 2], [1, 2]], [[1.5, 1]])]
+    + [((9, 9, 9), [[1, 2]])],
+)
+def test_strides_that_do_not_fit_are_refused(shape, strides, rng, tmp_path):
+    pf.calibrate(rng.random(shape), sigma=1).save(path := tmp_path / "plan.json")
+    fields = json.loads(path.read_text())
+    fields["stages"][0] |= {"strengths": [[0.1, 0.1]], "strides": strides}
+    path.write_text(json.dumps(fields))
+    with pytest.raises(ValueError, match=r"not a usable plan.*strides"):
+        pf.Plan.load(path)

@@ -59,6 +59,26 @@ def test_uneven_steps_match_numpy_at_every_length(build, dtype, rng):
         close(out, w)
 
 
+@pytest.mark.parametrize("uneven", [False, True])
+def test_strides_match_numpy_at_every_length(build, dtype, uneven, rng, monkeypatch):
+    monkeypatch.setattr(tv_steps, "_TILE_BYTES", 1 << 16)  # so that the last shape has tiles and rounds
+    for shape in [*(shape for shape in sweep() if len(shape) == 2), (230, 250)]:
+        x, noise_map = rng.random((2, *shape)).astype(dtype)
+        strides, w, out = (2, 3, 1, 3) * (4 if x.size > 999 else 1), x.astype(float), np.empty_like(x)
+        local = noise_map if uneven else np.ones(shape)
+        for n in strides:
+            moves = np.zeros(shape)
+            for line, bound, move in ((w, local, moves), (w.T, local.T, moves.T)):
+                bound = 0.01 * (bound[n:] + bound[:-n])
+                flow = np.clip(0.225 * (line[n:] - line[:-n]), -bound, bound)
+                move[:-n] += flow
+                move[n:] -= flow
+            w += moves
+        lengths, given = (0.02,) * len(strides), stacked(noise_map) if uneven else None
+        TVStepper([1, 1]).run(stacked(x), whole((1, *shape)), stacked(out), lengths, 2, given, strides)
+        close(out, w)
+
+
 def test_a_short_step_follows_the_subgradient(rng):
     x = rng.permutation(48).reshape(6, 8).astype(float)
     signs = sum(-np.diff(np.sign(np.diff(x, axis=a)), axis=a, prepend=0, append=0) for a in range(2))
@@ -71,7 +91,7 @@ def test_trial_sums_match_numpy_at_every_length(build, dtype, rng):
         twin, scales = v + probe / 10, [1.0, 0.5, 0.8][: len(shape)]
         trial = tv_trial(TVStepper(scales), Probed(stacked(v), [stacked(probe)], 1.0), 1)
         next(trial)
-        found = [trial.send(0.1) for _ in range(4)][-1]
+        found = [trial.send((0.1, 1)) for _ in range(4)][-1]
         w, twin = naive_steps(v, [0.1] * 4, scales), naive_steps(twin, [0.1] * 4, scales)
         cost = sum(s * np.abs(np.diff(w, axis=a)).sum() for a, s in enumerate(scales))
         close(np.array(found[:3], dtype), [((w - v) ** 2).sum(), (probe * (twin - w)).sum(), cost], v.size)

@@ -9,11 +9,12 @@ from tests.support import close, sweep
 
 
 def test_convolve_matches_scipy_at_every_length(build, dtype, rng):
-    for shape in [*sweep(), (3, 9000), (2, 90, 200)]:
+    for shape in [*sweep(), (3, 9000), (9, 513), (2, 90, 200)]:
         x = planar(rng.standard_normal(shape).astype(dtype))
-        for axis in (-3, -2, -1):
-            expected = ndimage.convolve1d(x.astype(float), [0.1, -0.3, 0.7, -0.3, 0.1], axis, mode="reflect")
-            close(convolve(x, (0.1, -0.3, 0.7), axis, 2), expected)
+        expected = x.astype(float)
+        for axes in (1, 2, 3):
+            expected = ndimage.convolve1d(expected, [0.1, -0.3, 0.7, -0.3, 0.1], -axes, mode="reflect")
+            close(convolve(x, (0.1, -0.3, 0.7), axes, 2), expected)
 
 
 @pytest.mark.parametrize("radius", [2, 16])
@@ -27,8 +28,8 @@ def test_confine_matches_scipy_at_every_length(build, dtype, radius, rng):
                 for f in (ndimage.minimum_filter, ndimage.maximum_filter)
             )
         )
-        _kernels.local.confine(x, w, radius, 2)
-        np.testing.assert_array_equal(w, expected)
+        _kernels.local.confine(x, w, radius, out := np.empty_like(w), 2)
+        np.testing.assert_array_equal(out, expected)
 
 
 @pytest.mark.parametrize("third", [False, True])

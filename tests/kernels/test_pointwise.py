@@ -40,18 +40,6 @@ def test_arithmetic_matches_numpy(build, dtype, rng):
         close(vectors.combine(2, a, -0.3, b, 2), 2 * a - 0.3 * b)
 
 
-def test_broken_line_matches_numpy_at_every_length(build, dtype, rng):
-    for n in [*range(1, 41), 1500]:
-        x, bends = (
-            (5 + 3 * rng.standard_normal(n)).astype(dtype),
-            rng.standard_normal((n % 4, 2)).astype(dtype),
-        )
-        u, out = (x.astype(float) - 5) / 2, np.empty_like(x)
-        expected = 1 + 0.5 * u + sum(bend * np.maximum(u - knot, 0) for knot, bend in bends)
-        _kernels.pointwise.broken_line(x, 5, 2, 1, 0.5, bends, 0.1, out, 2)
-        close(out, np.maximum(expected, 0.1), 10)
-
-
 @pytest.mark.parametrize("rician", [False, True])
 def test_unfolding_matches_numpy_at_every_length(build, dtype, rician, rng):
     means, biases = np.sort(rng.uniform(0.2, 3, 7)), rng.uniform(0, 0.5, 7)

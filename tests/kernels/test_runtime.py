@@ -110,7 +110,7 @@ def test_ctrl_c_interrupts_a_long_call_and_keeps_the_input():
         x = np.random.default_rng(0).random((2000, 2000))
         before = x.copy()
         recipe = pf.calibrate(x[:64, :64], sigma=1)._recipe
-        endless = dataclasses.replace(recipe.smoothing, strengths=((1e-6,) * 200_000,))
+        endless = dataclasses.replace(recipe.smoothing, strengths=((1e-6,) * 200_000,), strides=())
         plan = pf.Plan(recipe._replace(stages=(endless,)))
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:

@@ -35,6 +35,7 @@ def test_shrinkage_matches_scipy_at_every_length(build, dtype, wiener, rng):
         (131, 3),
         (2, 57),
         (2, 120),
+        (3, 270),
     ]:
         x, pilot = rng.standard_normal((2, *shape)).astype(dtype)
         spectrum, levels = rng.uniform(0.5, 2, (8, 8)), rng.uniform(0.5, 2, shape).astype(dtype)

@@ -85,7 +85,7 @@ def test_the_fused_certificate_at_every_length(build, dtype, isotropic, rng):
         solver = as_functional(pf.TV(isotropic, spacing=spacing)).solver(x, 2)
         solver.start(x, 0.4)
         solver.advance(3)
-        found, slope = solver._fused_estimate(), solver.slope().astype(float)
+        found, slope = solver._fused_estimate(solver._w, solver._result), solver.slope().astype(float)
         w = found.point.astype(float)
         value = sizes((gradient(w).T / spacing).T, isotropic).sum()
         expected = [value, ((w - x) ** 2).sum() / 2, (slope * (x - 5 - slope / 2)).sum()]

@@ -90,3 +90,9 @@ def test_noise_prints_as_one_line():
 def test_impossible_noise_is_refused(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         pf.Noise(1, **options)
+
+
+def test_the_rounding_of_a_noise_free_ramp_is_no_noise():
+    ramp = np.uint8(np.arange(32) * 17 % 255).repeat(32).reshape(32, 32)
+    assert pf.estimate_noise(ramp).sigma == 0
+    np.testing.assert_array_equal(pf.denoise(ramp), ramp)
