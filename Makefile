@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 # cython-lint and auditwheel call other tools of the environment by name.
 export PATH := $(abspath $(BIN)):$(PATH)
 KERNELS := setup.py pyproject.toml $(wildcard src/*)
+# The kernels in $(VENV) serve this machine alone, so a build that it cannot run is left out.
+BUILDS := $(if $(shell grep -sL avx512f /proc/cpuinfo),POCS_FAST_BUILDS=$${POCS_FAST_BUILDS:-avx2})
 
 .PHONY: demo test lint bench wheel test-wheel test-sanitized test-clang test-serial clean
 
@@ -45,7 +47,7 @@ $(VENV)/ready:
 	touch $@
 
 $(VENV)/built: $(VENV)/ready $(KERNELS)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BUILDS) $(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 # An extra's packages are installed by name, so that the kernels are not compiled again.

@@ -8,6 +8,7 @@ POCS_FAST_BUILDS=...  a comma-separated subset of baseline, avx2 and avx512, for
 """
 
 import os
+import sys
 import sysconfig
 import tempfile
 from pathlib import Path
@@ -56,6 +57,7 @@ def extensions():
         shared_utility_qualified_name=SHARED,
         build_dir=str(GENERATED),
         include_path=["src"],
+        nthreads=os.cpu_count() if sys.platform == "linux" else 0,
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,
@@ -116,8 +118,9 @@ class BuildKernels(build_ext):
         return [], []
 
 
-setup(
-    ext_modules=list(extensions()),
-    cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
-)
+if __name__ == "__main__":  # Cython's worker processes may import this file
+    setup(
+        ext_modules=list(extensions()),
+        cmdclass={"build_ext": BuildKernels},
+        options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    )
