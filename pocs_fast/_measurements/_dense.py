@@ -10,6 +10,7 @@ from .._core import vectors
 from .._core.arrays import floating, native
 from .._core.types import Array
 from ._base import Constraint, System
+from ._multiplier import multiplier
 
 # Factoring A @ A.H is quick but squares the condition number. It is used while its pivots or
 # eigenvalues span less than this; redundant or nearly redundant rows go to the SVD.
@@ -116,12 +117,7 @@ class _Spectral(Constraint):
 
     def _shares(self, sizes: Array) -> Array:
         """t s² / (1 + t s²), at the t >= 0 where ``norm(sizes / (1 + t s²))`` is the reach."""
-        squares, sizes, t = (self._s / self._s.max(initial=0)) ** 2, sizes / self._reach, 0.0
-        for _ in range(_NEWTON_STEPS):  # Newton's method on 1 / norm, which is nearly linear and concave in t
-            left = (sizes / (1 + t * squares)) ** 2
-            total = left.sum()
-            if total <= 1 + _SOLVED:
-                break
-            t += total * (math.sqrt(total) - 1) / (left * squares / (1 + t * squares)).sum()
+        squares = (self._s / self._s.max(initial=0)) ** 2
+        t = multiplier((sizes / self._reach) ** 2, squares, _SOLVED, _NEWTON_STEPS)
         shares: Array = t * squares / (1 + t * squares)
         return shares

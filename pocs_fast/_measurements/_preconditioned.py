@@ -11,6 +11,7 @@ from .._core.operator import Gram
 from .._core.types import Array
 from ._base import Constraint
 from ._iterative import Iterative, Krylov
+from ._multiplier import multiplier
 
 # Newton's method for the slack ends at this relative error in the residual; its limit is only a guard.
 _SOLVED, _NEWTON_STEPS = 1e-5, 50
@@ -73,11 +74,5 @@ def slack_for(squares: Array, values: Array, radius: float) -> float:
     """The s at which ``(squares * (s / (values + s)) ** 2).sum()`` is radius²; infinite if it never is."""
     if not radius:
         return 0.0
-    squares, t = squares / radius / radius, 0.0
-    for _ in range(_NEWTON_STEPS):  # on one over the root, which is nearly linear and concave in t = 1 / s
-        shares = 1 / (1 + t * values)
-        left = squares * shares * shares
-        if (total := float(left.sum())) <= 1 + _SOLVED:
-            break
-        t += total * (math.sqrt(total) - 1) / float((left * values * shares).sum())
+    t = multiplier(squares / radius / radius, values, _SOLVED, _NEWTON_STEPS)
     return 1 / t if t else math.inf
