@@ -51,6 +51,13 @@ cdef inline Py_ssize_t pieces(Py_ssize_t n, Py_ssize_t size) noexcept nogil:
     return (n + size - 1) // size
 
 
+cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+    """Which of `n` samples lies at i, if they are mirrored at both ends."""
+    while not 0 <= i < n:
+        i = -1 - i if i < 0 else 2 * n - 1 - i
+    return i
+
+
 cdef inline double total(const real* x, Py_ssize_t n) noexcept nogil:
     """x[:n].sum(), in doubles and in a fixed order."""
     cdef double[LANES] lanes

@@ -2,20 +2,13 @@
 
 from cython.parallel cimport prange
 
-from common cimport larger, magnitude, pieces, real, smaller, total
+from common cimport larger, magnitude, mirrored, pieces, real, smaller, total
 
 cdef enum:
     SEGMENT = 512
     BAND = 8  # the rows that are filtered down before any is filtered along
     DEPTH = 2  # how many planes either side `confine` looks
     FARTHEST = 16  # the most rows and columns that it may
-
-
-cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
-    if not -n <= i < 2 * n:  # a division takes longer than filtering a short row
-        i = (i + 2 * n) % (2 * n)
-    i = max(i, -1 - i)
-    return i if i < n else 2 * n - 1 - i
 
 
 cdef inline void five_taps(const real* a, const real* b, const real* c, const real* d, const real* e,

@@ -11,7 +11,7 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, cos
 from libc.string cimport memset
 
-from common cimport LANES, pieces, real
+from common cimport LANES, mirrored, pieces, real
 from registers cimport (doubles, floats, inlined, lanes_of, moved, multiply_add, preceding, splat, vector,
                         where_above)
 
@@ -174,12 +174,6 @@ cdef void shrink_tile(const Job* job, vector* x, Py_ssize_t first, Py_ssize_t ro
             if top >= REACH:
                 at = moved(at, -2 * REACH * job.pitch)
                 at[0] = finished(sums, earlier + 2 * REACH * (top - REACH), unit)
-
-
-cdef inline Py_ssize_t mirrored(Py_ssize_t i, Py_ssize_t n) noexcept nogil:
-    while not 0 <= i < n:
-        i = -1 - i if i < 0 else 2 * n - 1 - i
-    return i
 
 
 cdef inline void scaled_copy(const real* x, Py_ssize_t step, real factor, real* restrict y, Py_ssize_t onto,

@@ -84,15 +84,11 @@ class Channel:
             self._measured[scale, staggered] = found
         return self._measured[scale, staggered]
 
-    def measured(self, scale: int, staggered: bool) -> Blocks:
-        """The blocks at a scale that the patches are large enough for."""
-        found = self.blocks(scale, staggered)
-        assert found is not None
-        return found[0]
-
     def like(self, blocks: Blocks) -> Blocks:
         """The same blocks as another channel has."""
-        return self.measured(blocks.scale, blocks.staggered)
+        found = self.blocks(blocks.scale, blocks.staggered)
+        assert found is not None
+        return found[0]
 
     def unclipped(self, blocks: Blocks) -> Array:
         """The blocks that are clear of any pile at an end of the range, which would pass for the floor.

@@ -30,7 +30,7 @@ class Draft:
     """The work done so far on one input with one set of options."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._journal = folder, folder / "journal"
+        self._journal = folder / "journal"
         #: The result.
         self.store = folder / "store"
         #: Whether an earlier run made all of the result but its samples.
