@@ -36,14 +36,17 @@ def test_a_plan_of_format_1_still_gives_its_result():
         )
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (STORED / "plans_1").glob("*.json")))
-def test_every_kind_of_released_plan_smooths_as_it_did(name, tmp_path):
-    """The plans and their results were stored by the release that wrote format 1."""
-    plan = pf.Plan.load(STORED / "plans_1" / f"{name}.json")
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("plans_*/*.json")), ids=lambda path: f"{path.parent.name} {path.stem}"
+)
+def test_every_kind_of_released_plan_smooths_as_it_did(path, tmp_path):
+    """Each folder's plans and their results were stored by the release that wrote its format."""
+    plan = pf.Plan.load(path)
     plan.save(tmp_path / "again.json")
-    with np.load(STORED / "plans_1" / "results.npz") as stored:
-        for opened in (plan, pf.Plan.load(tmp_path / "again.json")):
-            np.testing.assert_allclose(opened.apply(stored[f"{name} input"]), stored[name], rtol=0, atol=1e-4)
+    with np.load(path.with_name("results.npz")) as stored:
+        x, expected = stored[f"{path.stem} input"], stored[path.stem]
+    for opened in (plan, pf.Plan.load(tmp_path / "again.json")):
+        np.testing.assert_allclose(opened.apply(x), expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
