@@ -8,7 +8,7 @@ KERNELS := setup.py pyproject.toml $(wildcard src/*)
 # The kernels in $(VENV) serve this machine alone, so a build that it cannot run is left out.
 BUILDS := $(if $(shell grep -sL avx512f /proc/cpuinfo),POCS_FAST_BUILDS=$${POCS_FAST_BUILDS:-avx2})
 
-.PHONY: demo test lint bench wheel test-wheel test-sanitized test-clang test-serial clean
+.PHONY: demo test lint bench weights wheel test-wheel test-sanitized test-clang test-serial clean
 
 demo: $(VENV)/built $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,11 @@ lint: $(VENV)/extra-lint
 
 bench: $(VENV)/built $(VENV)/extra-bench
 	$(BIN)/python -m bench
+
+# The settings of malloc keep it from returning each step's memory to the system.
+weights: $(VENV)/built $(VENV)/extra-train
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=2000000000 MALLOC_MMAP_THRESHOLD_=1000000000 \
+		$(BIN)/python -m tools.noise_training
 
 # `build` makes the sdist, then the wheel from it.
 wheel: $(VENV)/extra-wheel

@@ -26,7 +26,7 @@ STABLE_ABI = {"define_macros": [("Py_LIMITED_API", "0x030B0000")], "py_limited_a
 SHARED = "pocs_fast._kernels._shared"
 
 # Families that gain nothing from vector units are built for the baseline alone.
-SCALAR_FAMILIES = {"curves", "floors", "levels", "plateaus", "rows", "runtime", "tv_line"}
+SCALAR_FAMILIES = {"plateaus", "rows", "runtime", "tv_line"}
 
 # The compiler fuses no multiply-adds: every build then rounds alike, except where a kernel asks for one.
 UNIX_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]

@@ -19,6 +19,7 @@ NAMES = [
     "denoise_quality",
     "noise_cases",
     "noise_quality",
+    "instrument_quality",
     "nonlocal_quality",
     "sensing_quality",
     "deconvolve_quality",

@@ -21,7 +21,6 @@ from pocs_fast._stages.neighbours import flat_ranks
 from pocs_fast._stages.patches import Matches, search_for
 from pocs_fast._stages.tv_steps import TVStepper
 from pocs_fast.costs._interface import as_functional
-from pocs_fast.noise._blocks import measure
 
 
 def streaming():
@@ -34,7 +33,6 @@ def streaming():
         "a x + b y": (lambda: vectors.combine(2, x, 3, y, out=out), 3),
         "soft threshold": (lambda: vectors.radial("excess", 9, x, out, 1), 2),
         "TV value": (lambda: as_functional(pf.TV()).value(x, 1), 1),
-        "block spectra": (lambda: measure(batch, 0, False, 1, 1), 2),
         "neighbour ranks": (lambda: flat_ranks(batch, 2, 1), 3),
         "confine to local range": (lambda: _kernels.local.confine(x[None], y[None], 2, out[None], 1), 3),
     }

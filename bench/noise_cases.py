@@ -91,6 +91,29 @@ def blurred_then_compressed(rng, width):
     return [behind_tuned(photograph(), noises.compressed(noises.blurred(rng, photograph(), 6, width), 90), 1)]
 
 
+def crowded_stars(rng, count, width):
+    points = np.zeros((noises.SIDE,) * 2)
+    np.add.at(points, tuple(rng.integers(0, noises.SIDE, (2, count))), 100 * 200 ** rng.random(count))
+    clean = 50 + ndimage.gaussian_filter(points, width / 2.355)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it may say that it is unsure
+        result = pf.denoise(x := rng.poisson(clean))
+    return [("dB lost", pf.snr(clean, x) - pf.snr(clean, result), 0.8)]
+
+
+def tiny_frame(rng):
+    clean = np.kron(rng.uniform(30, 220, (6, 5)), np.ones((8, 8)))
+    x = rng.normal(clean, 15)
+    return [
+        ("dB behind a stated sigma", pf.snr(clean, pf.denoise(x, sigma=15)) - pf.snr(clean, pf.denoise(x)), 1)
+    ]
+
+
+def skewed_tails(rng):
+    """The logarithm of one-look speckle, as optical coherence tomography shows it."""
+    clean, e = noises.blocks(rng, 0, 100), np.log(rng.exponential(size=(noises.SIDE,) * 2))
+    return [behind_tuned(clean, clean + 30 * (e - e.mean()), 1)]
+
+
 def cases(function, **options):
     """{name: case} for each set of values of the options."""
     sets = [dict(zip(options, values, strict=True)) for values in zip(*options.values(), strict=True)] or [{}]
@@ -102,6 +125,9 @@ def cases(function, **options):
 
 CASES = (
     cases(stars, width=[1.5, 2])
+    | cases(crowded_stars, count=[2400, 2400, 6000, 12000, 12000], width=[1.6, 3.2, 2.2, 1.6, 3.2])
+    | cases(tiny_frame)
+    | cases(skewed_tails)
     | cases(narrow_peaks)
     | cases(dim_photomultiplier)
     | cases(dim_photograph)

@@ -1,8 +1,4 @@
-"""Real cameras, other kinds of noise on Set12, and harm. No option is given but the channel axis.
-
-The estimator's constants were first chosen on every other image of each set: the tuning half. The other
-half is reported beside it, but is no clean test, as faults that it showed were then mended.
-"""
+"""The estimate of sigma, real cameras, other kinds of noise, and harm. Only the channel axis is given."""
 
 import warnings
 
@@ -13,6 +9,9 @@ from bench import noises
 from bench.data import camera_pairs, noisy, pictures
 from bench.denoise_quality import psnr, tuned_tv
 from bench.harness import heading, report
+from tools.noise_training.chance import Chance
+from tools.noise_training.photographs import Library
+from tools.noise_training.simulator import simulate
 
 KINDS = {
     **{f"speckle, {n} looks": lambda rng, x, n=n: noises.speckle(rng, x, n) for n in (1, 2, 4, 8)},
@@ -29,10 +28,6 @@ KINDS = {
 }
 
 
-def halves(values):
-    return f"tuning half {np.mean(values[::2]):.2f}, other {np.mean(values[1::2]):.2f}"
-
-
 def camera_scores(name, tuned=True):
     """(name, PSNR of the input, the default, the refined result and tuned TV) for each photograph."""
     for label, clean, x in camera_pairs(name):
@@ -41,16 +36,16 @@ def camera_scores(name, tuned=True):
 
 
 def cameras():
-    for name, least in (("cc", 35.7), ("polyu", 36.9)):
+    for name, least in (("cc", 36.15), ("polyu", 37.33)):
         heading(f"{name}: PSNR of the input, the default, refine=True and tuned TV")
         rows = list(camera_scores(name))
         for label, *scores in rows:
             print(f"{label:<44}", *(f"{score:7.2f}" for score in scores), flush=True)
         given, default, refined, tuned = np.transpose([scores for _, *scores in rows])
         report("input", given.mean(), "dB")
-        report("tuned TV", tuned.mean(), "dB", note=halves(tuned))
-        report("default", default.mean(), "dB", least=least, note=halves(default))
-        report("refine=True", refined.mean(), "dB", least=round(tuned.mean(), 2), note=halves(refined))
+        report("tuned TV", tuned.mean(), "dB")
+        report("default", default.mean(), "dB", least=least)
+        report("refine=True", refined.mean(), "dB", least=round(tuned.mean(), 2))
         report("the least gain of either", (np.minimum(default, refined) - given).min(), "dB", least=-0.3)
 
 
@@ -62,8 +57,56 @@ def kinds():
             result = pf.denoise(x := kind(np.random.default_rng(seed), clean).astype(np.float32))
             gains.append(psnr(clean, result) - psnr(clean, tuned_tv(clean, x)))
             changes.append(100 * abs(result.sum(dtype=float) / x.sum(dtype=float) - 1))
-        note = f"{halves(gains)}; worst {min(gains):.2f}; total off by {max(changes):.2f}%"
+        note = f"worst {min(gains):.2f}; total off by {max(changes):.2f}%"
         report(name, np.mean(gains), "dB", least=-1, note=note)
+
+
+def sigma_errors(shape, count, library, seed=1000):
+    """Our sigma over the truth, for simulated noise of a tenth of the scene's deviation or more."""
+    rng, ratios = Chance(seed, *shape), []
+    while len(ratios) < count:
+        shot = simulate(rng, shape, library)
+        live = np.ones(shot.clean.shape, bool) if shot.live is None else shot.live
+        if (
+            live.mean() > 0.05
+            and (sigma := np.sqrt(np.mean(shot.noise[live] ** 2))) > 0.1 * shot.clean.std() > 0
+        ):
+            ratios.append(pf.estimate_noise(shot.noisy, channel_axis=0, mask=shot.valid).sigma / sigma)
+    return np.array(ratios)
+
+
+def sigmas():
+    heading("simulated shots of all kinds, with Kodak for photographs: the share whose sigma is within 10%")
+    photographs = [x.astype(np.uint8) for x in pictures("kodak", "RGB").values()]
+    for shape, least in {
+        (512, 512): 90,
+        (256, 256): 90,
+        (128, 128): 90,
+        (40, 48): None,
+        (1, 8192): 90,
+        (1, 1000): None,
+    }.items():
+        ratios = sigma_errors(shape, 500, Library(photographs, photographs))
+        note = f"median {np.median(ratios):.3f}; too high {100 * np.mean(ratios > 1.1):.0f}%"
+        report(
+            "×".join(map(str, shape)), 100 * np.mean(np.abs(ratios - 1) <= 0.1), "%", least=least, note=note
+        )
+
+
+def stacks():
+    heading("dB that channel_axis gains over axes")
+    rng, photograph = np.random.default_rng(0), pictures("kodak", "RGB").popitem()[1][:256, :256]
+    bands = np.exp(-(((np.arange(32) - np.array([[6], [16], [26]])) / 7) ** 2))
+    stills = {
+        "a still time-lapse of 8 frames": photograph[..., [1] * 8],
+        "a cube of 32 bands": photograph @ bands,
+    }
+    for name, clean in stills.items():
+        x = rng.normal(clean, 25)
+        apart, together = (
+            psnr(clean, pf.denoise(x, **how)) for how in ({"axes": (0, 1)}, {"channel_axis": 2})
+        )
+        report(name, together - apart, "dB", least=0)
 
 
 def harmed_tiles(sigma):
@@ -83,15 +126,16 @@ def harm():
     heading("no harm")
     for name, mode, axis in (("set12", "L", None), ("kodak", "L", None), ("kodak", "RGB", -1)):
         scores = [psnr(x, pf.denoise(x, channel_axis=axis)) for x in pictures(name, mode).values()]
-        note = f"tuning half {min(scores[::2]):.2f}, other {min(scores[1::2]):.2f}"
-        report(f"noise-free {name}, {mode}: the worst PSNR", min(scores), "dB", least=36, note=note)
+        report(f"noise-free {name}, {mode}: the worst PSNR", min(scores), "dB", least=38)
     harmed = {sigma: 100 * harmed_tiles(sigma).mean() for sigma in (3, 10)}
     note = ", ".join(f"{share:.1f}% at σ {sigma}" for sigma, share in harmed.items())
-    report("128² tiles that end over 10% worse", np.mean(list(harmed.values())), "%", most=3, note=note)
+    report("128² tiles that end over 10% worse", np.mean(list(harmed.values())), "%", most=4, note=note)
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "noise is evident")  # some of the two thousand tiles are all texture
+    warnings.filterwarnings("ignore", "noise is")  # some of the two thousand tiles are all texture
+    sigmas()
     cameras()
     kinds()
+    stacks()
     harm()

@@ -2,7 +2,7 @@
 
 from cython.parallel cimport prange
 
-from common cimport larger, magnitude, mirrored, pieces, real, smaller, total
+from common cimport larger, mirrored, pieces, real, smaller
 
 cdef enum:
     SEGMENT = 512
@@ -159,30 +159,3 @@ def rank(const real[::1] x, const Py_ssize_t[::1] offsets, bint third, real[::1]
         at = first + task * 8 * SEGMENT
         rank_segment(&x[at], &offsets[0], third, &excess[at], &spread[at],
                      min(<Py_ssize_t> 8 * SEGMENT, last - at))
-
-
-cdef enum:
-    RUN = 32
-
-
-cdef void mark_run(const real* excess, const real* spread, real far, real least, real own, real* usual,
-                   unsigned char* restrict marks) noexcept nogil:
-    cdef Py_ssize_t k
-    usual[0] = <real> (total(spread, RUN) / RUN)
-    cdef real bar = larger(far * usual[0], least)
-    for k in range(RUN):
-        marks[k] = magnitude(excess[k]) > larger(bar, own * spread[k])
-
-
-def mark_spikes(const real[::1] excess, const real[::1] spread, double far, double least, double own,
-                real[::1] usual, unsigned char[::1] marks, int threads):
-    """For the whole runs of 32 samples: usual = spread.reshape(-1, 32).mean(1), and
-
-    marks = abs(excess) > maximum(far * usual.repeat(32), least, own * spread)
-    """
-    cdef Py_ssize_t run
-    if min(excess.shape[0], spread.shape[0], marks.shape[0]) < RUN * usual.shape[0]:
-        raise ValueError("the arrays are too short")
-    for run in prange(usual.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        mark_run(&excess[run * RUN], &spread[run * RUN], <real> far, <real> least, <real> own, &usual[run],
-                 &marks[run * RUN])

@@ -6,7 +6,7 @@ kind=$1 python=$2
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$(dirname "$0")/.."
-tar --exclude='*.so' -c setup.py pyproject.toml README.md LICENSE licenses src pocs_fast tests bench examples |
+tar --exclude='*.so' -c setup.py pyproject.toml README.md LICENSE licenses src pocs_fast tests bench examples tools |
   tar -x -C "$scratch"
 cd "$scratch"
 

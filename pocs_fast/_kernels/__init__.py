@@ -8,18 +8,17 @@ from . import _builds
 simd = _builds.choose()
 
 if TYPE_CHECKING:
+    from . import block_statistics as block_statistics
     from . import channels as channels
     from . import cubes as cubes
-    from . import curves as curves
     from . import dct_steps as dct_steps
     from . import deblur as deblur
     from . import filters as filters
-    from . import floors as floors
     from . import groups as groups
     from . import hyperplanes as hyperplanes
-    from . import levels as levels
     from . import local as local
     from . import matching as matching
+    from . import network as network
     from . import noise_maps as noise_maps
     from . import plateaus as plateaus
     from . import pointwise as pointwise
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
     from . import rows as rows
     from . import runtime as runtime
     from . import sliding as sliding
-    from . import spectra as spectra
     from . import tv_gap as tv_gap
     from . import tv_line as tv_line
     from . import tv_prox as tv_prox

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -13,6 +14,9 @@ from .._core.plain import numbers
 from .._core.types import Array
 from .._kernels.threads import share
 from .base import Run, Stage, Work
+
+# The variance that is left at a limit is taken as at least this share: the table ends there.
+_LEAST_SHARE = 0.05
 
 
 class Fold(NamedTuple):
@@ -40,6 +44,16 @@ def magnitude() -> Fold:
     density = m * np.exp(-np.add.outer(truth**2, m**2) / 2) * np.i0(np.outer(truth, m))
     mean = (density * m).sum(axis=1) / density.sum(axis=1)
     return Fold(truth, mean, truth**2 + 2 - mean**2)
+
+
+def variance_share(mean: Array, limits: Sequence[tuple[float, Array | float]], rician: bool) -> Array | float:
+    """The share of the variance that is left where data have this mean, for each (limit, deviation there)."""
+    fold = magnitude() if rician else clipping()
+    left: Array | float = 1.0
+    for limit, deviation in limits:
+        distance = np.abs((mean - limit) / deviation)
+        left = left * np.interp(distance, fold.mean, fold.variance, None if rician else _LEAST_SHARE, 1)
+    return left
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import vectors
-from .._core.info import warn
+from .._core.info import ConvergenceWarning, warn
 from .._core.types import Array
 from .._stages import Confine, Mix, Prox, Run, Smoothing, Stage, Steps, Unmix, Work, apply_all
 from ..costs import TV, FilteredVariation
@@ -28,6 +28,8 @@ from ._twins import NUDGE, Twins
 _WHOLE, _WHOLE_IF_WHITE = 1 << 19, 1 << 17
 # Noise with more outliers than this leaves a tail after their repair, which the refinement removes.
 _HEAVY = 0.01
+# So does noise with more excess kurtosis than this, after any smoothing.
+_HEAVY_TAILS = 2.0
 # White noise straddles the truth within a few samples. Coloured noise and sparse photons need more room.
 _NEAR, _FAR = 2, 8
 # Half the sample is enough if a photon is under this many deviations, and the noise's correlation makes fewer
@@ -60,18 +62,35 @@ def in_memory(
     if smoothing.reach(options.layout) is None and (
         small or not as_functional(smoothing.cost).fits_any_shape
     ):
-        sample = _sample.joined([_sample.take_all(*frame(index)) for index in samples], options.threads)
+        whole = _sample.joined([_sample.take_all(*frame(index)) for index in samples], options.threads)
+        sample = whole._replace(orientation=sample.orientation)
     return run(sample, noise, options)
 
 
 def find_noise(sample: Sample, options: Options) -> Noise:
     """The stated noise, or else that of the sample."""
-    noise = options.noise
-    return noise if isinstance(noise, Noise) else _estimate.estimate(sample, noise, options.threads)
+    if isinstance(options.noise, Noise):
+        return options.noise
+    noise = _estimate.estimate(sample, options.noise, options.threads)
+    if _estimate.GRAIN not in noise.kept:
+        return noise
+    # The note names the noise that would remove the grain, but only if that passes the last check.
+    grain = _last_check.as_noise(sample.patches)
+    if _fit(sample, grain, options._replace(refine=False))[1]:
+        return noise
+    advice = f" (noise=pf.Noise({grain.sigma:.3g}, correlation={grain.correlation}) removes it)"
+    return replace(noise, kept=tuple(note + advice * (note == _estimate.GRAIN) for note in noise.kept))
 
 
 def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
-    """Calibrate on a sample with this noise."""
+    """Calibrate on a sample with this noise, and warn of whatever is amiss."""
+    calibration, problems = _fit(sample, noise, options)
+    for problem in problems:
+        warn(str(problem), type(problem))
+    return calibration
+
+
+def _fit(sample: Sample, noise: Noise, options: Options) -> tuple[Calibration, list[Warning]]:
     layout, smoothing, threads = options.layout, options.smoothing, options.threads
     channels = _terms.each_channel(noise, len(sample.patches))
     _terms.check_parts(channels, sample.parts)
@@ -89,9 +108,9 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     mapping = _terms.map_stages(channels, mixing) + ([] if mixing is None else [Mix(mixing)])
     work, valid = _for_smoothing(apply_all(mapping, work, Run(threads)), sample.valid, smoothing)
 
-    heavy = layout.axes > 1 and any(one.outliers > _HEAVY and not one.impulses for one in channels)
+    heavy = layout.axes > 1 and any(map(_leaves_a_tail, channels))
     refine = bool(options.refine) or heavy
-    prober = Prober(work, valid, channels, components, mixing, threads)
+    prober = Prober(work, valid, channels, components, mixing, sample.orientation, threads)
     count = 1
     if isinstance(smoothing, Prox):
         count = _weight_search.probes_wanted(work.noisy[0].size, [_terms.power(one) for one in components])
@@ -101,16 +120,28 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     if isinstance(smoothing, Steps):
         smoothing = replace(smoothing, strides=tuple(one.strides for one in found))
     converged = all(one.converged for one in found)
+    problems: list[Warning] = []
     if not converged:
         steps = max(map(len, smoothing.strengths))
-        warn(f"the risk estimate was still falling after max_iter={steps} steps; raise max_iter")
+        problems.append(
+            ConvergenceWarning(
+                f"the risk estimate was still falling after max_iter={steps} steps; raise max_iter"
+            )
+        )
 
-    smoothing, factors, idle = _last_check.check(smoothing, work, samples, threads)
-    grain = any(note.startswith(_estimate.EVEN_GRAIN) for one in channels for note in one.kept)
-    if (idle or grain) and converged:
-        warn(
-            f"noise is evident, but almost none is removed: {noise}. Try another cost, or state the noise",
-            UserWarning,
+    smoothing, factors, fault, idle = _last_check.check(smoothing, work, samples, threads)
+    notes = [note for one in channels for note in one.kept]
+    if fault:
+        problems.append(UserWarning(fault))
+    if converged and (idle or any(note.startswith(_estimate.GRAIN) for note in notes)):
+        problems.append(
+            UserWarning(
+                f"noise is evident, but almost none is removed: {noise}. Try another cost, or state the noise"
+            )
+        )
+    elif _estimate.UNSURE in notes:
+        problems.append(
+            UserWarning(f"{_estimate.UNSURE}. If the result looks noisy, raise alpha or state the noise")
         )
 
     stages += [*mapping, smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(found))]
@@ -127,21 +158,28 @@ def run(sample: Sample, noise: Noise, options: Options) -> Calibration:
     if any(smoothing.strengths):
         stages += _terms.unbias_stages(channels)
     described = noise if noise.channels else Noise.per_channel(channels)
-    return Calibration(
+    calibration = Calibration(
         Recipe(layout, described, tuple(stages), options.frame_axes),
         converged,
         functools.partial(_history, found, sample.patches, noise.sigma),
     )
+    return calibration, problems
 
 
 def _is_even(noise: Noise) -> bool:
     """Whether noise is the same at every intensity, place and frequency."""
-    return not (noise.gain or noise.curve or noise.correlation or noise.profile is not None)
+    return not (noise.gain or noise.curve or noise.kurtosis or noise.correlation or noise.profile is not None)
+
+
+def _leaves_a_tail(noise: Noise) -> bool:
+    """Whether lone samples of the noise outlast a smoothing."""
+    return (noise.outliers > _HEAVY and not noise.impulses) or noise.kurtosis > _HEAVY_TAILS
 
 
 def _is_plentiful(noise: Noise) -> bool:
     """Whether each sample says about as much of the risk as one with white Gaussian noise does."""
-    small_events = not noise.curve and abs(noise.gain) <= _SMALL_EVENT * noise.sigma
+    event = max(abs(noise.gain), noise.sigma * math.sqrt(noise.kurtosis))
+    small_events = not noise.curve and event <= _SMALL_EVENT * noise.sigma
     return small_events and _power.redundancy(_terms.power(noise)) < _REDUNDANT
 
 

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import vectors
-from .._core.info import warn
 from .._core.types import Array
 from .._stages import Run, Smoothing, Work
-from ..noise._evidence import SIGNIFICANT
+from ..noise import Noise
+from ..noise._model import STRONGEST
 from ._probes import Probed
 
+# A fault is this many standard errors beyond chance: one false alarm in 10,000.
+_SIGNIFICANT = 3.719
 # The check reads every so many patches, until it has about this many samples.
 _SAMPLES = 1 << 14
 # Beyond what chance and the noise explain, what is removed may have this mean in sigmas, this skewness,
@@ -35,6 +37,7 @@ class Checked(NamedTuple):
 
     smoothing: Smoothing
     factors: list[float]  # what each group's strength was multiplied by
+    fault: str  # why it was weakened, or empty
     idle: bool  # whether some group has evident noise, and next to none of it is removed
 
 
@@ -56,17 +59,25 @@ def check(smoothing: Smoothing, work: Work, samples: list[Probed], threads: int)
             for f, fault in zip(factors, found, strict=True)
         ]
         current = smoothing.scaled(factors)
-    if faults:
-        warn(
-            f"what would be removed {' and '.join(sorted(faults))}, unlike the noise that was assumed; "
-            f"the smoothing is cut to {min(factors):.0%}. Check the noise and the cost, or raise alpha",
-            UserWarning,
-        )
+    complaint = (
+        f"what would be removed {' and '.join(sorted(faults))}, unlike the noise that was assumed; "
+        f"the smoothing is cut to {min(factors):.0%}. Check the noise and the cost, or raise alpha"
+    )
     idle = any(
         _idle(part.noisy[group], removed[group], sample)
         for group, sample in zip(groups, samples, strict=True)
     )
-    return Checked(current, factors, idle and not faults)
+    return Checked(current, factors, complaint * bool(faults), idle and not faults)
+
+
+def as_noise(patches: Array) -> Noise:
+    """All that varies in some patches, as correlated noise in round numbers."""
+    varying = patches - patches.mean(axis=(-3, -2, -1), keepdims=True)
+    size = vectors.norm(varying) / math.sqrt(varying.size)
+    varying /= size
+    steps = (np.diff(varying, axis=axis) for axis in (-3, -2, -1) if varying.shape[axis] > 1)
+    correlation = (min(max(1 - float(np.square(step).mean()) / 2, 0), STRONGEST) for step in steps)
+    return Noise(float(f"{size:.3g}"), correlation=tuple(round(r, 2) for r in correlation))
 
 
 def _fault(removed: Array, sample: Probed) -> str | None:
@@ -74,7 +85,7 @@ def _fault(removed: Array, sample: Probed) -> str | None:
     size = vectors.norm(removed) / math.sqrt(removed.size)
     if not size:
         return None
-    residual, error = removed / size, SIGNIFICANT / math.sqrt(removed.size)
+    residual, error = removed / size, _SIGNIFICANT / math.sqrt(removed.size)
     skew = vectors.inner(residual * residual, residual) / residual.size
     correlations = _correlations(residual)
     if abs(float(residual.mean())) * size / sample.sigma > _MEAN + error:

@@ -13,8 +13,10 @@ from .._kernels.threads import share
 from .._stages import Run, Work, apply_all
 from .._stages.mix import mixed
 from .._stages.neighbours import flat_ranks, local_mean
-from ..noise import Noise, _draw, _limits, _terms
-from . import _masks
+from .._stages.unbias import variance_share
+from ..noise import Noise, _terms
+from ..noise._sample import Orientation
+from . import _draw, _masks
 
 # A twin run starts this many probes away: near enough to be linear, and far above rounding. Skewed
 # noise is probed by rare jumps, and gets a nudge longer by its skewness, up to the second number.
@@ -24,6 +26,10 @@ _EQUAL, _GLIMPSE = 0.02, 37
 # A variance that follows the intensity is known only roughly, and too low a guess costs more than too
 # high a one: the search stops far too soon. So it assumes this much more deviation.
 _MARGIN = 1.05
+# Heavy tails are taken for jumps that hold this share of the variance; the kurtosis then gives their size.
+_IN_JUMPS = 0.25
+# Jumps of more deviations than this would be too rare in a probe to steady the risk estimate.
+_LONGEST_JUMP = 5.0
 
 
 class Probed(NamedTuple):
@@ -53,9 +59,11 @@ class Prober:
         channels: Sequence[Noise],
         components: Sequence[Noise],
         mixing: Array | None,
+        orientation: Orientation,
         threads: int,
     ) -> None:
         self._work, self._valid, self._components, self._threads = work, valid, components, threads
+        self._orientation = orientation
         self._mixing = np.eye(len(channels)) if mixing is None else mixing
         self._unmixing = None if mixing is None else np.linalg.inv(mixing)
         self._contributions = self._mixing if mixing is None else _terms.contributions(channels, mixing)
@@ -67,13 +75,17 @@ class Prober:
     def _tails(self, index: int, noise: Noise) -> tuple[Array | float, Array | float]:
         """At each sample of a channel: the share of the variance that limits leave, and an event's size."""
         work, curve, limits = self._work, _terms.curve(noise), _terms.limits(noise)
+        jump = noise.sigma * min(math.sqrt(noise.kurtosis / _IN_JUMPS), _LONGEST_JUMP)
+        jumps = jump and jump * (
+            np.ones_like(work.observed[index]) if work.level is None else work.level[index]
+        )
         if curve.flat and not limits:
-            return 1.0, 0.0
+            return 1.0, jumps
         mean = local_mean(work.observed[index], work.layout.axes, self._threads)
         level = 1.0 if work.level is None else np.maximum(work.level[index], np.finfo(mean.dtype).eps)
-        left = _limits.variance_share(mean, [(end, size * level) for end, size in limits], noise.rician)
+        left = variance_share(mean, [(end, size * level) for end, size in limits], noise.rician)
         if curve.flat:
-            return left, 0.0
+            return left, jumps
         events = curve.event(mean, self._threads)
         return left, events if work.level is None else events * level**2
 
@@ -86,10 +98,11 @@ class Prober:
         terms = [
             (part * entry, event) for entry, part, event in triples if part and isinstance(event, np.ndarray)
         ]
-        if not terms or not sigma or noise_map is None:
+        if not terms or not sigma:
             return None, 0.0, 0.0
         factor, events = terms[0] if len(terms) == 1 else (1.0, np.sum([a * b for a, b in terms], axis=0))
-        skew, local = np.empty_like(events), noise_map[index].reshape(-1)
+        skew = np.empty_like(events)
+        local = (np.ones_like(events) if noise_map is None else noise_map[index]).reshape(-1)
         variance, second, third = _kernels.noise_maps.skewness(
             events.reshape(-1),
             factor / sigma,
@@ -149,7 +162,16 @@ class Prober:
 
     def _draw(self, index: int, count: int, skew: Array | None, nudge: float) -> Array:
         work, data, power = self._work, self._work.noisy[index], _terms.power(self._components[index])
-        probes = _draw.draw(data, count, index, power, skew, 1 / nudge, self._threads)
+        probes = _draw.draw(
+            data,
+            count,
+            index,
+            power,
+            skew,
+            factor=1 / nudge,
+            orientation=self._orientation,
+            threads=self._threads,
+        )
         if work.noise_map is not None:
             probes *= work.noise_map[index]
         if any(np.ndim(left) for left in self._left):

@@ -11,8 +11,8 @@ from .._core.arrays import copy_boxes, read_only, working_dtype
 from .._core.info import warn
 from .._core.tiling import Box, corner, whole
 from .._core.types import Array, Shape
-from ..noise._sample import Sample
-from . import _masks
+from ..noise._sample import Orientation, Sample
+from . import _masks, _orientation
 
 #: A planar array, and which of its samples are valid; None if all are.
 Masked: TypeAlias = tuple[Array, Array | None]
@@ -29,8 +29,8 @@ _FRAMES = 4
 # Smaller arrays are not cut up.
 _WHOLE = 1 << 15
 
-# Patch sides by the number of axes; the false borders of smaller patches would bias the stop.
-_PATCH = {1: (1, 1, 4096), 2: (1, 64, 64), 3: (16, 16, 32)}
+# A patch's samples, by the number of axes; the false borders of smaller patches would bias the stop.
+_PATCH = {1: 4096, 2: 64**2, 3: 20**3}
 
 # The most sets of patches that are read in search of anything but flat background.
 _ROUNDS = 32
@@ -40,36 +40,45 @@ _STRIDES = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 
 
 @functools.lru_cache(maxsize=64)
-def _rounds(shape: Shape) -> list[list[Box]]:
-    """Sets of equal boxes, each spread evenly over a (planes, rows, columns) array."""
+def _rounds(shape: Shape, orientation: Orientation) -> list[list[Box]]:
+    """Sets of equal boxes, each spread evenly over a (planes, rows, columns) array in its standard pose."""
     size = math.prod(shape)
     budget = min(max(size // 32, _FEWEST), _MOST)
     if size <= _WHOLE:
         return [[whole(shape)]]
-    usual = _PATCH[sum(n > 1 for n in shape)]
-    patch = [min(side, n) for side, n in zip(usual, shape, strict=True)]
-    for axis in (2, 1, 0):  # a thin array gets longer patches
-        patch[axis] = min(shape[axis], patch[axis] * (math.prod(usual) // math.prod(patch)))
+    patch = _patch(shape)
     cells = [n // side for n, side in zip(shape, patch, strict=True)]
     if size <= budget:  # grow the patches until they cover nearly everything
         patch = [n // count for n, count in zip(shape, cells, strict=True)]
     wanted = budget // math.prod(patch)
-    points = (0.5 + np.arange(_ROUNDS * wanted)[:, None] * _STRIDES) % 1
+    points = (0.5 + np.arange(_ROUNDS * wanted)[:, None] * _STRIDES[np.argsort(orientation.order)]) % 1
     chosen = dict.fromkeys(map(tuple, (points * cells).astype(int).tolist()))
-    boxes = [tuple(_span(*along) for along in zip(cell, cells, patch, shape, strict=True)) for cell in chosen]
+    flipped = [axis in orientation.flipped for axis in range(3)]
+    boxes = [tuple(map(_span, cell, cells, patch, shape, flipped)) for cell in chosen]
     return [boxes[first : first + wanted] for first in range(0, len(boxes), wanted)]
 
 
+def _patch(shape: Shape) -> list[int]:
+    """Sides that are as even as the array allows: a thin array gets longer patches."""
+    patch, left = list(shape), _PATCH[sum(n > 1 for n in shape)]
+    for shorter, axis in enumerate(np.argsort(shape).tolist()):
+        side = round(left ** (1 / (3 - shorter)))
+        if shape[axis] >= side:
+            return [min(n, side) if n >= shape[axis] else n for n in shape]
+        left //= shape[axis]
+    return patch
+
+
 @functools.lru_cache(maxsize=64)
-def _first_round(shape: Shape) -> tuple[Array, Shape]:
+def _first_round(shape: Shape, orientation: Orientation) -> tuple[Array, Shape]:
     """The corners of the first set of boxes, and their sides."""
-    boxes = _rounds(shape)[0]
+    boxes = _rounds(shape, orientation)[0]
     return read_only(np.array([corner(box) for box in boxes])), tuple(s.stop - s.start for s in boxes[0])
 
 
-def _span(cell: int, cells: int, side: int, n: int) -> slice:
+def _span(cell: int, cells: int, side: int, n: int, flipped: bool) -> slice:
     start = cell * (n - side) // (cells - 1) if cells > 1 else (n - side) // 2
-    return slice(start, start + side)
+    return slice(n - start - side, n - start) if flipped else slice(start, start + side)
 
 
 def choose(extent: Shape, read: Callable[[list[Box]], Sequence[Masked]]) -> Sample:
@@ -77,7 +86,8 @@ def choose(extent: Shape, read: Callable[[list[Box]], Sequence[Masked]]) -> Samp
 
     While most patches are constant or missing, as in a sparse volume, more are read.
     """
-    rounds = _rounds(extent)
+    orientation = _orientation.find(extent, read)
+    rounds = _rounds(extent, orientation)
     kept: list[tuple[Masked, Box]] = []
     flat: list[tuple[Masked, Box]] = []
     for boxes in rounds:
@@ -87,7 +97,9 @@ def choose(extent: Shape, read: Callable[[list[Box]], Sequence[Masked]]) -> Samp
         if 2 * len(kept) >= len(rounds[0]):
             break
     kept = kept or flat[:1] or patches[:1]
-    return _gather([patch for patch, _ in kept], [box for _, box in kept], extent)
+    return _gather([patch for patch, _ in kept], [box for _, box in kept], extent)._replace(
+        orientation=orientation
+    )
 
 
 def _covered(patch: Array, valid: Array | None) -> Masked:
@@ -122,17 +134,18 @@ def _gather(patches: Sequence[Masked], boxes: Sequence[Box], extent: Shape) -> S
 
 def take(planar: Array, valid: Array | None, threads: int) -> Sample:
     """The sample of a planar array in memory."""
-    if valid is None and planar.dtype.kind != "c":  # most often the first set of boxes will do
-        corners, sides = _first_round(planar.shape[1:])
-        patches = np.empty((len(planar), len(corners), *sides), working_dtype(planar.dtype))
-        copy_boxes(planar, corners, patches, threads)
-        doubtful = np.flatnonzero(patches[0, :, 0, 0, 0] == patches[0, :, -1, -1, -1])
-        if all(_varies(patches[:, index]) for index in doubtful):
-            return Sample(patches, None, corners, planar.shape[1:])
 
     def read(boxes: list[Box]) -> list[Masked]:
         return [(planar[:, *box], None if valid is None else valid[:, *box]) for box in boxes]
 
+    if valid is None and planar.dtype.kind != "c":  # most often the first set of boxes will do
+        orientation = _orientation.find(planar.shape[1:], read)
+        corners, sides = _first_round(planar.shape[1:], orientation)
+        patches = np.empty((len(planar), len(corners), *sides), working_dtype(planar.dtype))
+        copy_boxes(planar, corners, patches, threads)
+        doubtful = np.flatnonzero(patches[0, :, 0, 0, 0] == patches[0, :, -1, -1, -1])
+        if all(_varies(patches[:, index]) for index in doubtful):
+            return Sample(patches, None, corners, planar.shape[1:], orientation=orientation)
     return choose(planar.shape[1:], read)
 
 

@@ -30,11 +30,15 @@ _PILOT_PACE = 0.5, 0.05
 _PLAIN, _PILOT_PLAIN, _STRIDES, _LONGER = 13, 18, (2, 3), 0.6
 # Noise with more skewness keeps lone peaks for long, which only plain steps remove.
 _LITTLE_SKEW = 0.25
+# Each unit of skewness beyond that adds this many of them.
+_PLAIN_PER_SKEW = 60
 
 # A step that lowers the risk by less than this share of the noise variance is no progress. The bar
 # rises by as much again every so many steps, or a frame of pure noise would be flattened for ever.
 _PROGRESS, _RISE = 2e-5, 50
 _PATIENCE, _MAX_STEPS = 2, 1000
+# On a rough curve the search looks up to this many steps beyond the best.
+_MOST_PATIENCE = 60
 
 
 class Search(NamedTuple):
@@ -75,10 +79,12 @@ def search(stepper: Stepper, sample: Probed, pilot: bool, max_iter: int | None, 
     seen, risks, best = [next(trial)], [1.0], 0
     lengths: list[float] = []
     strides: list[int] = []
-    may_stride = isinstance(stepper, TVStepper) and len(stepper.scales) == 2 and sample.skew < _LITTLE_SKEW
-    plain = _PILOT_PLAIN if pilot else _PLAIN
+    may_stride = isinstance(stepper, TVStepper) and len(stepper.scales) == 2
+    plain = (_PILOT_PLAIN if pilot else _PLAIN) + int(_PLAIN_PER_SKEW * max(sample.skew - _LITTLE_SKEW, 0))
     schedule = chain(repeat(1, plain), cycle(_STRIDES if may_stride else [1]))
-    while len(lengths) < min(best + _PATIENCE + int(best * roughness), max_iter or _MAX_STEPS):
+    while len(lengths) < min(
+        best + _PATIENCE + min(int(best * roughness), _MOST_PATIENCE), max_iter or _MAX_STEPS
+    ):
         cost, slope = abs(seen[-1].cost), seen[-1].slope
         strides.append(next(schedule))
         length = min(relaxation * cost / (slope + 1), longest * math.sqrt(size / (slope or 1)))

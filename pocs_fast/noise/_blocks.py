@@ -1,146 +1,161 @@
-"""The moments and the DCT energies of small blocks."""
+"""Cut a sample into blocks, and take the statistics that the network reads."""
 
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _kernels
-from .._core.arrays import aligned, native
 from .._core.dct import dct_basis
 from .._core.types import Array, Shape
-from .._kernels.threads import share
+from ._sample import Orientation, Sample
 
-#: The samples in a block at each scale, by the number of axes. Each doubles the side, or in a signal
-#: quadruples it.
-SIZES = {1: (16, 64, 256), 2: (64, 256), 3: (64, 512)}
-
+#: By a block's number of axes: the edges of its DCT bands along each. The last edge is its side.
+EDGES = {1: (0, 1, 2, 3, 4, 6, 8, 12, 16, 21, 26, 32), 2: (0, 1, 2, 4, 8, 12, 16)}
+#: The knots of the variance curve.
+KNOTS = 8
+#: The most blocks that are read: in an image they fix a white level within half a percent.
+MOST_BLOCKS = 256
 # Blocks overlap until there are this many, so that a small array still shows its quiet places.
-_WANTED = 400
-# The kernels take this many blocks at a time.
-_GROUP = 16
+_ENOUGH_BLOCKS = 48
+# A shorter axis is too short to be a block's side, even mirrored.
+_SHORTEST = 8
+# A block with a larger share of missing samples is left out.
+_MOST_MISSING = 0.9
+# By the number of long axes: the most nodes of the level along each.
+_NODES = {1: 9, 2: 5, 3: 5}
+# Nodes are at least this many samples apart.
+_NODE_SPACING = 12
+# The rows after the kernel's: the share that is missing, three of the block's size, and four of a companion.
+_OWN_ROWS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """Energies are squared coefficients over `unit` squared, without the mean's."""
+class View(NamedTuple):
+    """Blocks that span the same axes: a signal's runs, or the squares in one set of parallel planes."""
 
-    scale: int
-    staggered: bool
-    shape: Shape
-    corners: Array  # (blocks, 4): the patch, and the place in it
-    mean: Array
-    skewness: Array
-    kurtosis: Array  # both are zero if the block is constant
-    grouped: Array  # (groups, coefficients, _GROUP): the energies, as the kernels hold them
-    unit: float
-    independent: float  # the share of each block that is its own, where they overlap
-    threads: int
+    axes: Shape
+    starts: Array  # flat indices into a channel's patches
+    offsets: Array  # of a block's samples from its start
+    hats: Array  # (blocks, nodes): how the level at each block is interpolated
+    nodes: Shape
+    sizes: Array  # how little data the blocks hold, and how far they are mirrored
+    missing: Array | float = 0.0  # each block's share
+
+
+class Blocks(NamedTuple):
+    """A view's blocks, measured. Intensities are shares of the range, and variances of its square."""
+
+    view: View
+    statistics: Array  # (rows, blocks)
+    hats: Array  # (blocks, KNOTS + nodes): the curve's and the level's
+    means: Array
+    places: Array  # each block's place along the curve, from 0 to 1
+    unit: float  # the log variance that the statistics are relative to
 
     @property
-    def coefficients(self) -> int:
-        """How many energies each block has."""
-        return int(self.grouped.shape[1])
-
-    @property
-    def energies(self) -> Array:
-        """(coefficients, blocks), as a copy."""
-        return self.grouped.swapaxes(0, 1).reshape(self.coefficients, -1)[:, : len(self.mean)]
-
-    def bands(self, weights: Array) -> Array:
-        """``weights @ energies``."""
-        rows = weights.astype(np.float32, order="C", copy=False).reshape(-1, self.coefficients)
-        found = np.empty((len(rows), len(self.mean)))
-        _kernels.spectra.bands(self.grouped, rows, found, self.threads)
-        return found if weights.ndim > 1 else found[0]
-
-    def spectrum(self, factors: Array) -> Array:
-        """``energies @ factors``."""
-        found: Array = self._totals(factors, None)[0]
+    def varying(self) -> Array:
+        """Which blocks are not constant."""
+        found: Array = self.statistics[-_OWN_ROWS - _kernels.block_statistics.INTENSITY_ROWS - 1] < 1
         return found
 
-    def shares(self, factors: Array, whitening: Array) -> Array:
-        """Each coefficient's share of its block's whitened energy, and its square; summed over some."""
-        return self._totals(factors, whitening.astype(np.float32))
 
-    def _totals(self, factors: Array, whitening: Array | None) -> Array:
-        found = np.empty((1 if whitening is None else 2, self.coefficients))
-        _kernels.spectra.totals(
-            self.grouped, factors, whitening, np.zeros((*found.shape, _GROUP), "f"), found
+def hats(places: Array, nodes: int) -> Array:
+    """(places, nodes): linear interpolation between even nodes from 0 to 1."""
+    found: Array = np.maximum(1 - np.abs(places[:, None] * (nodes - 1) - np.arange(nodes, dtype="f")), 0)
+    return found
+
+
+@functools.cache
+def band_shares(axes: int) -> Array:
+    """The share of a block's coefficients in each band."""
+    along = np.diff(EDGES[axes]).astype(np.float32) / EDGES[axes][-1]
+    return along if axes == 1 else np.outer(along, along).ravel()
+
+
+def views(sample: Sample, valid: Array | None) -> list[View]:
+    """The blocks to read in a channel with these valid samples. A volume has up to three views."""
+    corners = sample.corners.astype(np.intp).tobytes()
+    found = []
+    for view in _candidates(sample.patches.shape[1:], corners, sample.extent, sample.orientation):
+        chosen: Array | slice = slice(MOST_BLOCKS)
+        if valid is not None:
+            missing = 1 - valid.reshape(-1)[view.starts[:, None] + view.offsets].mean(axis=1)
+            chosen = np.flatnonzero(missing <= max(_MOST_MISSING, missing.min()))[:MOST_BLOCKS]
+            view = view._replace(missing=missing[chosen])
+        found.append(view._replace(starts=view.starts[chosen], hats=view.hats[chosen]))
+    return found
+
+
+@functools.lru_cache(maxsize=32)
+def _candidates(batch: Shape, corners: bytes, extent: Shape, orientation: Orientation) -> list[View]:
+    """Every block of the patches, in an order of which any first few are spread evenly."""
+    size = math.prod(batch[1:])
+    index = orientation.posed(np.arange(size).reshape(batch[1:]))
+    long = [axis for axis, n in enumerate(index.shape) if n >= _SHORTEST]
+    most = _NODES[max(sum(n >= _SHORTEST for n in extent), 1)]
+    nodes = tuple(min(n // _NODE_SPACING + 1, most) for n in extent)
+    found = []
+    planes: list[Shape] = list(itertools.combinations(long, 2))
+    for axes in planes or [(2,)]:
+        side = EDGES[len(axes)][-1]
+        block = [side if axis in axes else 1 for axis in range(3)]
+        spans = [
+            np.pad(np.arange(min(n, m)), (0, max(m - n, 0)), "symmetric")
+            for n, m in zip(index.shape, block, strict=True)
+        ]
+        offsets = index[np.ix_(*spans)].ravel() - index[0, 0, 0]
+        within = index[np.ix_(*_starts(batch[0], index.shape, block))].ravel()
+        starts = np.add.outer(size * np.arange(batch[0]), within).ravel()
+        starts = starts[np.argsort(np.arange(len(starts)) * (math.sqrt(5) - 1) / 2 % 1)]
+        ends = [np.unravel_index(starts % size + end, batch[1:]) for end in (offsets.min(), offsets.max())]
+        centres = np.frombuffer(corners, np.intp).reshape(-1, 3)[starts // size].T + np.mean(ends, axis=0)
+        along = [hats(centre / max(n - 1, 1), m) for centre, n, m in zip(centres, extent, nodes, strict=True)]
+        grid = np.einsum("bi,bj,bk->bijk", *along).reshape(len(starts), -1).astype(np.float32)
+        held = min(batch[0] * size / (MOST_BLOCKS * len(offsets)), 1)
+        sizes = np.log([held**0.4, *(min(index.shape[axis] / side, 1) for axis in (axes[0], axes[-1]))])
+        found.append(
+            View(tuple(orientation.order[axis] for axis in axes), starts, offsets, grid, nodes, sizes)
         )
-        return found
-
-
-@functools.lru_cache(maxsize=64)
-def block_shape(sides: Shape, scale: int) -> Shape | None:
-    """The block for patches with these sides: as even as they allow. None if there is no such scale."""
-    sizes = SIZES[max(sum(n > 1 for n in sides), 1)]
-    if scale >= len(sizes):
-        return None
-    block = [1, 1, 1]
-    while grown := [
-        (block[axis], -axis)
-        for axis, n in enumerate(sides)
-        if block[axis] < n and math.prod(block) // block[axis] * min(2 * block[axis], n) <= sizes[scale]
-    ]:
-        axis = -min(grown)[1]
-        block[axis] = min(2 * block[axis], sides[axis])
-    return tuple(block)
-
-
-@functools.lru_cache(maxsize=64)
-def frequencies(shape: Shape) -> Array:
-    """(3, coefficients): each one's frequency along each axis, as a share of Nyquist's."""
-    found: Array = np.indices(shape).reshape(3, -1)[:, 1:] / np.array(shape)[:, None]
     return found
 
 
-@functools.lru_cache(maxsize=64)
-def corners_of(shape: Shape, block: Shape, staggered: bool) -> tuple[Array, float]:
-    """The corners of blocks that cover a batch, and the share of each that is its own."""
-    for parts in (1, 2, 4):
-        steps = [max(side // parts, 1) for side in block]
-        counts = [(n - side) // step + 1 for n, side, step in zip(shape[1:], block, steps, strict=True)]
-        if shape[0] * math.prod(counts) >= _WANTED:
+def _starts(patches: int, sides: Shape, block: list[int]) -> list[Array]:
+    """Where blocks start along each axis of a patch."""
+    for overlap in (1, 2, 4):
+        counts = [round(max(n - m, 0) / max(m // overlap, 1)) + 1 for n, m in zip(sides, block, strict=True)]
+        if patches * math.prod(counts) >= _ENOUGH_BLOCKS:
             break
-    # One more block along each axis takes them off the grid of JPEG's, whose seams they would miss.
-    starts = [
-        np.unique(np.linspace(0, n - side, count + staggered).round().astype(np.intp))
-        for n, side, count in zip(shape[1:], block, counts, strict=True)
-    ]
-    corners = np.array(list(itertools.product(range(shape[0]), *starts)), np.intp)
-    return corners, min(math.prod(shape) / (len(corners) * math.prod(block)), 1)
+    spans = zip(sides, block, counts, strict=True)
+    return [np.linspace(0, max(n - m, 0), count).round().astype(np.intp) for n, m, count in spans]
 
 
-def measure(patches: Array, scale: int, staggered: bool, unit: float, threads: int) -> Blocks:
-    """The blocks of a (patches, planes, rows, columns) batch."""
-    block = block_shape(patches.shape[1:], scale)
-    assert block is not None
-    corners, independent = corners_of(patches.shape, block, staggered)
-    moments = np.empty((3, len(corners)))
-    energies = aligned(
-        (-(-len(corners) // _GROUP), math.prod(block) - 1, _GROUP), np.dtype("f"), zeroed=False
-    )
-    planes, rows, columns = (dct_basis(side, np.float32) for side in block)
-    team = share(threads, energies.size)
-    _kernels.spectra.block_spectra(patches, corners, planes, rows, columns, 1 / unit, moments, energies, team)
-    mean, skewness, kurtosis = moments
-    return Blocks(
-        scale, staggered, block, corners, mean, skewness, kurtosis, energies, unit, independent, team
-    )
+def measure(patches: Array, view: View, low: float, high: float) -> Blocks:
+    """The statistics of a channel whose values span this range."""
+    kernel, edges, count = _kernels.block_statistics, EDGES[len(view.axes)], len(view.starts)
+    levels = len(band_shares(len(view.axes))) + kernel.BROAD_ROWS
+    statistics = np.zeros((levels + kernel.SHAPE_ROWS + kernel.INTENSITY_ROWS + _OWN_ROWS, count), "f")
+    means, places = np.empty((2, count), "f")
+    basis, bands = dct_basis(edges[-1], np.float32), np.array(edges, np.intc)
+    kernel.measure(patches.reshape(-1), view.starts, view.offsets, basis, bands, low, high, means, statistics)
+    unit = kernel.relate(statistics, levels, means, places)
+    statistics[-_OWN_ROWS], statistics[-7:-4] = 2 * np.sqrt(view.missing), view.sizes[:, None]
+    return Blocks(view, statistics, np.hstack([hats(places, KNOTS), view.hats]), means, places, unit)
 
 
-def share_of(marked: Array, blocks: Blocks) -> Array:
-    """The share of each block's samples that are marked."""
-    found, flags = np.empty(len(blocks.corners)), np.ascontiguousarray(marked).view(np.uint8)
-    _kernels.spectra.block_shares(flags, blocks.corners, blocks.shape, found)
-    return found
+def accompanied(blocks: Blocks, companion: Blocks, log_ratio: float, leads: bool) -> Blocks:
+    """A component's blocks with the broad bands of another, whose range is so much larger.
 
-
-def block_means(x: Array, block: Shape, threads: int) -> Array:
-    """The mean of each whole block of a batch, less the first sample."""
-    sums = np.zeros((len(x), *(n // side for n, side in zip(x.shape[1:], block, strict=True))))
-    _kernels.channels.add_blocks(native(x), block, float(x.flat[0]), sums, share(threads, x.size))
-    return sums / math.prod(block)
+    What luminance shares with no chrominance is seldom noise. A component that does not lead has no
+    intensity of its own, and takes its companion's.
+    """
+    statistics, kernel = blocks.statistics.copy(), _kernels.block_statistics
+    broad = companion.statistics[len(band_shares(len(blocks.view.axes))) :][: kernel.BROAD_ROWS]
+    statistics[-4:-1] = np.clip(broad + (companion.unit - blocks.unit) / 2 + log_ratio, -7, 7)
+    statistics[-1] = 1 if leads else -1
+    if leads:
+        return blocks._replace(statistics=statistics)
+    intensity = slice(-_OWN_ROWS - kernel.INTENSITY_ROWS, -_OWN_ROWS)
+    statistics[intensity][:2] = companion.statistics[intensity][:2]
+    return blocks._replace(statistics=statistics, hats=companion.hats)

@@ -1,8 +1,8 @@
-"""One channel of a sample, measured in blocks."""
+"""Turn the network's readings of one channel into a `Noise`."""
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,167 +10,204 @@ from .. import _kernels
 from .._core import vectors
 from .._core.types import Array, Shape
 from .._kernels.threads import share
-from .._stages.neighbours import flat_ranks
-from . import _floor, _limits
-from ._blocks import Blocks, block_shape, corners_of, measure, share_of
-from ._level import Cells
+from .._stages.unbias import variance_share
+from . import _blocks, _network
+from ._blocks import EDGES, KNOTS, Blocks
+from ._model import Noise
+from ._network import Reading, Verdicts
 from ._sample import Sample
 
-# With fewer whole blocks of valid samples than this, the valid samples are strung together instead.
-_FEWEST_BLOCKS = 32
-# A block is left out if more than this share of it is flat: padding says nothing of the noise elsewhere.
-_FLAT_SHARE = 0.05
-# A block holds spikes, not noise, if its kurtosis is that of fewer events than this. Noise itself
-# reaches the second number in the shortest blocks.
-_EVENTS, _NOISE_KURTOSIS = 4, 10
-# An edge gives a block at least this many times the energy in its low band as in its high.
-_EDGE = 5
-# A block is clear of a limit if its mean is this many of its own deviations away.
-_CLEAR = 2.5
-# The mean of how far unit Gaussian noise lies above the second highest of eight other samples, or zero.
-_MEAN_EXCESS = 0.1414
+# Data count as free of noise only at these log odds: a little smoothing of clean data costs next to nothing.
+_SURELY_CLEAN = -2.0
+# Training does not tell apart variances below this share of the blocks' fine detail; they are no noise.
+_NOTHING = 3e-4
+# A curve is shot noise's line if it is this near to one, as a root mean square share.
+_STRAIGHT = 0.15
+# A smaller excess kurtosis is within the network's error, and changes the stop by under 0.05 dB.
+_LEAST_KURTOSIS = 0.4
+# Where magnitudes are mostly noise, each round of unfolding closes only about a third of the distance.
+_RICIAN_ROUNDS = 8
+# The unfolded variances are already smooth, so their level is fitted with this low verdict on its penalty;
+_SUPPLE = -1.0
+# and is kept if its logarithm has this deviation.
+_LEAST_LEVEL = 0.15
 
 
-class Channel:
-    """A channel's sample, measured in blocks as they are needed."""
+class Channel(NamedTuple):
+    """A channel's range, and its blocks in each view; it has none if it is constant."""
 
-    def __init__(self, sample: Sample, threads: int, rician: bool = False) -> None:
-        self.sample, self.threads, self.rician = sample, threads, rician
-        self.patches, self.valid = sample.patches[0], None if sample.valid is None else sample.valid[0]
-        flat = self.patches.reshape(-1)
-        self.low, self.high = _kernels.reductions.value_range(flat, share(threads, flat.size))
-        self.unit = self.high / 2 - self.low / 2
-        self.empty = self.unit < np.finfo(flat.dtype).tiny
-        self.extent, self.is_complex = sample.extent, sample.parts == 2
-        self.axes = max(sum(n > 1 for n in self.patches.shape[1:]), 1)
-        self._measured: dict[tuple[int, bool], tuple[Blocks, Array] | None] = {}
-        #: Whether there are empty stretches between photons; known once the finest blocks are measured.
-        self.has_gaps = False
-        self._ranks: tuple[Array, Array] | None = None
+    patches: Array
+    valid: Array | None
+    low: float
+    high: float
+    views: list[Blocks]
+    extent: Shape
 
     @classmethod
-    def of(cls, sample: Sample, threads: int, rician: bool = False) -> "Channel":
-        """The channel, or its valid samples as a signal if holes leave too few whole blocks."""
-        channel = cls(sample, threads, rician)
-        if channel.valid is None or channel.empty:
-            return channel
-        if np.count_nonzero(share_of(~channel.valid, channel.fine()[0]) == 0) >= _FEWEST_BLOCKS:
-            return channel
-        line = channel.patches[channel.valid].reshape(1, 1, 1, 1, -1)
-        patch, *place = np.nonzero(channel.valid)
-        places = sample.corners.T[:, patch] + place
-        return cls(sample._replace(patches=line, valid=None, places=places), threads, rician)
-
-    def ranks(self) -> tuple[Array, Array]:
-        """Each sample's excess over its neighbours, and their spread."""
-        if self._ranks is None:
-            self._ranks = flat_ranks(self.patches, self.axes, self.threads)
-        return self._ranks
-
-    def fine(self) -> tuple[Blocks, Array]:
-        """The smallest blocks, and which of them can show the noise."""
-        found = self.blocks(0, False)
-        assert found is not None
-        return found
-
-    def blocks(self, scale: int, staggered: bool) -> tuple[Blocks, Array] | None:
-        """The blocks at a scale, and which can show the noise; None if the patches are too small for it."""
-        if (scale, staggered) not in self._measured:
-            shape, found = block_shape(self.patches.shape[1:], scale), None
-            if shape is not None and (scale == 0 or shape != block_shape(self.patches.shape[1:], scale - 1)):
-                blocks = measure(self.patches, scale, staggered, self.unit, self.threads)
-                usable = self._usable(blocks)
-                found = blocks, usable & self.unclipped(blocks) if staggered else usable
-            self._measured[scale, staggered] = found
-        return self._measured[scale, staggered]
-
-    def like(self, blocks: Blocks) -> Blocks:
-        """The same blocks as another channel has."""
-        found = self.blocks(blocks.scale, blocks.staggered)
-        assert found is not None
-        return found[0]
-
-    def unclipped(self, blocks: Blocks) -> Array:
-        """The blocks that are clear of any pile at an end of the range, which would pass for the floor.
-
-        All blocks, if most lie there.
-        """
-        x, clear = self.in_units(blocks.mean), np.ones(len(blocks.mean), bool)
-        if ends := [end for end in self.piles if end is not None]:
-            squares = blocks.bands(np.full(blocks.coefficients, _CLEAR**2 / blocks.coefficients))
-            for end in ends:
-                clear &= np.square(x - self.in_units(end)) > squares
-        return clear if 2 * np.count_nonzero(clear) > len(clear) else np.ones_like(clear)
-
-    def _usable(self, blocks: Blocks) -> Array:
-        varying = blocks.kurtosis > 0
-        usable: Array = varying & ~spiky(blocks)
-        if self.valid is not None:
-            usable &= share_of(~self.valid, blocks) == 0
-        if not varying.all() or (blocks.scale and not self.fine()[0].kurtosis.all()):
-            flat, raised = self._flat
-            padded = usable & (share_of(flat, blocks) > _FLAT_SHARE)
-            # The gaps between photons are flat too, but lie at the bottom and leave the blocks white.
-            gaps = padded & (share_of(raised, blocks) <= _FLAT_SHARE) if padded.any() else padded
-            if gaps.any() and _floor.redness(blocks, gaps) < _EDGE:
-                padded &= ~gaps
-                self.has_gaps = True
-            usable &= ~padded
-        return usable
-
-    @functools.cached_property
-    def _flat(self) -> tuple[Array, Array]:
-        """The samples whose neighbours are level, and those of them where that is above the lowest value."""
-        excess, spread = self.ranks()
-        flat = spread == 0
-        return flat, flat & (self.patches - excess != self.low)
-
-    def cells(self, blocks: Blocks) -> Cells:
-        """Where the blocks lie in the whole array."""
-        if self.sample.places is None:
-            origins = self.sample.corners.astype(np.intp).tobytes()
-            return _cells(origins, self.patches.shape, self.extent, blocks.shape, blocks.staggered)
-        centres = self.sample.places.T[blocks.corners[:, -1] + blocks.shape[-1] // 2]
-        return Cells.of(centres, self.extent, blocks.shape)
-
-    def deviation(self) -> float:
-        """That of the samples in the finest blocks, in their units."""
-        blocks = self.fine()[0]
-        within = blocks.spectrum(np.ones(len(blocks.mean))).sum() / (
-            len(blocks.mean) * math.prod(blocks.shape)
+    def of(cls, patches: Array, valid: Array | None, sample: Sample, threads: int) -> "Channel":
+        """Measure patches that lie where the sample's do."""
+        low, high = _kernels.reductions.value_range(patches.reshape(-1), share(threads, patches.size))
+        views = _blocks.views(sample, valid) if high / 2 - low / 2 >= np.finfo(patches.dtype).tiny else []
+        measured = (_blocks.measure(patches, view, low, high) for view in views)
+        return cls(
+            patches, valid, low, high, [blocks for blocks in measured if blocks.varying.any()], sample.extent
         )
-        return math.sqrt(within + self.in_units(blocks.mean).var())
 
-    def one_sided_sigma(self) -> float:
-        """The deviation of white noise, from the side on which samples stand out less."""
-        excess = self.ranks()[0] / self.patches.dtype.type(self.unit)
-        return self.unit * min(float(excess.clip(0).mean()), -float(excess.clip(max=0).mean())) / _MEAN_EXCESS
+    @property
+    def span(self) -> float:
+        """The unit of the blocks' intensities."""
+        return self.high - self.low
 
-    def sigma(self, variance: float) -> float:
-        """The deviation for a variance in the blocks' units; zero if it is less than the data's rounding."""
-        found = math.sqrt(variance)
-        return self.unit * found if found > vectors.rounding(self.patches) else 0.0
-
-    def in_units(self, intensity: Any) -> Any:
-        """Intensities in the blocks' units, from the lowest sample up."""
-        return intensity / self.unit - self.low / self.unit
-
-    @functools.cached_property
-    def piles(self) -> _limits.Limits:
-        """The ends of the range at which samples pile up."""
-        bottom, top = _limits.piles(self.patches, self.low, self.high)
-        return bottom, top
+    @property
+    def axes(self) -> int:
+        """How many spatial axes the data have."""
+        return 3 - next((axis for axis, n in enumerate(self.extent) if n > 1), 2)
 
 
-@functools.lru_cache(maxsize=16)
-def _cells(origins: bytes, batch: Shape, extent: Shape, block: Shape, staggered: bool) -> Cells:
-    """The cells of the blocks in patches with these corners. Channels, and equal frames, share them."""
-    corners = corners_of(batch, block, staggered)[0]
-    starts = np.frombuffer(origins, np.intp).reshape(-1, 3)[corners[:, 0]] + corners[:, 1:]
-    return Cells.of(starts + (np.array(block) - 1) / 2, extent, block)
+class Judgement(NamedTuple):
+    """What the network makes of a channel. A volume's views count by how sure it is of each."""
+
+    channel: Channel
+    readings: list[Reading]
+    trust: list[float]
+    verdicts: Verdicts
+
+    @classmethod
+    def of(cls, channel: Channel) -> "Judgement":
+        """Run the network on each view."""
+        readings = [_network.read(blocks) for blocks in channel.views]
+        if len(readings) < 2:
+            return cls(channel, readings, [1.0], readings[0].verdicts if readings else _network.NOTHING)
+        precisions = np.exp([-2 * one.verdicts.error for one in readings])
+        verdicts = np.average([one.verdicts for one in readings], 0, precisions)
+        return cls(channel, readings, (precisions / precisions.sum()).tolist(), Verdicts(*verdicts.tolist()))
+
+    def noise(
+        self, *, white: bool = False, even: bool = False, curved: bool = True, rician: bool = False
+    ) -> Noise:
+        """The variance's terms; with no spectrum if `white`, and neither curve nor level if `even`."""
+        channel, verdicts, idle = self.channel, self.verdicts, 3 - self.channel.axes
+        if verdicts.noisy < _SURELY_CLEAN:
+            return Noise(0.0, rician=rician)
+        coloured = verdicts.coloured > 0 and not white
+        has_curve = verdicts.curve > 0 and curved and not even
+        has_level = verdicts.level > 0 and not even
+        blocks = self._blocks(coloured)
+        nodes = channel.views[0].view.nodes
+        fitted = _network.fit(blocks.hats, blocks.weights, nodes, verdicts, has_curve, has_level, blocks.logs)
+        if rician:
+            fitted, has_curve = _unfolded(channel, blocks, fitted, verdicts), False
+            has_level = bool(np.log(fitted.by_position).std() > _LEAST_LEVEL)
+        variance = float(np.mean((fitted.by_intensity * fitted.by_position)[blocks.varying]))
+        if variance < max(vectors.rounding(channel.patches) ** 2, _NOTHING * math.exp(channel.views[0].unit)):
+            return Noise(0.0, rician=rician)
+
+        sigma, typical = channel.span * math.sqrt(variance), float(fitted.by_intensity[blocks.varying].mean())
+        terms: dict[str, Any] = {}
+        if coloured:
+            terms["spectrum"] = _spectrum(self.readings)[(0,) * idle]
+        if has_level and len(fitted.level) > 1:
+            terms["profile"] = _profile(fitted.level.reshape(nodes[idle:]) + math.log(typical / variance))
+            terms["extent"] = channel.extent[idle:]
+        if has_curve:
+            terms |= _curve(
+                channel, sigma, blocks, fitted.by_intensity / typical, fitted.curve - math.log(typical)
+            )
+        elif not (even or rician) and math.expm1(verdicts.tails) > _LEAST_KURTOSIS:
+            terms["kurtosis"] = math.expm1(verdicts.tails)
+        return Noise(sigma, rician=rician, **terms)
+
+    def _blocks(self, coloured: bool) -> "_Judged":
+        views = []
+        for reading, trust in zip(self.readings, self.trust, strict=True):
+            blocks, shown = reading.blocks, coloured * float(np.sum(reading.emphasis * reading.spectrum))
+            logs, weights = (
+                reading.levels.astype(float) + (blocks.unit - shown),
+                reading.weights.astype(float),
+            )
+            views.append(
+                _Judged(blocks.hats, blocks.means, blocks.places, blocks.varying, logs, trust * weights)
+            )
+        return views[0] if len(views) == 1 else _Judged(*map(np.concatenate, zip(*views, strict=True)))
 
 
-def spiky(blocks: Blocks) -> Array:
-    """Which blocks hold a few spikes and little else."""
-    found: Array = blocks.kurtosis > max(math.prod(blocks.shape) / _EVENTS, _NOISE_KURTOSIS)
-    return found
+class _Judged(NamedTuple):
+    """The blocks of all views, each with its noise's log variance and its weight in the fit."""
+
+    hats: Array
+    means: Array
+    places: Array
+    varying: Array
+    logs: Array
+    weights: Array
+
+
+def _unfolded(
+    channel: Channel, blocks: _Judged, fitted: _network.Fitted, verdicts: Verdicts
+) -> _network.Fitted:
+    """The variance of the complex noise, which has no curve, from that of its magnitudes."""
+    logs, supple = np.log(fitted.by_intensity * fitted.by_position), verdicts._replace(level_penalty=_SUPPLE)
+    weights = blocks.weights + blocks.varying / len(logs)
+    for _ in range(_RICIAN_ROUNDS):
+        deviations = np.sqrt(fitted.by_intensity * fitted.by_position)
+        left = variance_share(blocks.means + channel.low / channel.span, [(0.0, deviations)], True)
+        fitted = _network.fit(
+            blocks.hats, weights, channel.views[0].view.nodes, supple, False, True, logs - np.log(left)
+        )
+    return fitted
+
+
+def _curve(channel: Channel, sigma: float, blocks: _Judged, variances: Array, knots: Array) -> dict[str, Any]:
+    """Shot noise's line if that fits the blocks' variances, whose mean is 1; or else a table."""
+    means, places, variances = (
+        x[blocks.varying].astype(float) for x in (blocks.means, blocks.places, variances)
+    )
+    if not np.ptp(means):
+        return {}
+    weights = 1 / np.square(variances + 0.2)  # relative errors, but for the least variances
+    centre, typical = (float(np.sum(weights * x) / weights.sum()) for x in (means, variances))
+    offsets = means - centre
+    slope = float(np.sum(weights * offsets * variances) / np.sum(weights * offsets**2))
+    if slope > 0 and np.mean(weights * (typical + slope * offsets - variances) ** 2) < _STRAIGHT**2:
+        level = channel.low + channel.span * (centre + (1 - typical) / slope)
+        return {"gain": sigma * (sigma / channel.span) * slope, "level": level}
+    at = np.linspace(places.min(), places.max(), 2 * KNOTS - 1)
+    intensities = channel.low + channel.span * np.interp(at, np.sort(places), np.sort(means))
+    table = np.exp(np.interp(at, np.linspace(0, 1, KNOTS), knots))
+    intensities, first = np.unique(intensities, return_index=True)
+    return {"curve": tuple(zip(intensities, table[first], strict=True)), "level": float(intensities[0])}
+
+
+def _profile(grid: Array) -> Array:
+    """The deviations for a grid of log variances, on one twice as fine, as they are interpolated linearly."""
+    for axis, nodes in enumerate(grid.shape):
+        halves = np.arange(2 * nodes - 1)
+        grid = (grid.take(halves // 2, axis) + grid.take((halves + 1) // 2, axis)) / 2
+    return np.exp(grid / 2)
+
+
+def _spectrum(readings: list[Reading]) -> Array:
+    """The power in equal bins. Each axis of a volume lies in two views, so it takes the root of each."""
+    logs: Any = 0.0
+    for reading in readings:
+        axes = reading.blocks.view.axes
+        smooth, mean, spread = _band_maps(len(axes))
+        power = np.einsum("kb,b->k", smooth, reading.spectrum)
+        power += (reading.spectrum - np.log(np.einsum("bk,k->b", mean, np.exp(power))))[spread]
+        side = EDGES[len(axes)][-1]
+        ordered = power.reshape((side,) * len(axes)).transpose(np.argsort(axes))
+        logs = logs + ordered.reshape([side if axis in axes else 1 for axis in range(3)])
+    found: Array = np.exp(logs / min(len(readings), 2))
+    normal: Array = found / found.mean()
+    return normal
+
+
+@functools.cache
+def _band_maps(axes: int) -> tuple[Array, Array, Array]:
+    """From the bands to a block's coefficients by interpolation; back by the mean; and each one's band."""
+    edges = np.array(EDGES[axes])
+    bins, bands = np.arange(edges[-1]), np.eye(len(edges) - 1)
+    smooth = np.array([np.interp(bins, (edges[:-1] + edges[1:] - 1) / 2, band) for band in bands]).T
+    mean = bands[:, np.digitize(bins, edges[1:])] / np.diff(edges)[:, None]
+    smooth, mean = (one if axes == 1 else np.kron(one, one) for one in (smooth, mean))
+    return smooth, mean, mean.argmax(axis=0)

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.types import Array
-from ._blocks import block_means
+from .. import _kernels
+from .._core.arrays import native
+from .._core.types import Array, Shape
+from .._kernels.threads import share
 
 # Channels are related if the gradients of their signals correlate this strongly.
 _RELATED = 0.6
@@ -41,6 +43,15 @@ def mixing(patches: Array, sigmas: Sequence[float], threads: int) -> Array | Non
         return None
     rotation = np.zeros_like(covariance)
     for group in {tuple(np.flatnonzero(row)) for row in linked}:
-        rotation[np.ix_(group, group)] = np.linalg.eigh(covariance[np.ix_(group, group)])[1].T[::-1]
+        axes = np.linalg.eigh(covariance[np.ix_(group, group)])[1].T[::-1]
+        largest = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
+        rotation[np.ix_(group, group)] = axes * np.sign(largest)[:, None]  # so luminance rises with light
     found: Array = rotation * (np.mean(sigmas) / np.array(sigmas))
     return found
+
+
+def block_means(x: Array, block: Shape, threads: int) -> Array:
+    """The mean of each whole block of a batch, less the first sample."""
+    sums = np.zeros((len(x), *(n // side for n, side in zip(x.shape[1:], block, strict=True))))
+    _kernels.channels.add_blocks(native(x), block, float(x.flat[0]), sums, share(threads, x.size))
+    return sums / math.prod(block)

@@ -1,85 +1,65 @@
-"""Estimate the noise in a sample: spikes, then curve and level, then the spectrum."""
+"""Estimate the noise in a sample: each channel, without its outliers, and then their components."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._core.types import Array
 from .._stages.mix import mixed
-from . import _colour, _floor, _limits, _power, _spectrum, _spikes, _terms, _variance
-from ._blocks import Blocks
-from ._channel import Channel
-from ._evenness import Evenness
-from ._evidence import LEAST_EFFECT
+from . import _blocks, _colour, _facts, _power, _terms
+from ._channel import Channel, Judgement
 from ._model import Noise
 from ._sample import Sample
 
 #: What `noise=` may name.
 KINDS = ("white", "no-outliers", "outliers", "rician")
-#: How the note on a floor that is kept starts, if it is as even as noise, and if it is not.
-EVEN_GRAIN, _GRAIN = "an even grain, which may well be noise,", "a correlated grain"
+#: The notes on what is kept, though it may be noise.
+SPIKES = 'lone spikes are kept as signal (noise="outliers" removes them)'
+GRAIN = "an even grain, which may well be noise, is kept as texture"
+UNSURE = "noise is hard to tell from signal here, so some of it may be kept"
 
-# White noise needs no other explanation if this share of the blocks look like it.
-_WHITE_SHARE = 0.25
+# The network says that it is unsure if it expects to lose this many dB by keeping noise.
+_NOTABLE_SHORTFALL = 1.5
 # Hot pixels that the sample missed are taken to be this frequent.
 _UNSEEN = 1e-5
-# A spike is more than the noise explains if it lies this many times further beyond its neighbours than a
-# deviation and so many events.
-_BEYOND_NOISE, _EVENTS = 4, 1.5
 # For the estimate only outliers this many deviations out are repaired; the doubtful ones would shrink it.
 _CLEAR = 2.0
-_SPIKES = 'lone spikes are kept as signal (noise="outliers" removes them)'
-_NONE = Noise(0)
-
-
-class _Fit(NamedTuple):
-    """One channel before its spectrum is decided."""
-
-    white: Noise  # the estimate if the noise is white
-    evenness: Evenness  # if it has the floor's spectrum
-    floor: float  # the floor's deviation, whatever it is
-    #: The finest blocks' floor under that evenness; None if the noise looks white.
-    finest: _floor.Floor | None = None
-
-    @property
-    def channel(self) -> Channel:
-        """What was fitted, with its outliers repaired."""
-        return self.evenness.channel
+# A component with less than this share of another's range is only rounding, as in grey stored as colour.
+_ROUNDING = 1e-4
+# A stated noise is shifted between components if one has less than this share of its expected variance.
+_SHIFTED = 2 / 3
 
 
 def estimate(sample: Sample, kind: str | None, threads: int) -> Noise:
     """The noise in a sample, given what the caller says of its kind."""
-    channels = [Channel.of(sample.channel(i), threads, kind == "rician") for i in range(len(sample.patches))]
-    if kind == "rician" and sample.parts == 1 and (lowest := min(one.low for one in channels)) < 0:
-        raise ValueError(f'noise="rician" is for magnitudes, but x has values down to {lowest:g}')
     if kind == "white":
-        return Noise.per_channel(Noise(white_sigma(channel)) for channel in channels)
-    fits = [_fit_without_outliers(channel, kind) for channel in channels]
-    mixing, patches = None, sample.patches
-    if len(fits) > 1 and all(fit.channel.patches.shape == patches.shape[1:] for fit in fits):
-        if any(fit.white.outliers for fit in fits):
-            patches = np.stack([fit.channel.patches for fit in fits])
-        mixing = _colour.mixing(patches, [fit.floor for fit in fits], threads)
-    if mixing is None:
-        return Noise.per_channel(map(_with_spectrum, fits))
-    valid = None if sample.valid is None else np.broadcast_to(sample.valid.all(axis=0), patches.shape)
-    return _with_components(
-        fits, mixing, sample._replace(patches=mixed(mixing, patches, threads), valid=valid)
+        return Noise.per_channel(map(Noise, _white_sigmas(sample, threads)))
+    if kind == "rician" and sample.parts == 1 and (lowest := sample.patches.min()) < 0:
+        raise ValueError(f'noise="rician" is for magnitudes, but x has values down to {lowest:g}')
+    noises, repaired = zip(
+        *(_of_channel(one, sample, kind, False, threads) for one in _channels(sample, threads)), strict=True
     )
+    patches = np.stack(repaired) if any(one.outliers for one in noises) else sample.patches
+    mixing = _colour.mixing(patches, [one.sigma for one in noises], threads)
+    if mixing is None:
+        return Noise.per_channel(noises)
+    valid = None if sample.valid is None else np.broadcast_to(sample.valid.all(axis=0), patches.shape)
+    rotated = sample._replace(patches=mixed(mixing, patches, threads), valid=valid)
+    return _with_components(noises, mixing, rotated, threads)
 
 
 def uncoloured(sample: Sample, kind: str | None, threads: int) -> Noise:
-    """`estimate` without a spectrum, for blurred data, in which a fine texture looks like coloured noise."""
+    """`estimate` without a spectrum or components, for blurred data, whose own spectrum tells more."""
     if kind == "rician":
         raise ValueError('noise="rician" is for denoising; the blur of a magnitude is not Rician')
     if kind == "white":
         return estimate(sample, kind, threads)
-    channels = (Channel.of(sample.channel(i), threads) for i in range(len(sample.patches)))
-    return Noise.per_channel(_fit_without_outliers(channel, kind).white for channel in channels)
+    return Noise.per_channel(
+        _of_channel(one, sample, kind, True, threads)[0] for one in _channels(sample, threads)
+    )
 
 
 def components(noise: Noise, sample: Sample, threads: int) -> tuple[Array | None, tuple[Noise, ...]]:
@@ -93,190 +73,97 @@ def components(noise: Noise, sample: Sample, threads: int) -> tuple[Array | None
         return None, channels
     # Demosaicing and compression make the channels' noise alike, which shifts it between components.
     both = sample, sample._replace(patches=mixed(mixing, sample.patches, threads))
-    before, after = (
-        np.array([white_sigma(Channel.of(x.channel(i), threads)) for i in range(len(sigmas))]) for x in both
-    )
-    ratios = after / np.maximum(np.hypot.reduce(mixing * before, axis=1), np.finfo(float).tiny)
-    levels = np.hypot.reduce(mixing * sigmas, axis=1) * (
-        ratios if ratios.min() ** 2 < 1 / LEAST_EFFECT else 1
-    )
-    powers = [_terms.power(one) for one in channels]
-    spectra = [_power.blend(powers, row) for row in _terms.contributions(channels, mixing)]
+    before, after = (np.array(_white_sigmas(one, threads)) for one in both)
+    expected = np.hypot.reduce(mixing * before, axis=1)
+    ratios = np.divide(after, expected, out=np.ones_like(after), where=expected > 0)
+    levels = np.hypot.reduce(mixing * sigmas, axis=1) * (ratios if ratios.min() ** 2 < _SHIFTED else 1)
+    spectra = _power.blend([_terms.power(one) for one in channels], _terms.contributions(channels, mixing))
     return mixing, tuple(
         Noise(level, spectrum=one if one.size > 1 else None)
         for level, one in zip(levels, spectra, strict=True)
     )
 
 
-def white_sigma(channel: Channel) -> float:
-    """The level of the noise if it is white and even."""
-    if channel.empty:
-        return 0.0
-    blocks, usable = channel.fine()
-    return channel.sigma(_floor.white_variance(blocks, usable.astype(float)))
+def _channels(sample: Sample, threads: int) -> list[Channel]:
+    masks = [None] * len(sample.patches) if sample.valid is None else sample.valid
+    return [Channel.of(*pair, sample, threads) for pair in zip(sample.patches, masks, strict=True)]
 
 
-def _fit_without_outliers(channel: Channel, kind: str | None) -> _Fit:
-    """Spikes that are outliers are repaired first. Others are signal, and get a note."""
-    if channel.empty:
-        return _fit(channel, Noise(0))
-    step = _limits.step(channel.patches if channel.valid is None else channel.patches[channel.valid])
-    rest = Noise(0.0, step=step, rician=channel.rician)
-    if kind == "outliers":
-        rest = replace(rest, outliers=_UNSEEN)
-    if kind == "no-outliers":
-        return _fit(channel, rest)
-    spikes = _spikes.find(channel, step)
-    verdict, explained = _spikes.judge(channel, spikes, step), rest
-    if verdict is None or not verdict.two_sided:
-        fit = _fit(channel, rest)
-        if verdict is None or not (
-            verdict := _spikes.judge(channel, _beyond(spikes, channel, fit.white), step)
-        ):
-            return fit
-        if kind != "outliers":
-            return fit._replace(white=replace(fit.white, kept=(_SPIKES,)))
-        explained = fit.white
-    rest = replace(
-        rest, outliers=max(verdict.share, rest.outliers), outlier_size=verdict.size, impulses=verdict.impulses
-    )
-    rough = replace(
-        rest,
-        sigma=explained.sigma or verdict.sigma,
-        gain=explained.gain,
-        level=explained.level,
-        curve=explained.curve,
-    )
-    repaired = _terms.outliers(rough, _CLEAR).repair(channel.patches, None, channel.axes, channel.threads)
-    return _fit(
-        Channel(channel.sample._replace(patches=repaired[None]), channel.threads, channel.rician), rest
-    )
+def _white_sigmas(sample: Sample, threads: int) -> list[float]:
+    return [Judgement.of(one).noise(white=True, even=True).sigma for one in _channels(sample, threads)]
 
 
-def _beyond(spikes: _spikes.Spikes, channel: Channel, noise: Noise) -> _spikes.Spikes:
-    """The spikes that the long tails of photons or speckle do not explain."""
-    curve, around = _terms.curve(noise), channel.patches.reshape(-1)[spikes.at] - spikes.heights
-    deviation = noise.sigma * curve(around, root=True) + _EVENTS * curve.event(around)
-    return spikes.pick(np.abs(spikes.heights) > _BEYOND_NOISE * deviation)
+def _of_channel(
+    channel: Channel, sample: Sample, kind: str | None, white: bool, threads: int
+) -> tuple[Noise, Array]:
+    """A channel's noise, and its patches without the outliers that this names."""
+    judgement, real = Judgement.of(channel), sample.parts == 1
+    verdicts, patches = judgement.verdicts, channel.patches
+    noise = judgement.noise(white=white, curved=real, rician=kind == "rician")
+    found: dict[str, Any] = {
+        "step": _facts.step(patches if channel.valid is None else patches[channel.valid])
+    }
+    if channel.views and (kind == "outliers" or (verdicts.outliers > 0 and kind != "no-outliers")):
+        impulses, share = _facts.impulses(patches, channel.axes, channel.span, threads)
+        seen = max(verdicts.outliers, verdicts.spikes) > 0
+        found["outliers"] = min(share or (math.exp(verdicts.log_share) if seen else _UNSEEN), 0.5)
+        found["outlier_size"] = seen * channel.span * math.exp(verdicts.log_size)
+        found["impulses"] = impulses
+        repair = _terms.outliers(replace(noise, **found), _CLEAR)
+        patches = repair.repair(patches, None, channel.axes, threads)
+        judgement = Judgement.of(channel := Channel.of(patches, channel.valid, sample, threads))
+        noise = judgement.noise(white=white, curved=real, rician=kind == "rician")
+    elif verdicts.spikes > 0 and kind != "no-outliers":
+        found["kept"] = (SPIKES,)
+    if noise.sigma and real and kind != "rician":
+        ends = zip((channel.low, channel.high), judgement.verdicts[4:6], strict=True)
+        found["clipped"] = tuple(end if odds > 0 else None for end, odds in ends)
+    if not white:
+        found["kept"] = (*found.get("kept", ()), *_doubts(judgement))
+    return replace(noise, **found), patches
 
 
-def _fit(channel: Channel, rest: Noise) -> _Fit:
-    if channel.empty:
-        return _Fit(rest, Evenness(channel), 0.0)
-    fitted = _variance.white(channel)
-    white = fitted.evenness.describe(fitted.variance, rest)
-    if fitted.share < _WHITE_SHARE and (coloured := _variance.coloured(channel)):
-        evenness, floor = coloured
-        return _Fit(white, evenness, channel.unit * math.sqrt(floor.spectrum.mean()), floor)
-    return _Fit(white, fitted.evenness, white.sigma)
+def _doubts(judgement: Judgement) -> tuple[str, ...]:
+    if judgement.verdicts.grain > 0:
+        return (GRAIN,)
+    return (UNSURE,) if judgement.verdicts.shortfall > _NOTABLE_SHORTFALL else ()
 
 
-def _coloured(fit: _Fit, power: Array) -> Noise:
-    """A channel's noise with this power, in its blocks' units."""
-    noise = fit.evenness.describe(float(power.mean()), fit.white)
-    return replace(noise, spectrum=_spectrum_of(power, fit.channel.axes))
-
-
-def _spectrum_of(power: Array, axes: int) -> Array:
-    found: Array = (power / power.mean()).reshape(power.shape[-axes:])
-    return found
-
-
-def _white_under(colour: _spectrum.Colour | None, channel: Channel, sigma: float, curved: bool) -> float:
-    """A white deviation, less what the tones or the peaks of a floor add to it."""
-    if colour is not None and colour.tonal:
-        return min(sigma, channel.unit * math.sqrt(_floor.between_tones(*channel.fine())))
-    if colour is not None and colour.one_sided and not curved:
-        return min(sigma, channel.one_sided_sigma())
-    return sigma
-
-
-def _kept_as_texture(fit: _Fit, colour: _spectrum.Colour | None, floor: float | None = None) -> Noise:
-    """The white noise under a floor that is kept, with a note if that might be noise too."""
-    channel, white = fit.channel, fit.white
-    if (sigma := _white_under(colour, channel, white.sigma, bool(white.gain or white.curve))) < white.sigma:
-        return Evenness(channel).describe((sigma / channel.unit) ** 2, white)
-    if colour is None or not colour.is_doubtful:
-        return white
-    seen = _described(channel, colour)
-    if (size := floor or seen.sigma) < math.sqrt(LEAST_EFFECT) * white.sigma:
-        return white
-    stated = f"pf.Noise({size:.3g}, correlation={tuple(round(r, 2) for r in seen.correlation)})"
-    note = f"{EVEN_GRAIN if colour.even else _GRAIN} is kept as texture (noise={stated} removes it)"
-    return replace(white, kept=(*white.kept, note))
-
-
-def _described(channel: Channel, colour: _spectrum.Colour) -> Noise:
-    """A floor as even noise."""
-    return Noise(
-        channel.unit * math.sqrt(colour.power.mean()), spectrum=_spectrum_of(colour.power, channel.axes)
-    )
-
-
-def _with_spectrum(fit: _Fit) -> Noise:
-    if fit.finest is None:
-        return fit.white
-    colour = _spectrum.measure(
-        fit.channel, fit.evenness.scales, not fit.evenness.curve.flat, finest=fit.finest
-    )
-    return _coloured(fit, colour.power) if colour and colour.is_noise else _kept_as_texture(fit, colour)
-
-
-def _with_components(fits: Sequence[_Fit], mixing: Array, sample: Sample) -> Noise:
-    """The spectrum is measured on components, as a camera's differs between luminance and chrominance."""
-    channels, parts = [fit.white for fit in fits], [_NONE] * len(fits)
-    contributions = _terms.contributions([Noise(fit.floor) for fit in fits], mixing)
-    for group in {tuple(np.flatnonzero(row).tolist()) for row in mixing}:
-        first = group[0]
-        if len(group) == 1:
-            channels[first] = noise = _with_spectrum(fits[first])
-            parts[first] = Noise(abs(mixing[first, first]) * noise.sigma, spectrum=noise.spectrum)
-            continue
-        rotated = {i: Channel(sample.channel(i), fits[i].channel.threads) for i in group}
-        scales = {i: functools.partial(_mixed_scales, fits, contributions[i]) for i in group}
-        curved = not all(fits[i].evenness.curve.flat for i in group)
-        luminance = None
-        if any(fits[i].finest for i in group):
-            luminance = _spectrum.measure(rotated[first], scales[first], curved)
-        for i in group:
-            parts[i] = _component(rotated[i], scales[i], curved, luminance, i == first)
-        for i, row in zip(group, np.linalg.inv(mixing)[list(group)], strict=True):
-            if luminance and luminance.is_noise:
-                weights = [(row[k] * parts[k].sigma / fits[i].channel.unit) ** 2 for k in group]
-                channels[i] = _coloured(
-                    fits[i], _power.blend([_terms.power(parts[k]) for k in group], weights)
-                )
-            else:
-                channels[i] = _kept_as_texture(fits[i], luminance, fits[i].floor)
+def _with_components(noises: Sequence[Noise], mixing: Array, rotated: Sample, threads: int) -> Noise:
+    """Sigma and spectrum come from the components, as a camera's differ between luminance and chrominance."""
+    measured, notes = _channels(rotated, threads), [one.kept for one in noises]
+    parts = [Noise(abs(mixing[i, i]) * one.sigma, spectrum=one.spectrum) for i, one in enumerate(noises)]
+    for first, *others in {
+        tuple(np.flatnonzero(row).tolist()) for row in mixing if np.count_nonzero(row) > 1
+    }:
+        leading = Judgement.of(_accompanied(measured[first], measured[others[-1]], True))
+        for i in (first, *others):
+            part = leading if i == first else Judgement.of(_accompanied(measured[i], measured[first], False))
+            found = part.noise()
+            parts[i] = Noise(found.sigma, spectrum=found.spectrum)
+            notes[i] = (SPIKES,) * (SPIKES in notes[i]) + _doubts(leading)
+    ratios = np.divide.outer([one.sigma for one in parts], [one.sigma for one in noises]).T
+    shares = np.square(np.linalg.inv(mixing) * ratios)  # of each channel's variance, as first estimated
+    powers = _power.blend([_terms.power(one) for one in parts], shares)
+    channels = [
+        replace(
+            noise,
+            sigma=noise.sigma * math.sqrt(factor),
+            gain=noise.gain * factor,
+            correlation=(),
+            spectrum=power[(0,) * (3 - measured[0].axes)] / power.mean()
+            if np.ptp(power) > 1e-9 * factor
+            else None,
+            kept=kept,
+        )
+        for noise, factor, power, kept in zip(noises, shares.sum(axis=1).tolist(), powers, notes, strict=True)
+    ]
     return replace(Noise.per_channel(channels), mixing=mixing, components=tuple(parts))
 
 
-def _component(
-    channel: Channel,
-    scales: _spectrum.Scales,
-    curved: bool,
-    luminance: _spectrum.Colour | None,
-    is_luminance: bool,
-) -> Noise:
-    """A component's noise. It is coloured only if the luminance's is."""
-    if channel.empty:
-        return Noise(0)
-    if luminance and luminance.is_noise:
-        colour = luminance if is_luminance else _spectrum.measure(channel, scales, curved, luminance)
-        if colour is not None:
-            return _described(channel, colour)
-    blocks, usable = channel.fine()
-    sigma = channel.sigma(_floor.white_variance(blocks, scales(blocks, usable)))
-    return Noise(_white_under(luminance, channel, sigma, curved) if sigma else 0)
-
-
-def _mixed_scales(fits: Sequence[_Fit], contributions: Array, blocks: Blocks, usable: Array) -> Array:
-    """What evens out a component's blocks, from the channels that it mixes."""
-    relative = np.zeros(len(usable))
-    for fit, weight in zip(fits, contributions, strict=True):
-        plain = not weight or not (fit.evenness.varies or fit.evenness.folds)
-        relative += weight * (1 if plain else fit.evenness.relative(fit.channel.like(blocks)))
-    if blocks.staggered:  # black and white areas are clipped in every channel
-        usable = usable & np.any([fit.channel.unclipped(fit.channel.like(blocks)) for fit in fits], axis=0)
-    found: Array = usable / relative
-    return found
+def _accompanied(channel: Channel, companion: Channel, leads: bool) -> Channel:
+    ratio = companion.span / (channel.span or 1)
+    if len(channel.views) != len(companion.views) or not _ROUNDING < ratio < 1 / _ROUNDING:
+        return channel
+    pairs = zip(channel.views, companion.views, strict=True)
+    return channel._replace(views=[_blocks.accompanied(*pair, math.log(ratio), leads) for pair in pairs])

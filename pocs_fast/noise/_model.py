@@ -18,8 +18,8 @@ from .._core.types import Array, Shape
 from .._stages import Run, Work, apply_all
 from . import _power, _terms
 
-# A Gaussian correlation closer to 1 than this reaches beyond any block in which noise is measured.
-_STRONGEST = 0.98
+#: A Gaussian correlation closer to 1 than this reaches beyond any block in which noise is measured.
+STRONGEST = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,10 @@ class Noise:
         With `channels`: a matrix from them to components whose noise is independent, as luminance and
         chrominance are, and the `sigma` and `spectrum` of each.
     kept : tuple of str
-        What was seen that may be noise, but is kept as signal; and how to remove it.
+        What was seen that may be noise, but is kept as signal.
+    kurtosis : float
+        The excess kurtosis of skewed or heavy tails, which make the noise harder to smooth away. A `gain` or
+        a `curve` implies tails of its own, and then this is not used.
 
     Examples
     --------
@@ -94,6 +97,7 @@ class Noise:
     mixing: Array | None = field(default=None, repr=False)
     components: tuple["Noise", ...] = field(default=(), repr=False)
     kept: tuple[str, ...] = ()
+    kurtosis: float = 0.0
 
     def __post_init__(self) -> None:
         given = vars(self)  # the class is frozen
@@ -174,6 +178,8 @@ def _describe(noise: Noise) -> list[str]:
         found.append(f"neighbours correlated by {', '.join(f'{r:.2f}' for r in noise.correlation)}")
     elif noise.spectrum is not None:
         found.append("not white")
+    if noise.kurtosis:
+        found.append(f"heavy tails, of excess kurtosis {noise.kurtosis:.2g}")
     if noise.outliers:
         values = " and ".join(f"{value:g}" for value in noise.impulses)
         found.append(f"{100 * noise.outliers:.2g}% outliers" + (f" at {values}" if values else ""))
@@ -207,6 +213,7 @@ def _check_numbers(noise: Noise) -> dict[str, Any]:
     return {
         "sigma": checks.non_negative("sigma", noise.sigma),
         "step": checks.non_negative("step", noise.step),
+        "kurtosis": checks.non_negative("kurtosis", noise.kurtosis),
         "gain": checks.finite("gain", noise.gain),
         "level": checks.finite("level", noise.level),
         "rician": checks.flag("rician", noise.rician),
@@ -223,8 +230,8 @@ def _check_outliers(noise: Noise) -> dict[str, Any]:
 
 def _check_correlation(noise: Noise) -> dict[str, Any]:
     found = tuple(checks.finite("correlation", value) for value in _sequence(noise, "correlation"))
-    if len(found) > 3 or not all(0 <= r <= _STRONGEST for r in found):
-        raise ValueError(f"correlation must be at most three numbers from 0 to {_STRONGEST}")
+    if len(found) > 3 or not all(0 <= r <= STRONGEST for r in found):
+        raise ValueError(f"correlation must be at most three numbers from 0 to {STRONGEST}")
     return {"correlation": found}
 
 
@@ -263,7 +270,7 @@ def _check_spectrum(noise: Noise) -> dict[str, Any]:
     if not 1 <= spectrum.ndim <= 3 or not spectrum.any():
         raise ValueError("spectrum must have one to three axes, and some power")
     implied = _power.neighbour_correlation(_terms.padded(spectrum))[-spectrum.ndim :]
-    correlation = tuple(round(min(max(r, 0.0), _STRONGEST), 3) for r in implied)
+    correlation = tuple(round(min(max(r, 0.0), STRONGEST), 3) for r in implied)
     if noise.correlation not in ((), correlation):
         return {"spectrum": None}
     return {"spectrum": read_only(spectrum), "correlation": correlation}
@@ -290,7 +297,7 @@ def _check_parts(noise: Noise) -> dict[str, Any]:
 _CHECKS = [
     (name, getattr(Noise, name, dataclasses.MISSING), check)
     for check, names in {
-        _check_numbers: ("sigma", "step", "gain", "level", "rician"),
+        _check_numbers: ("sigma", "step", "kurtosis", "gain", "level", "rician"),
         _check_outliers: ("outliers", "outlier_size", "impulses"),
         _check_correlation: ("correlation",),
         _check_clipped: ("clipped",),

@@ -18,10 +18,6 @@ WHITE = np.ones((1, 1, 1))
 
 # These resolve the strongest correlation that may be stated, 0.98, which has died out by this lag too.
 _STATED_BINS = 32
-# Rounds of Richardson and Lucy's iteration that take the blocks' leakage out of a measured spectrum.
-_ROUNDS = 12
-# No scene falls by more than this in an octave, in logs: the fourth power of the frequency.
-_STEEP = 4 * np.log(2)
 # A coefficient is given at least this share of the variance, as the Wiener filter divides by it.
 _LEAST = 1e-3
 
@@ -51,11 +47,6 @@ def _along_axes(matrices: Sequence[Array], x: Array) -> Array:
     return (across @ found.reshape(len(x), -1)).reshape(-1, *found.shape[1:])
 
 
-def block_variances(power: Array, block: Shape) -> Array:
-    """The variance of each DCT coefficient of a block."""
-    return _along_axes([_response(*pair) for pair in zip(block, power.shape, strict=True)], power)
-
-
 def sliding_variances(power: Array, axes: int) -> Array:
     """(2, 8, 8): the variances in the refinement's blocks, at its fine and its coarse scale."""
     plane, scales = power.mean(axis=0), []
@@ -75,30 +66,6 @@ def cube_variances(power: Array) -> Array:
     ]
     found: Array = np.maximum(scales, _LEAST)
     return found
-
-
-def fit(measured: Sequence[tuple[Array, Array]]) -> Array:
-    """The power, not yet scaled, that explains the (variances, their weights) of blocks of each size."""
-    bins = measured[-1][0].shape
-    # Planes and rows are taken as one axis, so that a response is two products.
-    terms = [
-        (*_responses(one.shape, bins), *(x.reshape(-1, one.shape[-1]) for x in (one, weights)))
-        for one, weights in measured
-    ]
-    totals = sum(down.T.dot(weights).dot(along) for down, along, _, weights in terms)
-    logs = sum(down.T.dot(weights * np.log(one)).dot(along) for down, along, one, weights in terms)
-    power: Array = np.exp(logs / totals)
-    terms = [(down, along, one * weights, weights) for down, along, one, weights in terms]
-    for _ in range(_ROUNDS):
-        ratios = (down.T.dot(one / down.dot(power).dot(along.T)).dot(along) for down, along, one, _ in terms)
-        power *= functools.reduce(np.add, ratios) / totals
-    return power.reshape(bins)
-
-
-@functools.lru_cache(maxsize=64)
-def _responses(block: Shape, bins: Shape) -> tuple[Array, Array]:
-    across, down, along = (_response(*pair) for pair in zip(block, bins, strict=True))
-    return np.kron(across, down), along
 
 
 def from_correlation(correlation: Sequence[float]) -> Array:
@@ -132,12 +99,10 @@ def redundancy(power: Array) -> float:
     return float(np.square(power).sum()) / power.size
 
 
-def blend(powers: Sequence[Array], weights: Sequence[float]) -> Array:
-    """The weighted sum of spectra, in the finest of their bins."""
-    bins = np.max([power.shape for power in powers], axis=0)
-    found = np.zeros(bins)
-    for power, weight in zip(powers, weights, strict=True):
-        found += weight * _at(power, [(np.arange(n) + 0.5) / n for n in bins])
+def blend(powers: Sequence[Array], weights: Array) -> Array:
+    """The sum of spectra with each row of weights, in the finest of their bins."""
+    centres = [(np.arange(n) + 0.5) / n for n in np.max([power.shape for power in powers], axis=0)]
+    found: Array = np.einsum("ik,k...->i...", weights, [_at(power, centres) for power in powers])
     return found
 
 
@@ -170,45 +135,3 @@ def _cells(sides: Shape, shape: Shape, axes: Shape) -> list[Array]:
         folded = 2 * np.abs((np.add.outer(centres, within / n) + 0.5) % 1 - 0.5)
         cells.append(np.minimum((folded * bins).astype(np.intp), bins - 1))
     return cells
-
-
-def levelled(power: Array, flattening: float) -> Array:
-    """The power, lowered where it must be so that it levels off towards frequency zero.
-
-    Noise that a short filter has coloured does: below the octave where its power falls fastest, each
-    fall is a quarter of the next. A scene's power falls as much in every octave. Each fall is
-    therefore limited to the next over `flattening`.
-    """
-    if (found := _octaves(power)) is None:
-        return power
-    octave, logs, falls, steepest = found
-    ceiling, fall = np.full(len(logs), np.inf), max(falls[steepest], 0)
-    level = logs[steepest]
-    for index in reversed(range(steepest)):
-        fall = min(max(falls[index], 0), fall / flattening)
-        level += fall
-        ceiling[index] = np.exp(level) if level < logs[index] else np.inf
-    lowered: Array = np.minimum(power, ceiling[octave].reshape(power.shape))
-    return lowered
-
-
-def _octaves(power: Array) -> tuple[Array, Array, Array, int] | None:
-    """Each bin's octave, their log powers, the falls between them, and the steepest but for the lowest."""
-    if (octave := _octave_of_bins(power.shape)) is None:
-        return None
-    # Each bin counts as much as its power, so that a streak's ridge is not averaged away.
-    logs = np.log(np.bincount(octave, power.ravel() ** 2) / np.bincount(octave, power.ravel()))
-    falls = logs[:-1] - logs[1:]
-    return octave, logs, falls, 1 + int(np.minimum(falls[1:], _STEEP).argmax())
-
-
-@functools.lru_cache(maxsize=64)
-def _octave_of_bins(shape: Shape) -> Array | None:
-    """None if there are fewer than three octaves, or one has no bin."""
-    axes = [(np.arange(bins) + 0.5) / bins if bins > 1 else np.zeros(1) for bins in shape]
-    radius = np.sqrt(functools.reduce(np.add.outer, [along**2 for along in axes]))
-    top = int(np.log2(max(shape))) - 1
-    if top < 2:
-        return None
-    octave: Array = np.clip(np.floor(np.log2(radius)).astype(np.intp) + top + 1, 0, top).ravel()
-    return octave if np.bincount(octave, minlength=top + 1).all() else None

@@ -2,7 +2,25 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._core.types import Array, Shape
+
+
+class Orientation(NamedTuple):
+    """How to turn and flip an array's planes, rows and columns into a standard pose.
+
+    The data decide the pose. Whatever is read or drawn in it therefore turns with them.
+    """
+
+    order: Shape = (0, 1, 2)
+    flipped: Shape = ()  # the array's own axes that are reversed
+
+    def posed(self, x: Array) -> Array:
+        """A view of the last three axes in the standard pose."""
+        lead = x.ndim - 3
+        flipped: Array = np.flip(x, tuple(lead + axis for axis in self.flipped))
+        return flipped.transpose(*range(lead), *(lead + axis for axis in self.order))
 
 
 class Sample(NamedTuple):
@@ -13,9 +31,4 @@ class Sample(NamedTuple):
     corners: Array  # (patches, 3)
     extent: Shape  # the whole array's planes, rows and columns
     parts: int = 1  # 2 if the patches are the real and imaginary parts of complex ones
-    places: Array | None = None  # (3, samples): where each lies, if valid samples are strung into one row
-
-    def channel(self, index: int) -> "Sample":
-        """One channel, still with its axis."""
-        cut = slice(index, index + 1)
-        return self._replace(patches=self.patches[cut], valid=None if self.valid is None else self.valid[cut])
+    orientation: Orientation = Orientation()

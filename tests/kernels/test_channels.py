@@ -3,7 +3,7 @@ import pytest
 
 from pocs_fast._core.arrays import copy_boxes
 from pocs_fast._stages.mix import mixed
-from pocs_fast.noise._blocks import block_means
+from pocs_fast.noise._colour import block_means
 from tests.support import close
 
 

@@ -43,16 +43,3 @@ def test_ranks_match_scipy_at_every_length(build, dtype, third, rng):
         excess, spread = ranks(x[None], min(shape[0], 2), 2, third)
         np.testing.assert_array_equal(excess[0], x - x.clip(low, high))
         np.testing.assert_array_equal(spread[0], high - low)
-
-
-def test_marked_spikes_match_numpy(build, dtype, rng):
-    for runs in [*range(41), 3000]:
-        excess, spread = (
-            rng.normal(0, 2, 32 * runs + 5).astype(dtype),
-            rng.random(32 * runs + 5).astype(dtype),
-        )
-        usual, marks = np.empty(runs, dtype), np.zeros(len(excess), np.uint8)
-        _kernels.local.mark_spikes(excess, spread, 2, 0.9, 4, usual, marks, 2)
-        close(usual, spread[:-5].reshape(-1, 32).mean(1))
-        bar = np.maximum(np.maximum(2 * usual, dtype(0.9)).repeat(32), 4 * spread[:-5])
-        np.testing.assert_array_equal(marks, np.r_[np.abs(excess[:-5]) > bar, [0] * 5])

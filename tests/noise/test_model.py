@@ -68,6 +68,15 @@ def test_deviation_finds_the_channel_axis():
         noise.deviation(np.ones((3, 5, 3)))
 
 
+def test_stated_tails_are_smoothed_longer_and_saved(rng, tmp_path):
+    clean = noises.blocks(rng, 0, 50)
+    x = clean + 20 * (rng.exponential(size=clean.shape) - 1)
+    plan = pf.calibrate(x, noise=pf.Noise(20, kurtosis=6))
+    assert rms(clean, plan.apply(x)) < 0.8 * rms(clean, pf.denoise(x, sigma=20))
+    plan.save(tmp_path / "plan.json")
+    assert str(pf.Plan.load(tmp_path / "plan.json").noise) == "sigma 20; heavy tails, of excess kurtosis 6"
+
+
 def test_a_spectrum_gives_its_correlation_and_yields_to_another():
     frequencies = np.pi * (np.arange(64) + 0.5) / 64
     noise = pf.Noise(1, spectrum=1 / (1 - 1.2 * np.cos(frequencies) + 0.36))  # first-order autoregressive
@@ -181,6 +190,7 @@ def test_complex_data_with_a_mask_channels_and_chunks(rng):
         {"spectrum": [np.nan]},
         {"mixing": np.eye(2)},
         {"rician": 1},
+        {"kurtosis": -1},
         {"kept": (1,)},
     ],
     ids=str,

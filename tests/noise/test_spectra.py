@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.fft import dctn
 
 from pocs_fast._stages.unbias import clipping, magnitude
-from pocs_fast.noise import _draw, _power
+from pocs_fast.denoising import _draw
+from pocs_fast.noise import _power
 
 
 @pytest.mark.parametrize("correlation", [(0.0, 0.8), (0.6, 0.3)])
@@ -18,7 +19,6 @@ def test_draws_have_the_stated_correlation_and_block_variances(correlation):
             assert np.mean(draws * np.roll(draws, lag, axis)) == pytest.approx(rho ** (lag**2), abs=0.02)
     blocks = draws.reshape(-1, 8, 32, 8).swapaxes(1, 2).reshape(-1, 8, 8)
     measured = np.mean(dctn(blocks, axes=(1, 2), norm="ortho") ** 2, axis=0)
-    np.testing.assert_allclose(_power.block_variances(power, (1, 8, 8))[0], measured, rtol=0.1, atol=2e-3)
     np.testing.assert_allclose(_power.sliding_variances(power, 2)[0], measured, rtol=0.1, atol=2e-3)
 
 
@@ -26,13 +26,6 @@ def test_draws_have_the_stated_correlation_and_block_variances(correlation):
 def test_draws_have_the_skewness_asked_for(skew):
     draw = _draw.draw(np.empty((1, 1, 400_000)), 1, 0, _power.WHITE, np.full((1, 1, 400_000), skew))
     assert [np.mean(draw**k) for k in (1, 2, 3)] == pytest.approx([0, 1, skew], rel=0.05, abs=0.01)
-
-
-def test_levelling_cuts_a_scene_and_spares_filtered_noise():
-    noise = _power.from_correlation((0.6, 0.6))
-    scene = 20 / np.hypot(*np.indices((32, 32)) + 0.5)[None] ** 3
-    np.testing.assert_allclose(_power.levelled(noise, 1.5), noise, rtol=0.1)
-    assert _power.levelled(noise + scene, 8).max() < 1.5 * noise.max() < scene.max()
 
 
 def test_the_folds_match_scipy():

@@ -1,9 +1,0 @@
-from .._core.types import Array
-
-def quiet_means(
-    bands: Array, scales: Array, share: float, fewest: int, leniency: float, striped: float
-) -> tuple[int, float, float]: ...
-def capped_means(
-    bands: Array, marked: Array, variances: Array, share: float, fewest: int, cap: float, sums: Array
-) -> int: ...
-def quiet_factors(band: Array, scales: Array, count: int, factors: Array) -> None: ...

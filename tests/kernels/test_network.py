@@ -1,0 +1,110 @@
+"""The network's kernel against a NumPy twin, and against PyTorch's where that is installed."""
+
+import numpy as np
+import pytest
+from scipy.special import expit, logsumexp
+
+from pocs_fast import _kernels
+from pocs_fast.noise import _blocks, _network
+from tests.kernels.test_block_statistics import measured
+
+
+def layers_of(axes):
+    with np.load(_network.WEIGHTS, allow_pickle=False) as file:
+        return [file[name].astype(float) for name in sorted(file) if name.startswith(f"{axes}d")]
+
+
+def twin(blocks):
+    """The verdicts, spectrum, emphasis, levels and weights."""
+    layers, shares = iter(layers_of(len(blocks.view.axes))), _blocks.band_shares(len(blocks.view.axes))
+    bands, statistics = len(shares), blocks.statistics.T.astype(float)
+
+    def layer(x):
+        weights = next(layers)
+        return x @ weights[:-1] + weights[-1]
+
+    def relu(x):
+        return np.maximum(x, 0)
+
+    def softmax(logits, prior=1):
+        weights = prior * np.exp(8 * logits / (8 + np.abs(logits)))
+        return weights / weights.sum(axis=0)
+
+    state = relu(layer(statistics))
+    state = state + relu(layer(state))
+    for _ in range(2):
+        attention = softmax(layer(state))
+        context = layer(relu(layer((attention[:, :4].T @ state).ravel())))
+        values = np.column_stack([state[:, :15], np.ones(len(state))])
+        parts = zip(np.split(blocks.hats, [_blocks.KNOTS], axis=1), attention.T[4:6], strict=True)
+        pooled = [hats @ hats.T @ (weights[:, None] * values) for hats, weights in parts]
+        state = state + layer(
+            relu(layer(np.hstack([state, *(one / one[:, -1:] for one in pooled)])) + context)
+        )
+    attention = softmax(layer(state))[:, :4].T
+    floor = attention[0] @ statistics[:, :bands]
+    floor -= floor @ shares
+    outputs = layer(relu(layer(relu(layer(np.r_[(attention @ state).ravel(), floor])))))
+    shift, trust, emphasis, context, verdicts = np.split(outputs, [48, 96, 144, 176])
+    spectrum = 2 * floor * expit(trust[:bands]) + shift[:bands]
+    spectrum[0] += spectrum[1]
+    emphasis = softmax(emphasis[:bands], np.r_[0, shares[1:]])
+    shifts, logits = layer(relu(layer(state) + context)).T[:2]
+    assert next(layers, None) is None
+    levels = shifts + 2 * statistics[:, :bands] @ emphasis
+    return verdicts, spectrum - logsumexp(spectrum, b=shares), emphasis, levels, softmax(logits)
+
+
+def compare(blocks, expected):
+    found = _network.read(blocks)
+    verdicts = found.verdicts._replace(log_size=found.verdicts.log_size - blocks.unit / 2)
+    for ours, theirs in zip((verdicts, *found[2:]), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-4)
+
+
+def scene(rng, shape):
+    return rng.poisson(5 + 30 * (np.indices(shape).sum(axis=0) % 57 > 20)).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    "shape", [*((32 + 8 * n,) for n in range(40)), (9000,), (9, 12), (40, 50), (300, 300), (50, 50, 50)]
+)
+def test_the_forward_pass_matches_numpy(build, shape, rng):
+    for blocks in measured(scene(rng, shape)):
+        compare(blocks, twin(blocks))
+
+
+def test_every_build_gives_the_same_bits(build, rng, monkeypatch):
+    x = scene(rng, (100, 130))
+    found = _network.read(measured(x)[0])
+    monkeypatch.setattr(_kernels, "simd", "baseline")
+    for ours, theirs in zip(found[1:], _network.read(measured(x)[0])[1:], strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("shape", [(900,), (90, 100)])
+def test_the_trained_network_is_the_one_that_runs(shape, rng):
+    torch = pytest.importorskip("torch", reason="PyTorch is needed only for training")
+    from tools.noise_training.network import Network
+
+    (blocks,) = measured(scene(rng, shape))
+    network = Network(len(shape), len(blocks.statistics))
+    for layer, weights in zip(network.layers, layers_of(len(shape)), strict=True):
+        stacked = torch.tensor(weights[:, : layer.out_features]).float()
+        layer.weight.data, layer.bias.data = stacked[:-1].T, stacked[-1]
+    outputs = network(torch.tensor(blocks.statistics.T[None]), torch.tensor(blocks.hats[None]))
+    compare(blocks, [one[0].detach().numpy() for one in outputs])
+
+
+def test_the_fit_matches_numpy(build, rng):
+    for size in range(1, 41):
+        hats = (rng.random((70, size)) * (rng.random((70, size)) < 0.3)).astype(np.float32)
+        values, weights, found = rng.normal(size=70), rng.random(70), np.empty(size)
+        expected = np.linalg.solve(np.eye(size) + hats.T * weights @ hats, hats.T * weights @ values)
+        _kernels.network.fit(hats, values, weights, np.eye(size), found)
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_the_weights_are_small_plain_arrays():
+    assert _network.WEIGHTS.stat().st_size < 1_000_000
+    assert all(np.isfinite(layer).all() for axes in (1, 2) for layer in layers_of(axes))

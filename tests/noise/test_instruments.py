@@ -1,0 +1,76 @@
+"""Real instruments, and known answers on a real photograph. The estimator was trained on none of them."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import pocs_fast as pf
+from bench.data import pictures
+from bench.denoise_quality import tuned_tv
+from bench.instrument_quality import INSTRUMENTS, Pair, scores
+from pocs_fast.cli import main
+from tests.support import needs_data
+
+pytestmark = [needs_data, pytest.mark.filterwarnings("ignore:noise is hard to tell")]
+
+
+@pytest.mark.parametrize("instrument", INSTRUMENTS)
+def test_an_instrument_is_denoised_about_as_well_as_by_tuned_tv_in_any_pose(instrument):
+    names, least = INSTRUMENTS[instrument]
+    ours, tuned, moved = np.transpose([figures for _, *figures in scores(names)])
+    assert ours.min() > 0
+    assert moved.max() <= 0.2
+    if least is not None:
+        assert np.mean(ours - tuned) >= least
+        assert np.mean(ours < tuned - 3) <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("phone_41", 3), ("ccd_1", 14.8), ("ccd_2", 16.1), ("depth_1", 0.3), ("depth_2", 0.3)]
+)
+def test_hard_files(name, least):
+    pair = Pair.load(name)
+    assert pair.gain(pair.denoised()) >= least
+
+
+def test_a_skewed_sensors_sigma_is_a_measurement():
+    noise = pf.estimate_noise(Pair.load("ccd_1").noisy)
+    assert noise.sigma == pytest.approx(30, rel=0.1)
+    assert noise.kurtosis > 1
+
+
+def house():
+    return list(pictures("set12").values())[1]
+
+
+@pytest.mark.parametrize("kind", ["crosstalk", "blur"])
+def test_faint_correlation_under_strong_noise(kind, rng):
+    clean, e = house(), rng.normal(size=(256, 256))
+    e, sigma = (
+        (e + 0.2 * np.roll(e, 1, 1), 100) if kind == "crosstalk" else (ndimage.gaussian_filter(e, 0.45), 60)
+    )
+    x = clean + sigma * e / e.std()
+    assert pf.snr(clean, pf.denoise(x)) > pf.snr(clean, tuned_tv(clean, x)) - 1
+
+
+def test_a_few_counts_keep_their_light(rng):
+    for x in (rng.poisson(house() / 1280).clip(0, 2), Pair.load("xray_2").noisy):
+        assert pf.denoise(x).mean() == pytest.approx(x.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["fmri_1", "fmri_2"])
+def test_no_noise_is_offered_that_would_harm(name):
+    assert "pf.Noise" not in str(pf.calibrate(Pair.load(name).noisy).noise)
+
+
+def test_the_command_denoises_a_phones_photograph(tmp_path):
+    from PIL import Image
+
+    pair = Pair.load("phone_1")
+    Image.fromarray(pair.noisy).save(source := tmp_path / "in.png")
+    target, report = tmp_path / "out.png", tmp_path / "report.jsonl"
+    assert main(["denoise", str(source), "-o", str(target), "--report", str(report)]) == 0
+    assert pair.gain(pf.io.read(target).data) > 12
+    assert "correlated" in json.loads(report.read_text())["noise"]
