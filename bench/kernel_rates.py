@@ -21,6 +21,21 @@ from pocs_fast._stages.neighbours import flat_ranks
 from pocs_fast._stages.patches import Matches, search_for
 from pocs_fast._stages.tv_steps import TVStepper
 from pocs_fast.costs._interface import as_functional
+from pocs_fast.denoising import _sample
+from pocs_fast.noise import _blocks, _network
+
+
+def noise_estimate():
+    heading("the noise estimate of a 512² frame, on one thread")
+    x = noisy(photograph(512), 20)
+    sample = _sample.take(x[None, None], None, 1)
+    (view,), ends = _blocks.views(sample, None), (x.min(), x.max())
+    compiled, call = race(
+        lambda: _network.read(_blocks.measure(sample.patches[0], view, *ends)),
+        lambda: pf.estimate_noise(x, threads=1),
+    )
+    report("statistics and network", 1e3 * compiled, "ms", most=0.6)
+    report("estimate_noise", 1e3 * call, "ms")
 
 
 def streaming():
@@ -100,6 +115,7 @@ def import_time():
 
 
 if __name__ == "__main__":
+    noise_estimate()
     streaming()
     in_cache()
     import_time()

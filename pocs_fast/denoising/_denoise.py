@@ -103,7 +103,8 @@ def denoise(
         then estimates groups of similar patches together, which is the best quality and the slowest.
     axes : int or sequence of int, optional
         The spatial axes; by default all but `channel_axis`. The others index frames, such as those of a
-        time-lapse or the rows of a table of spectra. Frames share one plan, and are smoothed apart.
+        time-lapse or the rows of a table of spectra. Frames share one plan, and are smoothed apart;
+        those of a still scene gain more as `channel_axis`.
     channel_axis : int, optional
         The axis of colours or channels. Related channels are denoised jointly.
     spacing : sequence of float, optional
@@ -293,7 +294,7 @@ def estimate_noise(
     """Estimate the noise in a signal, image or volume, where the data are quiet.
 
     Its variance may depend on the intensity, the position and the frequency. Outliers, clipping and
-    quantisation are recognised too.
+    quantisation are recognised too. A small network, trained on simulated noise, makes the judgement.
 
     Parameters
     ----------

@@ -52,7 +52,7 @@ def _signs(shape: Shape, seed: int, orientation: Orientation) -> Array:
     return _turned(signs, shape, orientation)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=24)
 def _uniform(shape: Shape, seed: int, orientation: Orientation) -> Array:
     size = math.prod(shape)
     words = np.random.PCG64([_SEED, seed, 1]).random_raw(-(-size // 2)).astype("<u8").view("<u4")

@@ -12,14 +12,16 @@ from ..noise._sample import Orientation
 
 # By the number of axes: the side of the boxes that are read. Two lie along each axis, as mirror images.
 _SIDE = {1: 1024, 2: 48, 3: 12}
+# The boxes lie this far in from the ends. While they hold one value, as padding does, the next place is tried.
+_PLACES = (0.25, 0.45, 0.35, 0.12, 0.0)
 
 
 @functools.lru_cache(maxsize=64)
-def _boxes(extent: Shape) -> tuple[list[Box], list[list[Array]]]:
+def _boxes(extent: Shape, place: float) -> tuple[list[Box], list[list[Array]]]:
     """Boxes that any turn or flip maps onto each other; and in each, along each axis, an odd weight."""
     side, spans = _SIDE[max(sum(n > 1 for n in extent), 1)], []
     for n in extent:
-        start = (n - side) // 4
+        start = int((n - side) * place)
         spans.append(
             [slice(0, n)]
             if n <= 2 * side
@@ -36,13 +38,10 @@ def find(extent: Shape, read: Callable[[list[Box]], Sequence[tuple[Array, Array 
 
     `read` gives planar boxes of the array, and their masks.
     """
-    boxes, weights = _boxes(extent)
-    patches = read(boxes)
-    data = np.array([x.real + x.imag if x.dtype.kind == "c" else x for x, _ in patches], float)
-    if any(valid is not None for _, valid in patches):
-        known = np.array([np.ones(x.shape, bool) if valid is None else valid for x, valid in patches])
-        data = np.where(known, data, data[known].min(initial=np.inf) if known.any() else 0)
-    data = (data - data.min()).sum(axis=1)
+    for place in _PLACES:
+        boxes, weights = _boxes(extent, place)
+        if (data := _raised(read(boxes))).any() or len(boxes) == 1:
+            break
     planes = data.sum(axis=1)
     margins = data.sum(axis=(2, 3)), planes.sum(axis=2), planes.sum(axis=1)
     leans = [
@@ -51,3 +50,14 @@ def find(extent: Shape, read: Callable[[list[Box]], Sequence[tuple[Array, Array 
     ]
     order = sorted(range(3), key=lambda axis: (extent[axis], abs(leans[axis])))
     return Orientation(tuple(order), tuple(axis for axis in range(3) if leans[axis] < 0))
+
+
+def _raised(patches: Sequence[tuple[Array, Array | None]]) -> Array:
+    """How far each valid sample lies above the lowest, summed over the channels and a complex one's parts."""
+    data = np.array([x if valid is None else np.where(valid, x, 0) for x, valid in patches])
+    data = np.add(data.real, data.imag, dtype=float) if data.dtype.kind == "c" else data.astype(float)
+    if any(valid is not None for _, valid in patches):
+        known = np.array([np.ones(x.shape, bool) if valid is None else valid for x, valid in patches])
+        data[~known] = data[known].min() if known.any() else 0
+    found: Array = (data - data.min()).sum(axis=1)
+    return found

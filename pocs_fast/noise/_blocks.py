@@ -25,7 +25,7 @@ _SHORTEST = 8
 # A block with a larger share of missing samples is left out.
 _MOST_MISSING = 0.9
 # By the number of long axes: the most nodes of the level along each.
-_NODES = {1: 9, 2: 5, 3: 5}
+_NODES = {1: 9, 2: 5, 3: 4}
 # Nodes are at least this many samples apart.
 _NODE_SPACING = 12
 # The rows after the kernel's: the share that is missing, three of the block's size, and four of a companion.

@@ -121,13 +121,9 @@ class Judgement(NamedTuple):
         views = []
         for reading, trust in zip(self.readings, self.trust, strict=True):
             blocks, shown = reading.blocks, coloured * float(np.sum(reading.emphasis * reading.spectrum))
-            logs, weights = (
-                reading.levels.astype(float) + (blocks.unit - shown),
-                reading.weights.astype(float),
-            )
-            views.append(
-                _Judged(blocks.hats, blocks.means, blocks.places, blocks.varying, logs, trust * weights)
-            )
+            logs = reading.levels.astype(float) + (blocks.unit - shown)
+            weights = trust * reading.weights.astype(float)
+            views.append(_Judged(blocks.hats, blocks.means, blocks.places, blocks.varying, logs, weights))
         return views[0] if len(views) == 1 else _Judged(*map(np.concatenate, zip(*views, strict=True)))
 
 

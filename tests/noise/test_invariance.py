@@ -54,6 +54,12 @@ def test_the_sample_holds_the_same_values_in_any_pose(name):
         np.testing.assert_array_equal(values(there(x)), values(x))
 
 
+def test_padding_does_not_hide_the_pose():
+    x = np.pad(noisy(photograph(512)[:150, :150], 9), 200)
+    for there, _ in poses(2):
+        assert pf.estimate_noise(there(x)) == pf.estimate_noise(x)
+
+
 @pytest.mark.filterwarnings("ignore:noise is")
 @pytest.mark.parametrize("name", SCENES)
 def test_the_noise_and_the_result_turn_with_the_data(name):

@@ -15,8 +15,8 @@ from .examples import SHAPES, Example, batch
 from .training import WORKERS, train
 
 #: By the number of axes: the shots that are simulated, and the training steps.
-SHOTS = {1: 100_000, 2: 130_000}
-STEPS = {1: 18_000, 2: 36_000}
+SHOTS = {1: 100_000, 2: 120_000}
+STEPS = {1: 16_000, 2: 32_000}
 # Shots are simulated in so many parts of each shape, each with a seed of its own.
 _PARTS = 10
 _library: photographs.Library
@@ -48,13 +48,16 @@ parser.add_argument(
     "--pictures", type=Path, default=Path("build", "pictures"), help="where the pictures are kept"
 )
 parser.add_argument("--output", type=Path, default=WEIGHTS, help="default: the package's own weights")
-args, start, weights = parser.parse_args(), time.perf_counter(), {}
+args, start = parser.parse_args(), time.perf_counter()
 args.pictures.mkdir(parents=True, exist_ok=True)
 _library = photographs.load(args.pictures)
-for axes in (2, 1):
-    examples = simulate(axes, round(args.effort * SHOTS[axes]), args.seed)
-    print(f"{axes}-D: {sum(len(one.places) for one in examples.values())} examples", flush=True)
-    layers = train(axes, examples, round(args.effort * STEPS[axes]), args.seed)
+examples = {axes: simulate(axes, round(args.effort * SHOTS[axes]), args.seed) for axes in (2, 1)}
+with np.load(WEIGHTS) as shipped:  # each network is written when it is done, and the file is always whole
+    weights = dict(shipped)
+for axes, some in examples.items():
+    print(f"{axes}-D: {sum(len(one.places) for one in some.values())} examples", flush=True)
+    layers = train(axes, some, round(args.effort * STEPS[axes]), args.seed)
+    weights = {name: layer for name, layer in weights.items() if not name.startswith(f"{axes}d")}
     weights |= {f"{axes}d_{index:02}": layer for index, layer in enumerate(layers)}
-np.savez(args.output, allow_pickle=False, **weights)
-print(f"wrote {args.output} after {(time.perf_counter() - start) / 60:.0f} minutes")
+    np.savez(args.output, **weights)
+    print(f"wrote {args.output} after {(time.perf_counter() - start) / 60:.0f} minutes", flush=True)

@@ -1,5 +1,6 @@
 """Turn simulated shots into the statistics that the network reads, and the answers that it should give."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -37,6 +38,7 @@ SHAPES: dict[int, dict[Shape, int]] = {
         (176, 176): 16,
         (256, 256): 17,
         (384, 384): 3,
+        (48, 48, 48): 4,
     },
 }
 # A term counts as present if it moves the log variance by this much, as a root mean square.
@@ -56,9 +58,10 @@ class Example(NamedTuple):
 
 
 def view_of(shape: Shape, valid: Array | None = None) -> _blocks.View:
-    """The blocks of a frame, the same whatever is missing."""
-    sample = Sample(np.empty((1, 1, 1, *shape), bool), None, np.zeros((1, 3), int), (1, *shape))
-    view = _blocks.views(sample, None)[0]
+    """The blocks of a frame, the same whatever is missing. Of a volume, those within its planes."""
+    extent = (1, *shape)[-3:]
+    sample = Sample(np.empty((1, 1, *extent), bool), None, np.zeros((1, 3), int), extent)
+    view = _blocks.views(sample, None)[-1]
     return view if valid is None else view._replace(missing=1 - _cut(valid, view).mean(axis=1))
 
 
@@ -123,7 +126,7 @@ def example(shot: Shot, blocks: _blocks.Blocks, clean: Array, noise: Array, span
         spikes=shot.spikes,
         grain=shot.grain,
         log_share=math.log(share) if share else math.nan,
-        log_size=math.log(size / unit) if share else math.nan,
+        log_size=math.log(size / unit) if share and size else math.nan,
         tails=math.log1p(max(kurtosis, 0)) if present and not shot.outliers else math.nan,
         error=math.nan,
         shortfall=math.nan,
@@ -138,10 +141,14 @@ def examples(rng: Chance, shot: Shot) -> Iterator[Example]:
     """For up to two channels of a shot, and two components if its channels are related."""
     x, clean, noise = (np.ascontiguousarray(one, "f") for one in (shot.noisy, shot.clean, shot.noise))
     view = view_of(x.shape[1:], None if shot.valid is None else shot.valid[0])
-    if not np.ptp(x, axis=(1, 2)).all() or (shot.live is not None and _cut(shot.live[0], view).mean() < 0.05):
+    if not np.ptp(x.reshape(len(x), -1), axis=1).all() or (
+        shot.live is not None and _cut(shot.live[0], view).mean() < 0.05
+    ):
         return
     for one in rng.permutation(len(x))[:2]:
         yield example(shot, _measured(x[one], view), clean[one], noise[one], float(np.ptp(x[one])))
+    if len(x) == 1:
+        return
     sigmas = (noise.std(axis=(1, 2)) + 0.01 * x.std()) * rng.uniform(0.85, 1.15, len(x))
     mixing = _colour.mixing(x[:, None, None], sigmas.tolist(), 1)
     if mixing is None or not mixing.all() or shot.outliers:
@@ -160,8 +167,17 @@ def examples(rng: Chance, shot: Shot) -> Iterator[Example]:
         yield found._replace(places=measured[0].places)
 
 
+def _as_one_channel(shot: Shot) -> Shot:
+    """A volume is simulated with its planes for channels."""
+    arrays = {name: x[None] for name, x in vars(shot).items() if isinstance(x, np.ndarray)}
+    return dataclasses.replace(shot, **arrays)
+
+
 def batch(seed: int, shape: Shape, shots: int, library: Library) -> Example:
     """The examples from so many shots, stacked in half precision."""
     rng = Chance(seed, *shape)
-    found = [one for _ in range(shots) for one in examples(rng, simulate(rng, shape, library))]
+    drawn = (simulate(rng, shape, library) for _ in range(shots))
+    found = [
+        one for shot in drawn for one in examples(rng, _as_one_channel(shot) if len(shape) == 3 else shot)
+    ]
     return Example(*(np.array(part, np.float16) for part in zip(*found, strict=True)))

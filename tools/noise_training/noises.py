@@ -255,6 +255,11 @@ def uneven(rng: Chance, shot: Shot) -> None:
         level = 1 + rng.between(0.5, 5) * np.linspace(0, 1, shape[1])[:: rng.choice([1, -1])] + 0 * rows
     else:
         level = np.exp(rng.uniform(0.2, 0.5) * rng.field(shape, max(shape) / rng.uniform(1, 3)))
+    if (planes := len(shot.noise)) > 3:  # in a volume it changes from plane to plane too
+        depth = np.linspace(-1, 1, planes)[:, None, None] + rng.normal(0, 0.25)
+        level = (level / level.min()) ** np.exp(-(depth**2) / rng.between(0.3, 5)) * np.exp(
+            rng.normal(0, 0.25) * depth
+        )
     shot.noise = shot.noise * standard(level).astype("f")
     shot.recorded, shot.follows_position = None, True
 

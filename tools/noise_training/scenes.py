@@ -361,6 +361,19 @@ def grey(rng: Chance, kind: Scene, shape: Shape, library: Library) -> Array:
     return (x ** np.float32(rng.between(0.6, 2.5)) if kind is not grain and rng.happens(0.25) else x)[None]
 
 
+def volume(rng: Chance, shape: Shape) -> Array:
+    """(planes, rows, columns) from 0 to 1: bodies of a few materials, or boxes."""
+    planes, width = shape[0], rng.between(6, 40)
+    blend = np.stack([rng.field((1, planes), width)[0] for _ in range(8)], axis=1)
+    field = standard(np.tensordot(blend, [rng.field(shape, width) for _ in range(8)], 1))
+    if rng.happens(0.3):
+        boxes = [np.arange(n) // rng.count(8, 30) for n in shape]
+        return spanning(rng.random([one[-1] + 1 for one in boxes])[np.ix_(*boxes)])
+    x = rng.random(7).astype("f")[(field * rng.uniform(0.5, 1.5) + 3).clip(0, 6).astype(int)]
+    x *= field > rng.uniform(-3, 0.7)
+    return spanning(blurred(x, rng.between(0.1, 1.5)) + rng.between(1e-3, 0.3) * rng.integers(2) * field)
+
+
 def colour(rng: Chance, shape: Shape, library: Library) -> Array:
     """(3, rows, columns) from 0 to 1: a colour picture, or any scene in channels that differ a little."""
     if shape[0] > 1 and rng.happens(0.7):

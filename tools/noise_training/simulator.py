@@ -8,12 +8,17 @@ from .photographs import Library
 
 
 def simulate(rng: Chance, shape: Shape, library: Library) -> Shot:
-    """One measurement of a signal or an image, in one channel or in three."""
-    is_image = shape[0] > 1
-    if is_image and rng.happens(0.11):
+    """One measurement of a signal or an image, in one channel or three; or of a volume."""
+    is_image, scene = shape[0] > 1, None
+    if len(shape) == 3:
+        x = scenes.volume(rng, shape)
+    elif is_image and rng.happens(0.11):
         return camera(rng, scenes.colour(rng, shape, library))
-    scene = None if rng.happens(0.07) else rng.pick(scenes.IMAGES if is_image else scenes.SIGNALS)
-    x = scenes.colour(rng, shape, library) if scene is None else scenes.grey(rng, scene, shape, library)
+    elif rng.happens(0.07):
+        x = scenes.colour(rng, shape, library)
+    else:
+        scene = rng.pick(scenes.IMAGES if is_image else scenes.SIGNALS)
+        x = scenes.grey(rng, scene, shape, library)
     kind = rng.pick(noises.IMAGES if is_image else noises.SIGNALS)
     if scene is scenes.stars and rng.happens(0.6):
         kind = rng.pick({noises.photons: 2, noises.faint_white: 1})
@@ -27,9 +32,9 @@ def simulate(rng: Chance, shape: Shape, library: Library) -> Shot:
             noises.through_filter(rng, shot)
         elif rng.happens(0.07):
             noises.resampled(rng, shot)
-    if not plain and rng.happens(0.22):
+    if not plain and rng.happens(0.5 if len(shape) == 3 else 0.22):
         noises.uneven(rng, shot)
-    if len(x) > 1 and shot.recorded is None and rng.happens(0.15):
+    if len(x) == 3 and shot.recorded is None and rng.happens(0.15):
         noises.shared(rng, shot)
     _record(rng, shot)
     return shot
@@ -37,7 +42,7 @@ def simulate(rng: Chance, shape: Shape, library: Library) -> Shot:
 
 def _record(rng: Chance, shot: Shot) -> None:
     even = not (shot.follows_intensity or shot.follows_position)
-    if even and shot.clean.shape[1] > 1 and rng.happens(0.06):
+    if even and shot.clean.shape[1] > 1 and len(shot.clean) <= 3 and rng.happens(0.06):
         recording.compress(rng, shot)
         return
     if rng.happens(0.17):
