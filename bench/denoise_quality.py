@@ -10,7 +10,8 @@ from bench.harness import heading, report
 
 
 def psnr(clean, x):
-    return float(10 * np.log10(255**2 / np.mean((clean - x.astype(float)) ** 2)))
+    error = np.mean((clean - x.astype(float)) ** 2)
+    return float(10 * np.log10(255**2 / error)) if error else np.inf
 
 
 def tuned_tv(clean, x, channel_axis=None):

@@ -9,7 +9,7 @@ import pocs_fast as pf
 from bench import denoise_quality
 from bench.data import brain_crops, camera_pairs, noisy, pictures
 from bench.harness import heading, optional, report
-from bench.noise_quality import KINDS, halves
+from bench.noise_quality import KINDS
 
 # The mean PSNR that `refine=True` gives the crops of the brain with blocks that lie within slices.
 BRAIN_IN_SLICES = 33.86
@@ -17,6 +17,10 @@ BRAIN_IN_SLICES = 33.86
 
 def psnr(clean, x):
     return denoise_quality.psnr(clean, x.clip(0, 255))
+
+
+def halves(values):
+    return f"tuning half {np.mean(values[::2]):.2f}, other {np.mean(values[1::2]):.2f}"
 
 
 def compare(name, pairs, least=None, note="", **options):

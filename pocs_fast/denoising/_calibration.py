@@ -108,7 +108,7 @@ def _fit(sample: Sample, noise: Noise, options: Options) -> tuple[Calibration, l
     mapping = _terms.map_stages(channels, mixing) + ([] if mixing is None else [Mix(mixing)])
     work, valid = _for_smoothing(apply_all(mapping, work, Run(threads)), sample.valid, smoothing)
 
-    heavy = layout.axes > 1 and any(map(_leaves_a_tail, channels))
+    heavy = layout.axes > 1 and any(map(_leaves_a_tail, channels, sample.patches))
     refine = bool(options.refine) or heavy
     prober = Prober(work, valid, channels, components, mixing, sample.orientation, threads)
     count = 1
@@ -171,9 +171,12 @@ def _is_even(noise: Noise) -> bool:
     return not (noise.gain or noise.curve or noise.kurtosis or noise.correlation or noise.profile is not None)
 
 
-def _leaves_a_tail(noise: Noise) -> bool:
+def _leaves_a_tail(noise: Noise, patches: Array) -> bool:
     """Whether lone samples of the noise outlast a smoothing."""
-    return (noise.outliers > _HEAVY and not noise.impulses) or noise.kurtosis > _HEAVY_TAILS
+    if noise.outliers > _HEAVY and not noise.impulses:
+        return True
+    # On a floor of zeros a refinement rings below it, and confining that would add light.
+    return noise.kurtosis > _HEAVY_TAILS and np.mean(patches == patches.min()) < _HEAVY
 
 
 def _is_plentiful(noise: Noise) -> bool:

@@ -100,10 +100,9 @@ def _fault(removed: Array, sample: Probed) -> str | None:
 
 
 def _correlations(x: Array) -> list[float]:
-    """Between neighbours along each axis, in a batch with a mean square of 1, its lines joined up."""
-    flat = x.reshape(-1)
-    strides = [math.prod(x.shape[axis:][1:]) for axis in (-3, -2, -1) if x.shape[axis] > 1]
-    return [vectors.inner(flat[:-stride], flat[stride:]) / flat.size for stride in strides]
+    """Between neighbours along each axis, in a batch with a mean square of 1."""
+    lines = (np.moveaxis(x, axis, 0) for axis in (-3, -2, -1) if x.shape[axis] > 1)
+    return [float(np.mean(one[:-1] * one[1:])) for one in lines]
 
 
 def _idle(noisy: Array, removed: Array, sample: Probed) -> bool:

@@ -12,7 +12,7 @@ from ..noise._sample import Orientation
 
 # By the number of axes: the side of the boxes that are read. Two lie along each axis, as mirror images.
 _SIDE = {1: 1024, 2: 48, 3: 12}
-# The boxes lie this far in from the ends. While they hold one value, as padding does, the next place is tried.
+# The boxes lie this far in from the ends. While they hold one value, as in padding, the next place is tried.
 _PLACES = (0.25, 0.45, 0.35, 0.12, 0.0)
 
 

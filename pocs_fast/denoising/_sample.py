@@ -47,8 +47,10 @@ def _rounds(shape: Shape, orientation: Orientation) -> list[list[Box]]:
     if size <= _WHOLE:
         return [[whole(shape)]]
     patch = _patch(shape)
-    cells = [n // side for n, side in zip(shape, patch, strict=True)]
+    # Patches may overlap a little, as two with a wide gap between would miss the middle of a small volume.
+    cells = [round(n / side) for n, side in zip(shape, patch, strict=True)]
     if size <= budget:  # grow the patches until they cover nearly everything
+        cells = [n // side for n, side in zip(shape, patch, strict=True)]
         patch = [n // count for n, count in zip(shape, cells, strict=True)]
     wanted = budget // math.prod(patch)
     points = (0.5 + np.arange(_ROUNDS * wanted)[:, None] * _STRIDES[np.argsort(orientation.order)]) % 1

@@ -74,6 +74,12 @@ def band_shares(axes: int) -> Array:
     return along if axes == 1 else np.outer(along, along).ravel()
 
 
+def too_short(batch: Shape) -> bool:
+    """Whether patches have neither a plane for squares, nor lines as long as a run."""
+    *_, second, longest = sorted(batch[1:])
+    return second < _SHORTEST and longest < EDGES[1][-1]
+
+
 def views(sample: Sample, valid: Array | None) -> list[View]:
     """The blocks to read in a channel with these valid samples. A volume has up to three views."""
     corners = sample.corners.astype(np.intp).tobytes()

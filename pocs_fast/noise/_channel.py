@@ -10,7 +10,7 @@ from .. import _kernels
 from .._core import vectors
 from .._core.types import Array, Shape
 from .._kernels.threads import share
-from .._stages.unbias import variance_share
+from .._stages.unbias import magnitude, variance_share
 from . import _blocks, _network
 from ._blocks import EDGES, KNOTS, Blocks
 from ._model import Noise
@@ -19,16 +19,20 @@ from ._sample import Sample
 
 # Data count as free of noise only at these log odds: a little smoothing of clean data costs next to nothing.
 _SURELY_CLEAN = -2.0
+# A term needs these log odds: where one is wrongly found, it is the scene's.
+_LIKELY = 0.5
+# A curve counts in full only from these, and below them in part.
+_SURE = 2.0
 # Training does not tell apart variances below this share of the blocks' fine detail; they are no noise.
 _NOTHING = 3e-4
 # A curve is shot noise's line if it is this near to one, as a root mean square share.
 _STRAIGHT = 0.15
 # A smaller excess kurtosis is within the network's error, and changes the stop by under 0.05 dB.
 _LEAST_KURTOSIS = 0.4
-# Where magnitudes are mostly noise, each round of unfolding closes only about a third of the distance.
-_RICIAN_ROUNDS = 8
+# Rounds of unfolding magnitudes; more would only drift.
+_RICIAN_ROUNDS = 2
 # The unfolded variances are already smooth, so their level is fitted with this low verdict on its penalty;
-_SUPPLE = -1.0
+_SUPPLE = -4.0
 # and is kept if its logarithm has this deviation.
 _LEAST_LEVEL = 0.15
 
@@ -42,16 +46,22 @@ class Channel(NamedTuple):
     high: float
     views: list[Blocks]
     extent: Shape
+    #: Whether its lines are so short that they were strung into one, which has no spectrum or level of theirs.
+    strung: bool = False
 
     @classmethod
     def of(cls, patches: Array, valid: Array | None, sample: Sample, threads: int) -> "Channel":
         """Measure patches that lie where the sample's do."""
         low, high = _kernels.reductions.value_range(patches.reshape(-1), share(threads, patches.size))
-        views = _blocks.views(sample, valid) if high / 2 - low / 2 >= np.finfo(patches.dtype).tiny else []
-        measured = (_blocks.measure(patches, view, low, high) for view in views)
-        return cls(
-            patches, valid, low, high, [blocks for blocks in measured if blocks.varying.any()], sample.extent
-        )
+        if high / 2 - low / 2 < np.finfo(patches.dtype).tiny:
+            return cls(patches, valid, low, high, [], sample.extent)
+        values, known, strung = patches, valid, _blocks.too_short(patches.shape)
+        if strung:
+            values = sample.orientation.posed(patches).ravel()
+            known = None if valid is None else sample.orientation.posed(valid).ravel()
+        layout = Sample(values[(None,) * 4], None, np.zeros((1, 3), int), (1, 1, values.size)) if strung else sample
+        measured = (_blocks.measure(values, view, low, high) for view in _blocks.views(layout, known))
+        return cls(patches, valid, low, high, [one for one in measured if one.varying.any()], sample.extent, strung)
 
     @property
     def span(self) -> float:
@@ -79,8 +89,13 @@ class Judgement(NamedTuple):
         if len(readings) < 2:
             return cls(channel, readings, [1.0], readings[0].verdicts if readings else _network.NOTHING)
         precisions = np.exp([-2 * one.verdicts.error for one in readings])
-        verdicts = np.average([one.verdicts for one in readings], 0, precisions)
-        return cls(channel, readings, (precisions / precisions.sum()).tolist(), Verdicts(*verdicts.tolist()))
+        table = [one.verdicts for one in readings]
+        mean = Verdicts(*np.average(table, 0, precisions).tolist())
+        # A correlation along one axis, or layers of different brightness, can hide from a view. So for these
+        # terms the views' evidence adds up, and none speaks against.
+        evidence = Verdicts(*np.maximum(table, 0).sum(axis=0).tolist())
+        verdicts = mean._replace(coloured=evidence.coloured, curve=evidence.curve)
+        return cls(channel, readings, (precisions / precisions.sum()).tolist(), verdicts)
 
     def noise(
         self, *, white: bool = False, even: bool = False, curved: bool = True, rician: bool = False
@@ -89,15 +104,18 @@ class Judgement(NamedTuple):
         channel, verdicts, idle = self.channel, self.verdicts, 3 - self.channel.axes
         if verdicts.noisy < _SURELY_CLEAN:
             return Noise(0.0, rician=rician)
-        coloured = verdicts.coloured > 0 and not white
-        has_curve = verdicts.curve > 0 and curved and not even
-        has_level = verdicts.level > 0 and not even
+        coloured = verdicts.coloured > _LIKELY and not (white or channel.strung)
+        has_curve = verdicts.curve > _LIKELY and curved and not even
+        has_level = verdicts.level > _LIKELY and not (even or channel.strung)
         blocks = self._blocks(coloured)
         nodes = channel.views[0].view.nodes
         fitted = _network.fit(blocks.hats, blocks.weights, nodes, verdicts, has_curve, has_level, blocks.logs)
+        if has_curve and verdicts.curve < _SURE:
+            plain = _network.fit(blocks.hats, blocks.weights, nodes, verdicts, False, has_level, blocks.logs)
+            fitted = plain.towards(fitted, (verdicts.curve - _LIKELY) / (_SURE - _LIKELY))
         if rician:
             fitted, has_curve = _unfolded(channel, blocks, fitted, verdicts), False
-            has_level = bool(np.log(fitted.by_position).std() > _LEAST_LEVEL)
+            has_level = bool(np.log(fitted.by_position).std() > _LEAST_LEVEL) and not channel.strung
         variance = float(np.mean((fitted.by_intensity * fitted.by_position)[blocks.varying]))
         if variance < max(vectors.rounding(channel.patches) ** 2, _NOTHING * math.exp(channel.views[0].unit)):
             return Noise(0.0, rician=rician)
@@ -143,13 +161,15 @@ def _unfolded(
 ) -> _network.Fitted:
     """The variance of the complex noise, which has no curve, from that of its magnitudes."""
     logs, supple = np.log(fitted.by_intensity * fitted.by_position), verdicts._replace(level_penalty=_SUPPLE)
-    weights = blocks.weights + blocks.varying / len(logs)
+    weights = blocks.weights + 0.1 * blocks.varying / len(logs)
+    # A faint signal under weaker noise looks much like none under stronger, so start from an empty background.
+    deviations = np.exp(logs / 2) / math.sqrt(magnitude().variance[0])
     for _ in range(_RICIAN_ROUNDS):
-        deviations = np.sqrt(fitted.by_intensity * fitted.by_position)
         left = variance_share(blocks.means + channel.low / channel.span, [(0.0, deviations)], True)
         fitted = _network.fit(
             blocks.hats, weights, channel.views[0].view.nodes, supple, False, True, logs - np.log(left)
         )
+        deviations = np.sqrt(fitted.by_intensity * fitted.by_position)
     return fitted
 
 

@@ -22,13 +22,18 @@ GRAIN = "an even grain, which may well be noise, is kept as texture"
 UNSURE = "noise is hard to tell from signal here, so some of it may be kept"
 
 # The network says that it is unsure if it expects to lose this many dB by keeping noise.
-_NOTABLE_SHORTFALL = 1.5
+_NOTABLE_SHORTFALL = 2.0
 # Hot pixels that the sample missed are taken to be this frequent.
 _UNSEEN = 1e-5
 # For the estimate only outliers this many deviations out are repaired; the doubtful ones would shrink it.
 _CLEAR = 2.0
 # A component with less than this share of another's range is only rounding, as in grey stored as colour.
 _ROUNDING = 1e-4
+# The mixing evens out the channels' noise. If the components then correct one channel's sigma by this factor
+# more than another's, it is found again,
+_UNEVEN = 1.2
+# up to this many times in all.
+_MIXINGS = 2
 # A stated noise is shifted between components if one has less than this share of its expected variance.
 _SHIFTED = 2 / 3
 
@@ -43,12 +48,18 @@ def estimate(sample: Sample, kind: str | None, threads: int) -> Noise:
         *(_of_channel(one, sample, kind, False, threads) for one in _channels(sample, threads)), strict=True
     )
     patches = np.stack(repaired) if any(one.outliers for one in noises) else sample.patches
-    mixing = _colour.mixing(patches, [one.sigma for one in noises], threads)
-    if mixing is None:
-        return Noise.per_channel(noises)
-    valid = None if sample.valid is None else np.broadcast_to(sample.valid.all(axis=0), patches.shape)
-    rotated = sample._replace(patches=mixed(mixing, patches, threads), valid=valid)
-    return _with_components(noises, mixing, rotated, threads)
+    noise = Noise.per_channel(noises)
+    for _ in range(_MIXINGS):
+        sigmas = np.array([one.sigma for one in noise.channels])
+        if (mixing := _colour.mixing(patches, sigmas.tolist(), threads)) is None:
+            break
+        valid = None if sample.valid is None else np.broadcast_to(sample.valid.all(axis=0), patches.shape)
+        rotated = sample._replace(patches=mixed(mixing, patches, threads), valid=valid)
+        noise = _with_components(noise.channels, mixing, rotated, threads)
+        changes = np.array([one.sigma for one in noise.channels]) / sigmas
+        if changes.max() <= _UNEVEN * changes.min():
+            break
+    return noise
 
 
 def uncoloured(sample: Sample, kind: str | None, threads: int) -> Noise:

@@ -108,6 +108,11 @@ class Fitted(NamedTuple):
     by_intensity: Array
     by_position: Array
 
+    def towards(self, other: "Fitted", share: float) -> "Fitted":
+        """This share of the way to another fit, in logarithms."""
+        logs = (a + share * (b - a) for a, b in zip(self[:2], other[:2], strict=True))
+        return Fitted(*logs, *(a * (b / a) ** share for a, b in zip(self[2:], other[2:], strict=True)))
+
 
 def fit(
     hats: Array, weights: Array, nodes: Shape, verdicts: Verdicts, curve: bool, level: bool, logs: Array

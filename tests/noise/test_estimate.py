@@ -38,6 +38,19 @@ def test_correlated_noise_is_recognised(blur, expected):
     assert noise.correlation == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.parametrize("axis", range(3))
+def test_a_volume_may_be_correlated_along_any_one_axis(axis):
+    noise = pf.estimate_noise(balls(64) + correlated((64,) * 3, 20, np.eye(3)[axis]))
+    assert noise.sigma == pytest.approx(20, rel=0.1)
+    assert noise.correlation == pytest.approx(0.78 * np.eye(3)[axis], abs=0.1)
+
+
+@pytest.mark.parametrize("shape", [(36,), (6, 6), (3, 12), (9, 9), (4, 4, 4)])
+def test_a_few_dozen_samples_are_enough_for_a_rough_sigma(shape, rng):
+    sigmas = [pf.estimate_noise(rng.normal(50, 4, shape)).sigma for _ in range(40)]
+    assert np.median(sigmas) == pytest.approx(4, rel=0.2)
+
+
 def test_outliers_are_recognised():
     noise = pf.estimate_noise(salt_and_pepper(noisy(CLEAN, 8), 0.05))
     assert (noise.sigma, noise.outliers) == pytest.approx((8, 0.05), rel=0.1)

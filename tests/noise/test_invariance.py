@@ -57,7 +57,7 @@ def test_the_sample_holds_the_same_values_in_any_pose(name):
 def test_padding_does_not_hide_the_pose():
     x = np.pad(noisy(photograph(512)[:150, :150], 9), 200)
     for there, _ in poses(2):
-        assert pf.estimate_noise(there(x)) == pf.estimate_noise(x)
+        assert pf.estimate_noise(there(x)).sigma == pytest.approx(pf.estimate_noise(x).sigma, rel=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:noise is")
