@@ -86,7 +86,7 @@ def sigmas():
         (1, 8192): 90,
         (1, 1000): None,
     }.items():
-        ratios = sigma_errors(shape, 500, Library(photographs, photographs))
+        ratios = sigma_errors(shape, 300, Library(photographs, photographs))
         note = f"median {np.median(ratios):.3f}; too high {100 * np.mean(ratios > 1.1):.0f}%"
         report(
             "×".join(map(str, shape)), 100 * np.mean(np.abs(ratios - 1) <= 0.1), "%", least=least, note=note

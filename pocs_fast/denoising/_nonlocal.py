@@ -65,6 +65,8 @@ _JOINT_MARGIN = 0.92
 _CAUTIOUS = 0.6
 # The blend is tried on about this many samples. That places its best weight within about the second number.
 _TRIAL, _DOUBT = 1 << 15, 0.1
+# With photons of more deviations than this, patches match by chance; and a probe has too few to show it.
+_LARGE_PHOTON = 1.5
 # This much white noise is added to the correlation, so that a band with none leaves it invertible.
 _FLOOR = 1e-3
 # The offset is the median of about this many samples.
@@ -74,6 +76,8 @@ _GLIMPSE = 1024
 def search(smoothed: Twins, wiener: Wiener, components: Sequence[Noise], threads: int) -> Groups:
     """The refinement that follows `wiener`, with less weight than usual if the risk estimate says so."""
     usual = _usual(smoothed.work, components, wiener.sigmas)
+    if any(abs(one.gain) > _LARGE_PHOTON * one.sigma for one in components):
+        return replace(usual, blend_weight=0.0)
     every = max(smoothed.draws[0].size // _TRIAL, 1)
     before = smoothed.joined(every).after(wiener, threads)
     after = before.after(replace(usual, blend_weight=1.0), threads)

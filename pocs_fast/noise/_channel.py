@@ -46,7 +46,7 @@ class Channel(NamedTuple):
     high: float
     views: list[Blocks]
     extent: Shape
-    #: Whether its lines are so short that they were strung into one, which has no spectrum or level of theirs.
+    #: Whether its lines are so short that they were strung into one, which hides any spectrum or level.
     strung: bool = False
 
     @classmethod
@@ -59,9 +59,15 @@ class Channel(NamedTuple):
         if strung:
             values = sample.orientation.posed(patches).ravel()
             known = None if valid is None else sample.orientation.posed(valid).ravel()
-        layout = Sample(values[(None,) * 4], None, np.zeros((1, 3), int), (1, 1, values.size)) if strung else sample
+        layout = (
+            Sample(values[(None,) * 4], None, np.zeros((1, 3), int), (1, 1, values.size))
+            if strung
+            else sample
+        )
         measured = (_blocks.measure(values, view, low, high) for view in _blocks.views(layout, known))
-        return cls(patches, valid, low, high, [one for one in measured if one.varying.any()], sample.extent, strung)
+        return cls(
+            patches, valid, low, high, [one for one in measured if one.varying.any()], sample.extent, strung
+        )
 
     @property
     def span(self) -> float:
@@ -162,7 +168,7 @@ def _unfolded(
     """The variance of the complex noise, which has no curve, from that of its magnitudes."""
     logs, supple = np.log(fitted.by_intensity * fitted.by_position), verdicts._replace(level_penalty=_SUPPLE)
     weights = blocks.weights + 0.1 * blocks.varying / len(logs)
-    # A faint signal under weaker noise looks much like none under stronger, so start from an empty background.
+    # A faint signal under weak noise looks like none under stronger, so start from an empty background.
     deviations = np.exp(logs / 2) / math.sqrt(magnitude().variance[0])
     for _ in range(_RICIAN_ROUNDS):
         left = variance_share(blocks.means + channel.low / channel.span, [(0.0, deviations)], True)

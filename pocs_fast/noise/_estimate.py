@@ -20,6 +20,7 @@ KINDS = ("white", "no-outliers", "outliers", "rician")
 SPIKES = 'lone spikes are kept as signal (noise="outliers" removes them)'
 GRAIN = "an even grain, which may well be noise, is kept as texture"
 UNSURE = "noise is hard to tell from signal here, so some of it may be kept"
+HIDDEN = "any noise is hidden by the detail, and is kept"
 
 # The network says that it is unsure if it expects to lose this many dB by keeping noise.
 _NOTABLE_SHORTFALL = 2.0
@@ -130,13 +131,15 @@ def _of_channel(
         ends = zip((channel.low, channel.high), judgement.verdicts[4:6], strict=True)
         found["clipped"] = tuple(end if odds > 0 else None for end, odds in ends)
     if not white:
-        found["kept"] = (*found.get("kept", ()), *_doubts(judgement))
+        found["kept"] = (*found.get("kept", ()), *_doubts(judgement, noise))
     return replace(noise, **found), patches
 
 
-def _doubts(judgement: Judgement) -> tuple[str, ...]:
+def _doubts(judgement: Judgement, noise: Noise) -> tuple[str, ...]:
     if judgement.verdicts.grain > 0:
         return (GRAIN,)
+    if not noise.sigma and judgement.verdicts.noisy > 0:
+        return (HIDDEN,)
     return (UNSURE,) if judgement.verdicts.shortfall > _NOTABLE_SHORTFALL else ()
 
 
@@ -152,7 +155,7 @@ def _with_components(noises: Sequence[Noise], mixing: Array, rotated: Sample, th
             part = leading if i == first else Judgement.of(_accompanied(measured[i], measured[first], False))
             found = part.noise()
             parts[i] = Noise(found.sigma, spectrum=found.spectrum)
-            notes[i] = (SPIKES,) * (SPIKES in notes[i]) + _doubts(leading)
+            notes[i] = (SPIKES,) * (SPIKES in notes[i]) + _doubts(leading, parts[first])
     ratios = np.divide.outer([one.sigma for one in parts], [one.sigma for one in noises]).T
     shares = np.square(np.linalg.inv(mixing) * ratios)  # of each channel's variance, as first estimated
     powers = _power.blend([_terms.power(one) for one in parts], shares)

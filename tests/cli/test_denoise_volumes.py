@@ -313,4 +313,5 @@ def test_a_real_star_field_keeps_its_header_and_its_light(denoise):
     (old, before), (new, after) = (fits.getdata(name, header=True) for name in (source, "b.fits"))
     assert fits.HeaderDiff(before, after, ["DATAMIN", "DATAMAX"]).identical
     assert new.mean() == pytest.approx(old.mean(), rel=1e-3)
-    assert 0 < np.abs(new - old).max() < 0.05 * old.max()
+    assert np.abs(new - old).max() < 0.05 * old.max()
+    assert "hidden by the detail" in str(pf.estimate_noise(old))  # the crowd leaves no sky to measure

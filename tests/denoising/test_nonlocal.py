@@ -49,7 +49,8 @@ def test_it_improves_on_the_sliding_blocks(name, rng):
 
 def test_it_steps_back_where_a_few_photons_make_a_patch(rng):
     clean = camera(2)
-    refined, ours = scores(clean, noises.photomultiplier(rng, 0.5 * clean / 255) * 255 / 100)
+    draws = [noises.photomultiplier(rng, 0.5 * clean / 255) * 255 / 100 for _ in range(4)]
+    refined, ours = np.mean([scores(clean, x) for x in draws], axis=0)
     assert ours > refined - 0.1
 
 

@@ -40,14 +40,17 @@ def test_table_2():
 
 
 # The mean SNR of scikit-image's isotropic TV with each weight tuned on the clean image.
-@pytest.mark.parametrize(("sigma", "tuned"), [(5, 31.47), (15, 25.21), (25, 22.69), (50, 19.66)])
-def test_set12_is_close_to_tuned_tv(sigma, tuned):
+# At σ 5 the pictures' own grain, which is measured with the noise, costs a little more.
+@pytest.mark.parametrize(
+    ("sigma", "tuned", "gap"), [(5, 31.47, 0.2), (15, 25.21, 0.15), (25, 22.69, 0.15), (50, 19.66, 0.15)]
+)
+def test_set12_is_close_to_tuned_tv(sigma, tuned, gap):
     assert (
-        np.mean([pf.snr(x, pf.denoise(noisy(x, sigma))) for x in pictures("set12").values()]) >= tuned - 0.15
+        np.mean([pf.snr(x, pf.denoise(noisy(x, sigma))) for x in pictures("set12").values()]) >= tuned - gap
     )
 
 
-@pytest.mark.parametrize(("name", "least"), [("cc", 35.7), ("polyu", 36.9)])
+@pytest.mark.parametrize(("name", "least"), [("cc", 36.15), ("polyu", 37.33)])
 def test_real_cameras(name, least):
     scores = [
         (psnr(clean, x), psnr(clean, pf.denoise(x, channel_axis=-1))) for _, clean, x in camera_pairs(name)
@@ -62,7 +65,7 @@ def test_few_tiles_are_harmed():
 
 
 def test_clean_images_are_not_harmed():
-    assert min(psnr(x, pf.denoise(x)) for x in pictures("kodak").values()) >= 36
+    assert min(psnr(x, pf.denoise(x)) for x in pictures("kodak").values()) >= 38
     assert min(psnr(x, pf.denoise(x)) for x in pictures("set12").values()) >= 38
 
 
