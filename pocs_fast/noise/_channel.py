@@ -27,6 +27,9 @@ _SURE = 2.0
 _NOTHING = 3e-4
 # A curve is shot noise's line if it is this near to one, as a root mean square share.
 _STRAIGHT = 0.15
+# It is speckle's parabola if that misses by less than this share of what the line does.
+_CLEARLY = 0.6
+_PARABOLA_KNOTS = 16
 # A smaller excess kurtosis is within the network's error, and changes the stop by under 0.05 dB.
 _LEAST_KURTOSIS = 0.4
 # Rounds of unfolding magnitudes; more would only drift.
@@ -180,24 +183,38 @@ def _unfolded(
 
 
 def _curve(channel: Channel, sigma: float, blocks: _Judged, variances: Array, knots: Array) -> dict[str, Any]:
-    """Shot noise's line if that fits the blocks' variances, whose mean is 1; or else a table."""
+    """Speckle's parabola or shot noise's line if it fits the variances, whose mean is 1; or else a table."""
     means, places, variances = (
         x[blocks.varying].astype(float) for x in (blocks.means, blocks.places, variances)
     )
     if not np.ptp(means):
         return {}
     weights = 1 / np.square(variances + 0.2)  # relative errors, but for the least variances
-    centre, typical = (float(np.sum(weights * x) / weights.sum()) for x in (means, variances))
-    offsets = means - centre
-    slope = float(np.sum(weights * offsets * variances) / np.sum(weights * offsets**2))
-    if slope > 0 and np.mean(weights * (typical + slope * offsets - variances) ** 2) < _STRAIGHT**2:
-        level = channel.low + channel.span * (centre + (1 - typical) / slope)
+    slope, intercept = _line(means, variances, weights)
+    rise, start = _line(means, np.sqrt(variances), weights * variances)
+    line, parabola = (
+        math.sqrt(np.mean(weights * (fit - variances) ** 2))
+        for fit in (intercept + slope * means, np.square(start + rise * means))
+    )
+    if rise > 0 and parabola < min(_CLEARLY * line, _STRAIGHT):  # speckle's holds beyond the blocks' means
+        at = np.linspace(0, 1, _PARABOLA_KNOTS) ** 2
+        table = np.square(np.maximum(start + rise * at, 0)).clip(variances.min() / 4)
+    elif slope > 0 and line < _STRAIGHT:
+        level = channel.low + channel.span * (1 - intercept) / slope
         return {"gain": sigma * (sigma / channel.span) * slope, "level": level}
-    at = np.linspace(places.min(), places.max(), 2 * KNOTS - 1)
-    intensities = channel.low + channel.span * np.interp(at, np.sort(places), np.sort(means))
-    table = np.exp(np.interp(at, np.linspace(0, 1, KNOTS), knots))
-    intensities, first = np.unique(intensities, return_index=True)
+    else:
+        along = np.linspace(places.min(), places.max(), 2 * KNOTS - 1)
+        at = np.interp(along, np.sort(places), np.sort(means))
+        table = np.exp(np.interp(along, np.linspace(0, 1, KNOTS), knots))
+    intensities, first = np.unique(channel.low + channel.span * at, return_index=True)
     return {"curve": tuple(zip(intensities, table[first], strict=True)), "level": float(intensities[0])}
+
+
+def _line(x: Array, y: Array, weights: Array) -> tuple[float, float]:
+    """The slope and the intercept, by weighted least squares."""
+    centre, typical = (float(np.sum(weights * one) / weights.sum()) for one in (x, y))
+    slope = float(np.sum(weights * (x - centre) * y) / np.sum(weights * (x - centre) ** 2))
+    return slope, typical - slope * centre
 
 
 def _profile(grid: Array) -> Array:
