@@ -30,6 +30,8 @@ _WHOLE, _WHOLE_IF_WHITE = 1 << 19, 1 << 17
 _HEAVY = 0.01
 # So does noise with more excess kurtosis than this, after any smoothing.
 _HEAVY_TAILS = 2.0
+# Data stand on a floor if this share of the samples take their lowest value.
+_ON_FLOOR = 0.01
 # White noise straddles the truth within a few samples. Coloured noise and sparse photons need more room.
 _NEAR, _FAR = 2, 8
 # Half the sample is enough if a photon is under this many deviations, and the noise's correlation makes fewer
@@ -176,7 +178,7 @@ def _leaves_a_tail(noise: Noise, patches: Array) -> bool:
     if noise.outliers > _HEAVY and not noise.impulses:
         return True
     # On a floor of zeros a refinement rings below it, and confining that would add light.
-    return noise.kurtosis > _HEAVY_TAILS and np.mean(patches == patches.min()) < _HEAVY
+    return noise.kurtosis > _HEAVY_TAILS and np.mean(patches == patches.min()) < _ON_FLOOR
 
 
 def _is_plentiful(noise: Noise) -> bool:

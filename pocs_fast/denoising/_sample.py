@@ -18,7 +18,9 @@ from . import _masks, _orientation
 Masked: TypeAlias = tuple[Array, Array | None]
 
 # The risk is flat near its minimum: this many samples place the stop within about 0.02 dB.
-_FEWEST, _MOST = 1 << 17, 7 << 16
+_FEWEST = 1 << 17
+# With the boxes that find the pose, this many read at most about 128 chunks of a large image.
+_MOST = 7 << 16
 
 # Fewer patches than this would miss too much of the scene.
 _ENOUGH_PATCHES = 16

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pocs_fast._core.dct import dct_basis
 from pocs_fast.noise import _blocks, _colour
 from pocs_fast.noise._network import Verdicts
 from pocs_fast.noise._sample import Sample
@@ -77,7 +78,7 @@ def _measured(x: Array, view: _blocks.View) -> _blocks.Blocks:
 def _energies(x: Array, view: _blocks.View) -> Array:
     """(blocks, bands): the mean square of the DCT coefficients in each."""
     edges, blocks = _blocks.EDGES[len(view.axes)], _cut(x, view)
-    basis = _blocks.dct_basis(edges[-1], np.float32)
+    basis = dct_basis(edges[-1], np.float32)
     bands = (np.digitize(np.arange(edges[-1]), edges[1:]) == np.arange(len(edges) - 1)[:, None]).astype("f")
     bands /= bands.sum(axis=1, keepdims=True)
     if len(view.axes) == 1:
