@@ -260,7 +260,22 @@ cdef void measure_group(const real* x, const Py_ssize_t* starts, const Py_ssize_
             out[i * pitch + lane] = (<float*> &described[i])[lane]
 
 
-cdef float relate(float* table, Py_ssize_t levels, Py_ssize_t n, Py_ssize_t* live) noexcept nogil:
+cdef double spread_of(const float* log_variances, const float* means, const float* flat,
+                      Py_ssize_t n) noexcept nogil:
+    # The variance of all samples in the blocks that are not constant, of which there is at least one.
+    cdef double count = 0, centre = 0, total = 0
+    cdef Py_ssize_t b
+    for b in range(n):
+        if flat[b] < 1:
+            count, centre = count + 1, centre + means[b]
+    centre /= count
+    for b in range(n):
+        if flat[b] < 1:
+            total += exponential(log_variances[b]) + (means[b] - centre) * (means[b] - centre)
+    return total / count
+
+
+cdef float relate(float* table, Py_ssize_t levels, Py_ssize_t n, double* spread) noexcept nogil:
     # Returns the log variance that is the blocks' unit. The first `levels` rows become half their distance
     # from it, and the rows after the shape say how bright each block is.
     cdef float* intensity = table + (levels + SHAPES) * n
@@ -268,14 +283,16 @@ cdef float relate(float* table, Py_ssize_t levels, Py_ssize_t n, Py_ssize_t* liv
     cdef float* places = means + n
     cdef float* varying = places + n
     cdef float unit, deviation, inverse, other, least = means[0], most = means[0]
-    cdef Py_ssize_t b, k
+    cdef Py_ssize_t b, k, live = 0
     cdef double total = 0
     for b in range(n):
         least, most, places[b] = smaller(least, means[b]), larger(most, means[b]), 0
         varying[b] = intensity[b - n] < 1
         if varying[b]:
-            total, live[0] = total + table[(levels - 1) * n + b], live[0] + 1
-    unit = <float> (total / live[0]) if live[0] else 0
+            total, live = total + table[(levels - 1) * n + b], live + 1
+    if not live:
+        return 0
+    unit, spread[0] = <float> (total / live), spread_of(table, means, intensity - n, n)
     for b in range(levels * n):
         table[b] = clip(table[b] - unit, FARTHEST) / 2
     deviation = exponential(unit / 2)
@@ -303,18 +320,19 @@ def measure(const real[::1] x, const Py_ssize_t[::1] starts, const Py_ssize_t[::
     """Describe each block x[start + offsets], of 16×16 or 32 samples, in units of the range of x.
 
     The first rows of `out` are a block's log variance, and the log energies of the DCT bands between `edges`.
-    Returns the range's ends, the log variance that these are relative to, and how many blocks are not
-    constant. If none is, `out` means nothing.
+    Returns the range's ends, the log variance that these are relative to, and the variance of the samples in
+    the blocks that are not constant. If all are, that is zero, and `out` means nothing.
     """
     cdef Layout layout = Layout(
         offsets.shape[0] // basis.shape[0], basis.shape[0], edges.shape[0] - 1, &basis[0, 0], &edges[0])
     cdef Py_ssize_t levels = layout.bands * (layout.bands if layout.rows > 1 else 1) + BROAD
-    cdef Py_ssize_t own = levels + SHAPES + INTENSITIES, n = starts.shape[0], live = 0, group, row, b
+    cdef Py_ssize_t own = levels + SHAPES + INTENSITIES, n = starts.shape[0], group, row, b
     cdef int part, count = min(threads, <int> MOST_PARTS)
     cdef float[OWN] fixed = [0, sizes[0], sizes[1], sizes[2], 0, 0, 0, 0]
     cdef Extremes[MOST_PARTS] parts
     cdef Extremes ends
     cdef float unit = 0
+    cdef double spread = 0
     if not (layout.rows == layout.columns == 16 or (layout.rows == 1 and layout.columns == LONGEST)):
         raise ValueError("a block is 16×16 or 32 samples")
     if out.shape[0] != own + OWN + FACTS or out.shape[1] != n or levels + SHAPES > MOST:
@@ -328,11 +346,11 @@ def measure(const real[::1] x, const Py_ssize_t[::1] starts, const Py_ssize_t[::
                 measure_group(&x[0], &starts[group * FLOATS], &offsets[0], n - group * FLOATS, layout,
                               <real> ends.low, <real> ends.high, &out[0, group * FLOATS],
                               &out[own + OWN, group * FLOATS], levels + SHAPES, n)
-            unit = relate(&out[0, 0], levels, n, &live)
+            unit = relate(&out[0, 0], levels, n, &spread)
             for row in range(OWN):
                 for b in range(n):
                     out[own + row, b] = fixed[row]
-    return ends.low, ends.high, unit, live
+    return ends.low, ends.high, unit, spread
 
 
 cdef inline float distance(float x, float deviation) noexcept nogil:

@@ -2,10 +2,10 @@
 
 from cython.parallel cimport prange, threadid
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
-from libc.math cimport rint
+from libc.math cimport INFINITY, NAN, log, rint
 from libc.string cimport memcpy, memset
 
-from common cimport LANES, inner, larger, magnitude, real, smaller, total
+from common cimport LANES, inner, larger, magnitude, pieces, real, root, smaller, total
 from scratch cimport allocate, release
 
 cdef enum:
@@ -219,3 +219,50 @@ def stratify(const real[:, :, :, :, ::1] patches, const Py_ssize_t[:, ::1] corne
             for k in range(3):
                 out_corners[stratum, k] = corners[ranked[best].patch, k]
         release(ranked)
+
+
+cdef void add_roots(const real* x, const real* counted, Py_ssize_t apart, Py_ssize_t n,
+                    double* sums) noexcept nogil:
+    # roots = counted * abs(x[:n] - 2 * x[apart:][:n] + x[2 * apart:]) ** 0.5
+    # sums += roots.sum(), (roots > 0).sum()
+    cdef real[LANES] roots, changes
+    cdef real term, zero = 0, one = 1
+    cdef Py_ssize_t i, k, at
+    for k in range(LANES):
+        roots[k] = changes[k] = 0
+    for i in range(pieces(n, LANES)):
+        for k in range(min(<Py_ssize_t> LANES, n - i * LANES)):
+            at = i * LANES + k
+            term = (x[at] - x[at + apart]) + (x[at + 2 * apart] - x[at + apart])
+            term = counted[at] * root(magnitude(term))
+            roots[k] += term if term > 0 else zero  # NaN marks a missing sample
+            changes[k] += one if term > 0 else zero
+    sums[0] += total(&roots[0], LANES)
+    sums[1] += total(&changes[0], LANES)
+
+
+def roughness(const real[:, :, ::1] boxes, sides, const real[:, ::1] counted, double[::1] out):
+    """out[frame] = the log roughness of the flattened boxes[:, frame]; NaN if they are flat or missing.
+
+    A box's is the squared mean root of its second differences that are not zero. Along each axis, those that
+    start where `counted[axis]` is 1 lie within it. The frame's is their mean of the power -2, each by the
+    number of its differences.
+    """
+    cdef Py_ssize_t[3] apart = [sides[1] * sides[2], sides[2], 1]
+    cdef Py_ssize_t frame, box, a, size = boxes.shape[2]
+    cdef double[2] sums
+    cdef double unit, ratio, smoothness, changes
+    with nogil:
+        for frame in range(boxes.shape[1]):
+            unit = smoothness = changes = 0
+            for box in range(boxes.shape[0]):
+                sums[0] = sums[1] = 0
+                for a in range(3):
+                    if size > 2 * apart[a]:
+                        add_roots(&boxes[box, frame, 0], &counted[a, 0], apart[a], size - 2 * apart[a], sums)
+                if 0 < sums[0] < INFINITY:  # beside a fill value, a difference overflows
+                    unit = unit or sums[0] / sums[1]
+                    ratio = unit * sums[1] / sums[0]
+                    smoothness += sums[1] * (ratio * ratio) * (ratio * ratio)
+                    changes += sums[1]
+            out[frame] = 2 * log(unit) - log(smoothness / changes) / 2 if changes else NAN

@@ -58,9 +58,8 @@ cdef void solve(double* system, double* x, Py_ssize_t m) noexcept nogil:
         x[i] /= system[i * m + i]
 
 
-cdef void add_fit(const float[:, ::1] facts, const float[:, ::1] judged, const float[:, ::1] node_hats,
-                  const double[:, ::1] roughness, double curve, double level, double share,
-                  double* out) noexcept nogil:
+cdef void fit_terms(const float[:, ::1] facts, const float[:, ::1] judged, const float[:, ::1] node_hats,
+                    const double[:, ::1] roughness, double curve, double level, double* out) noexcept nogil:
     cdef Py_ssize_t knots = KNOTS if curve < INFINITY else 1
     cdef Py_ssize_t nodes = node_hats.shape[1] if level < INFINITY else 0, m = knots + nodes, b, i, j
     cdef double[MOST * MOST] system
@@ -86,9 +85,9 @@ cdef void add_fit(const float[:, ::1] facts, const float[:, ::1] judged, const f
                 system[hats.index[i] * m + hats.index[j]] += factor * hats.value[j]
     solve(system, x, m)
     for i in range(KNOTS):
-        out[i] += share * x[min(i, knots - 1)]
+        out[i] = x[min(i, knots - 1)]
     for i in range(nodes):
-        out[KNOTS + i] += share * x[knots + i]
+        out[KNOTS + i] = x[knots + i]
 
 
 cdef (double, double) straight_line(const float[:, ::1] facts, const float* variances,
@@ -111,12 +110,11 @@ cdef inline double relative(const float[:, ::1] facts, const float* variances, P
 
 
 def fit(const float[:, ::1] facts, const float[:, ::1] judged, const float[:, ::1] node_hats,
-        const double[:, ::1] roughness, double curve, double level, double share, double[::1] terms,
-        float[:, ::1] factors):
+        const double[:, ::1] roughness, double curve, double level, double[::1] terms, float[:, ::1] factors):
     """Fit the log variances judged[0], with the weights judged[1].
 
     `roughness` is a quadratic form over the knots and then the nodes. `curve` and `level` multiply its two
-    parts; infinity leaves a term flat. The result lies `share` of the way from a flat curve to the best.
+    parts; infinity leaves a term flat.
 
     It fills `terms` with the log variance at each knot and node, and `factors` with what the curve and the
     level give each block. Returns the mean variance of the blocks that vary, and the curve's mean factor,
@@ -129,9 +127,7 @@ def fit(const float[:, ::1] facts, const float[:, ::1] judged, const float[:, ::
     if not terms.shape[0] == roughness.shape[0] == KNOTS + node_hats.shape[1] <= MOST:
         raise ValueError("terms and roughness need an entry for each knot and node")
     terms[:] = 0
-    add_fit(facts, judged, node_hats, roughness, curve, level, share, &terms[0])
-    if share < 1:
-        add_fit(facts, judged, node_hats, roughness, INFINITY, level, 1 - share, &terms[0])
+    fit_terms(facts, judged, node_hats, roughness, curve, level, &terms[0])
     for b in range(n):
         find_hats(facts[<int> PLACE, b], &node_hats[b, 0], KNOTS, nodes, &hats)
         logs[0] = logs[1] = 0

@@ -82,17 +82,20 @@ def as_real(x: Array) -> Array:
     return flat.view(flat.real.dtype) if x.dtype.kind == "c" else flat
 
 
-def require_finite(name: str, x: Array, threads: int = 1, cure: str = "remove or replace them") -> None:
-    """Raise if `x` holds NaN or infinity. Allocates nothing of x's size."""
+def require_finite(
+    name: str, x: Array, threads: int = 1, cure: str = "remove or replace them"
+) -> tuple[float, float] | None:
+    """Raise if `x` holds NaN or infinity, and return the range of a float's parts. Copies nothing."""
     if x.dtype.kind not in "fc":
-        return
+        return None
     if is_native(x):
-        finite = math.isfinite(_kernels.reductions.value_range(as_real(x), share(threads, x.size // 4))[0])
+        ends = _kernels.reductions.value_range(as_real(x), share(threads, x.size // 4))
     else:
         parts = (x.real, x.imag) if x.dtype.kind == "c" else (x,)
-        finite = all(math.isfinite(float(end)) for part in parts for end in (part.min(), part.max()))
-    if not finite:
+        ends = float(np.min([part.min() for part in parts])), float(np.max([part.max() for part in parts]))
+    if not (math.isfinite(ends[0]) and math.isfinite(ends[1])):
         raise ValueError(f"{name} holds NaN or infinite values; {cure}")
+    return ends
 
 
 def floating(name: str, x: Any, *, allow_complex: bool = False, threads: int = 1) -> Array:

@@ -7,7 +7,6 @@ def fit(
     roughness: Array,
     curve: float,
     level: float,
-    share: float,
     terms: Array,
     factors: Array,
 ) -> tuple[float, float]: ...

@@ -2,6 +2,7 @@
 
 from .base import Run, Stage, Work, apply_all
 from .confine import Confine
+from .fence import Fence, Unfence
 from .groups import Groups
 from .mix import Mix, Unmix
 from .noise_map import MapLevel, MapNoise
@@ -15,6 +16,7 @@ from .wiener import Wiener
 
 __all__ = [
     "Confine",
+    "Fence",
     "Groups",
     "MapLevel",
     "MapNoise",
@@ -27,6 +29,7 @@ __all__ = [
     "Steps",
     "Threshold",
     "Unbias",
+    "Unfence",
     "Unmix",
     "Wiener",
     "Work",

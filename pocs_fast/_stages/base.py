@@ -31,6 +31,7 @@ class Work(NamedTuple):
     level: Array | None = None  # each channel's deviation over its sigma, from position alone
     noise_map: Array | None = None  # each component's deviation over its sigma, if that varies
     wanted: Box | None = None  # the part of the next estimate that will be read, if not all of it
+    given: Array | None = None  # the channels, before their huge samples were clipped
 
     @classmethod
     def of(cls, data: Array, layout: Layout, corners: ArrayLike | None = None) -> "Work":
@@ -46,7 +47,7 @@ class Work(NamedTuple):
 
     def map(self, function: Callable[[Array], Array]) -> "Work":
         """The work with a function of each of its data arrays."""
-        names = ("estimate", "observed", "noisy", "level", "noise_map")
+        names = ("estimate", "observed", "noisy", "level", "noise_map", "given")
         arrays = {name: x for name in names if (x := getattr(self, name)) is not None}
         distinct = {id(x): x for x in arrays.values()}  # several names may share one array
         mapped = {key: function(x) for key, x in distinct.items()}
@@ -92,6 +93,10 @@ class Stage(ABC):
     def reach(self, layout: Layout) -> Shape | None:
         """How far a sample's influence spreads along planes, rows and columns; None if without limit."""
         return (0, 0, 0)
+
+    def since_format(self) -> int:
+        """The first format of plan files that can hold it."""
+        return 2
 
     def to_json(self) -> dict[str, Any]:
         """The stage's fields as plain data."""

@@ -17,6 +17,7 @@ from .._core.tiling import Box, corner, whole, with_halo
 from .._core.types import Array, Shape
 from . import patches
 from .base import Run, Stage, Work
+from .neighbours import box_mean
 from .patches import Matches, Matching
 
 # A component after the first counts this much in matching: chrominance has less detail for its noise.
@@ -49,6 +50,8 @@ class Groups(Stage):
     correlations: Array  # (components, planes, rows, columns): the noise's, at each lag within a patch
     rounds: tuple[Round, ...]
     blend_weight: float  # how much of the change to the estimate is made
+    #: The change loses its mean within this many samples along each axis, and so keeps the total; 0 is off.
+    balance: int = 0
 
     def apply(self, work: Work, run: Run) -> Work:
         if not self.sigmas.any() or not self.blend_weight:
@@ -56,8 +59,12 @@ class Groups(Stage):
         refined, wanted = work.estimate.copy(), work.wanted or whole(work.estimate.shape[2:])
         for item in range(refined.shape[1]):
             target = refined[:, item][:, *wanted]
-            change = self._rounds(work, item, wanted, run.threads)
-            change -= target
+            _, around, inner = with_halo(wanted, self._margins(work.layout), refined.shape[2:])
+            change = self._rounds(work, item, around, run.threads)
+            change -= work.estimate[:, item][:, *around]
+            if self.balance:
+                change -= box_mean(change, self.balance, work.layout.axes)
+            change = change[:, *inner]
             change *= self.blend_weight
             target += change
         return work.replace(estimate=refined)
@@ -66,7 +73,7 @@ class Groups(Stage):
         """The wanted box of one array of the batch after all rounds, each on no more than it must do."""
         pilot, noisy = work.estimate[:, item], work.noisy[:, item]
         noise_map = None if work.noise_map is None else work.noise_map[:, item]
-        start, reach = work.corners[item], np.array(self.reach(work.layout))
+        start, reach = work.corners[item], np.sum([one.search.reach for one in self.rounds], axis=0)
         for one in self.rounds:
             _, source, wanted = with_halo(wanted, reach.tolist(), pilot.shape[1:])
             pilot, noisy = (np.ascontiguousarray(x[:, *source]) for x in (pilot, noisy))
@@ -113,7 +120,14 @@ class Groups(Stage):
         return estimates, remaining
 
     def reach(self, layout: Layout) -> Shape:
-        return tuple(map(sum, zip(*(one.search.reach for one in self.rounds), strict=True)))
+        reaches = (one.search.reach for one in self.rounds)
+        return tuple(map(sum, zip(*reaches, self._margins(layout), strict=True)))
+
+    def _margins(self, layout: Layout) -> Shape:
+        return (0,) * (3 - layout.axes) + (self.balance,) * layout.axes
+
+    def since_format(self) -> int:
+        return 3 if self.balance else 2
 
     def to_json(self) -> dict[str, Any]:
         rounds = [one._asdict() | {"search": one.search._asdict()} for one in self.rounds]
@@ -129,12 +143,15 @@ class Groups(Stage):
         for one in correlations:
             if np.linalg.eigvalsh(patches.between_samples(one, lags))[0] <= 0:
                 raise ValueError("correlations must be positive definite")
+        if not 0 <= (balance := checks.integer("balance", fields.get("balance", 0))) <= _LONGEST:
+            raise ValueError(f"balance must be from 0 to {_LONGEST}")
         return cls(
             numbers("sigmas", fields["sigmas"], (channels,), 0),
             numbers("offsets", fields["offsets"], (channels,)),
             correlations,
             rounds,
             _share("blend_weight", fields["blend_weight"]),
+            balance,
         )
 
 

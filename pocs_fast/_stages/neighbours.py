@@ -27,6 +27,15 @@ def convolve(x: Array, taps: Sequence[float], axes: int, threads: int) -> Array:
     return convolved.reshape(x.shape)
 
 
+def box_mean(x: Array, radius: int, axes: int) -> Array:
+    """The mean within this radius along each of the last axes. Mirrored borders keep the total."""
+    from scipy.ndimage import correlate1d  # uniform_filter's running sums would depend on the cut
+
+    for axis in range(-axes, 0):
+        x = correlate1d(x, np.full(2 * radius + 1, 1 / (2 * radius + 1)), axis)
+    return x
+
+
 def flat_ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[Array, Array]:
     """`ranks` without padding, for statistics: a sample on a border gets some wrong neighbours."""
     columns = x.shape[-1]

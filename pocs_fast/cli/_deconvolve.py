@@ -51,7 +51,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     )
     _options.add_outliers(group)
     _options.add_running(parser.add_argument_group("running"))
-    parser.set_defaults(run=_run, rician=None, plan=None, save_plan=None, scheduler=None)
+    parser.set_defaults(run=_run, rician=None, white=None, plan=None, save_plan=None, scheduler=None)
 
 
 def _bound(text: str) -> float | None:

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._core import extras
-from .._core.arrays import as_flags, numeric, working_dtype
-from .._core.layout import Layout, frame_of
-from .._core.masks import mask_shape
+from .._core.arrays import working_dtype
+from .._core.layout import frame_of
 from .._core.parallel import resolve
-from .._core.tiling import Box, with_halo
+from .._core.tiling import with_halo
 from .._core.types import Array, Shape
 from .._options import PictureKeywords
 from ..costs import Cost
@@ -23,8 +22,7 @@ from ..costs._interface import snapshot
 from ..deconvolution import _options as _blur_options
 from ..deconvolution._calibration import Deconvolution
 from ..deconvolution._calibration import calibrate as calibrate_blur
-from ..deconvolution._windows import Reader
-from ..denoising import Plan, _calibration, _options, _sample
+from ..denoising import Plan, _levels, _options, _sample, _series
 from ..denoising._plan import recipe_of
 from ..denoising._recipe import Recipe
 from . import _chunks, _missing, _stores
@@ -34,6 +32,8 @@ extras.require("dask")
 import dask  # noqa: E402
 import dask.array as da  # noqa: E402
 
+from . import _reading  # noqa: E402
+
 __all__ = ["calibrate", "deconvolve", "denoise", "store"]
 
 # A task that reads from a store takes about this many samples, in whole chunks. It must decode
@@ -41,6 +41,8 @@ __all__ = ["calibrate", "deconvolve", "denoise", "store"]
 _TASK = 1 << 24
 # A deconvolution takes this many times fewer, as it keeps a dozen copies and spends longer on each sample.
 _DECONVOLVING = 32
+# So many frames of a series are gauged, and the rest only if these differ in their noise.
+_GAUGED = 16
 
 
 def calibrate(array: Any, cost: Cost | str = "tv", **options: Any) -> Plan:
@@ -80,16 +82,25 @@ def calibrate_frames(
 
     `missing` is as for `store`.
     """
-    shape, mask = _as_dask(frame(0)).shape, options.pop("mask", None)
+    shape, mask = _reading.as_dask(frame(0)).shape, options.pop("mask", None)
     _refuse_others(options, "denoise", "method")
     if options.get("method", "auto") == "auto":
         options["method"] = "hyperplanes"
     checked = _options.check(shape, cost, **options)
     layout, frame_axes = checked.layout, checked.frame_axes
     _chunks.require_local(checked.smoothing, checked.smoothing.reach(layout))
-    read, counts, extent = _reader(count, frame, mask, missing, layout, frame_axes)
-    sample = _sample.of_reader(read, math.prod(counts), extent, checked.threads)
-    return Plan(_calibration.fit(sample, _calibration.find_noise(sample, checked), checked).recipe)
+    read, counts, extent = _reading.reader(count, frame, mask, missing, layout, frame_axes)
+    groups = _series.Groups.one(math.prod(counts))
+    if count == 1 and _series.differ(checked):
+        gauged = _reading.gauge_reader(_reading.as_dask(frame(0)), mask, missing, layout, frame_axes)
+        some = np.unique(np.linspace(0, math.prod(counts) - 1, _GAUGED).round().astype(int))
+        if _levels.centres(_levels.gauges(gauged, some, extent), extent):
+            groups = _series.Groups.of(gauged, math.prod(counts), extent)
+
+    def sampler(frames: Sequence[int]) -> _series.Taken:
+        return _series.Taken(_sample.of_reader(read, frames, extent, checked.threads))
+
+    return Plan(_series.calibrate(sampler, groups, None, checked).recipe)
 
 
 def _refuse_others(options: dict[str, Any], call: str, *own: str) -> None:
@@ -99,38 +110,6 @@ def _refuse_others(options: dict[str, Any], call: str, *own: str) -> None:
     for name in ("callback", "full_output", "out"):
         if (value := options.pop(name, None)) is not None and value is not False:
             raise ValueError(f"{name} cannot be used in chunks; use pf.{call} on a part that fits in memory")
-
-
-def _reader(
-    count: int, frame: Callable[[int], Any], mask: Any, missing: Any, layout: Layout, frame_axes: Shape
-) -> tuple[Reader, Shape, Shape]:
-    """What reads boxes of the frames of some arrays; the counts of those frames; and their extent."""
-    shape = _as_dask(frame(0)).shape
-    counts, extent = (count, *(shape[axis] for axis in frame_axes)), layout.sides(frame_of(shape, frame_axes))
-
-    @functools.lru_cache(maxsize=1)
-    def opened(index: int) -> tuple[Any, Any]:
-        return _with_mask(_as_dask(frame(index)), mask, layout, frame_axes)
-
-    def read(places: Sequence[tuple[int, Box]]) -> list[_sample.Masked]:
-        lazy = []
-        for number, box in places:
-            index, *position = map(int, np.unravel_index(number, counts))
-            at: list[Any] = list(layout.locate(box))
-            for axis, step in zip(frame_axes, position, strict=True):
-                at.insert(axis, step)
-            lazy.append([None if array is None else array[tuple(at)] for array in opened(index)])
-        return [_planar(layout, data, valid, missing) for data, valid in dask.compute(*lazy)]
-
-    return read, counts, extent
-
-
-def _planar(layout: Layout, data: Array, valid: Array | None, missing: Any) -> _sample.Masked:
-    """A patch that has been read, checked, with the samples that `missing` marks masked too."""
-    if markers := _missing.markers(missing, data.dtype):
-        unmarked = _missing.valid(data, markers)
-        valid = unmarked if valid is None else valid & unmarked
-    return layout.planar(_chunks.checked(data, valid)), None if valid is None else layout.planar(valid)
 
 
 def denoise(
@@ -146,8 +125,8 @@ def denoise(
     array, cost, **options
         As for `calibrate`.
     plan : Plan, optional
-        Use this plan; nothing is then read until the result is computed. Of the options, it leaves
-        `mask` and `axes`.
+        Use this plan; nothing is then read until the result is computed, but for a little of each frame
+        if the plan is for frames of unequal noise. Of the options, it leaves `mask` and `axes`.
     threads : int
         Threads for each chunk. Dask already runs a chunk on each core.
 
@@ -173,7 +152,7 @@ def denoise(
     >>> np.array_equal(result.compute(), pf.denoise(noisy))
     True
     """
-    array = _as_dask(array)
+    array = _reading.as_dask(array)
     resolve(threads)
     mask, axes = options.pop("mask", None), None
     if plan is None:
@@ -184,7 +163,18 @@ def denoise(
             raise ValueError(
                 f"{next(iter(options), 'cost')} cannot be given with plan, which has fixed it already"
             )
-    return _mapped(array, recipe_of(plan).for_array(array.shape, array.dtype, axes), mask, threads)
+    return _mapped(array, _recipe_for(plan, array, axes, mask), mask, threads)
+
+
+def _recipe_for(plan: Plan, array: Any, axes: Any = None, mask: Any = None, missing: Any = None) -> Recipe:
+    """A plan's recipe for a Dask array. If it has levels, a little of each frame is read to choose one."""
+    recipe = recipe_of(plan).for_array(array.shape, array.dtype, axes)
+    if not recipe.levels:
+        return recipe
+    layout, frame_axes = recipe.layout, recipe.frame_axes
+    read = _reading.gauge_reader(array, mask, missing, layout, frame_axes)
+    counts = tuple(array.shape[axis] for axis in frame_axes)
+    return recipe.assigned(read, counts, layout.sides(frame_of(array.shape, frame_axes)))
 
 
 def deconvolve(
@@ -225,7 +215,7 @@ def deconvolve(
     >>> pocs_fast.dask.deconvolve(seen, np.ones((3, 3))).compute().shape
     (96, 96)
     """
-    array, mask = _as_dask(array), options.pop("mask", None)
+    array, mask = _reading.as_dask(array), options.pop("mask", None)
     return _mapped(array, _calibrate_blur(array, psf, cost, mask, None, threads, options), mask, threads)
 
 
@@ -237,14 +227,16 @@ def _calibrate_blur(
         raise TypeError("array is complex; deconvolve its real and imaginary parts")
     checked = _blur_options.check(array.shape, psf, cost, threads=threads, **options)
     checked = checked._replace(cost=snapshot(checked.cost))  # the work is done later
-    read, counts, extent = _reader(1, lambda _: array, mask, missing, checked.layout, checked.frame_axes)
+    read, counts, extent = _reading.reader(
+        1, lambda _: array, mask, missing, checked.layout, checked.frame_axes
+    )
     return calibrate_blur(read, counts[1:], extent, checked, checked.threads, settle=True)
 
 
 def _mapped(array: Any, recipe: _chunks.Local, mask: Any, threads: int) -> Any:
     """A calibration applied lazily to each chunk."""
     dtype = working_dtype(array.dtype)
-    data, valid = _with_mask(array, mask, recipe.layout, recipe.frame_axes)
+    data, valid = _reading.with_mask(array, mask, recipe.layout, recipe.frame_axes)
     halo, meta = _chunks.halo(recipe, array.shape, valid is not None), np.empty((0,) * array.ndim, dtype)
     source = _source(array) if valid is None else None
     if source is None:
@@ -266,7 +258,7 @@ def _mapped(array: Any, recipe: _chunks.Local, mask: Any, threads: int) -> Any:
         work = functools.partial(_restore_block, source, recipe, threads)
         result = da.map_blocks(work, chunks=_merged(array.chunks, halo, [recipe]), dtype=dtype, meta=meta)
     result = result.rechunk(array.chunks)
-    return da.ma.masked_array(result, ~valid) if _is_masked(array) else result
+    return da.ma.masked_array(result, ~valid) if _reading.is_masked(array) else result
 
 
 def store(
@@ -335,9 +327,15 @@ def _store_series(
     resolve(threads)
     frames = _stores.Frames(source, index), _stores.Frames(target, index)
     shape, units = frames[0].shape, frames[1].kept(getattr(target, "shards", None) or target.chunks)
-    recipes = [
-        p if isinstance(p, Deconvolution) else recipe_of(p).for_array(shape, source.dtype) for p in plans
-    ]
+
+    def recipe(plan: Any, at: tuple[int | slice, ...]) -> _chunks.Local:
+        if isinstance(plan, Deconvolution):
+            return plan
+        if recipe_of(plan).levels:
+            return _recipe_for(plan, _reading.as_dask(source)[at], missing=missing)
+        return recipe_of(plan).for_array(shape, source.dtype)
+
+    recipes = list(map(recipe, plans, frames[0].each()))
     if source.dtype.kind == "c" and target.dtype.kind != "c":
         raise TypeError(f"source is complex, so target must be too, not {target.dtype}")
     markers = _missing.markers(missing, source.dtype)
@@ -359,36 +357,6 @@ def _store_series(
     return dask.delayed(_finished)(
         [work(box) for box in itertools.product(*spans) if job.entry(box) not in done]
     )
-
-
-def _as_dask(array: Any) -> Any:
-    if not isinstance(array, da.Array):
-        array = da.from_array(array, chunks=getattr(array, "chunks", None) or "auto")
-    if any(math.isnan(n) for n in array.shape):
-        raise ValueError("array has chunks of unknown size; call its compute_chunk_sizes() first")
-    numeric("array", np.broadcast_to(np.zeros((), array.dtype), array.shape), allow_complex=True)
-    return array
-
-
-def _is_masked(array: Any) -> bool:
-    return isinstance(da.utils.meta_from_array(array), np.ma.MaskedArray)
-
-
-def _with_mask(array: Any, mask: Any, layout: Layout, frame_axes: Shape) -> tuple[Any, Any]:
-    """A Dask array's plain data, and which are valid, in the same chunks; None if nothing is masked."""
-    valid = None
-    if _is_masked(array):
-        plain = np.empty((0,) * array.ndim, array.dtype)
-        valid = ~array.map_blocks(np.ma.getmaskarray, dtype=bool, meta=plain.astype(bool))
-        array = array.map_blocks(np.ma.getdata, dtype=array.dtype, meta=plain)
-    if mask is not None:
-        given = _as_dask(mask if hasattr(mask, "chunks") else as_flags(mask))
-        given = given.map_blocks(as_flags, dtype=bool, meta=np.empty((0,) * given.ndim, bool))
-        given = given.reshape(mask_shape(given.shape, array.shape, layout, frame_axes))
-        chunks = [(1,) if n == 1 else c for n, c in zip(given.shape, array.chunks, strict=True)]
-        given = da.broadcast_to(given.rechunk(tuple(chunks)), array.shape, array.chunks)
-        valid = given if valid is None else valid & given
-    return array, valid
 
 
 def _source(array: Any) -> Any:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +32,10 @@ class Frames:
 
     def kept(self, values: Shape) -> Shape:
         return tuple(v for v, i in zip(values, self._index, strict=True) if isinstance(i, slice))
+
+    def each(self) -> Iterator[tuple[int | slice, ...]]:
+        """The index of each frame in the store."""
+        return itertools.product(*(i if isinstance(i, range) else [i] for i in self._index))
 
     def locate(self, box: Box) -> tuple[int | slice, ...]:
         sides = iter(box)

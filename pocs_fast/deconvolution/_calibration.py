@@ -120,7 +120,7 @@ def calibrate(
         # Only a sample of whole frames can show a level that varies with position, but it has the hot pixels.
         if alone or any(one.valid is not other.valid for one, other in zip(windows, cleaned, strict=True)):
             return _sample.joined([_sample.take(one.data, one.valid, threads) for one in cleaned], threads)
-        return _sample.of_reader(read, frames, extent, threads)
+        return _sample.of_reader(read, range(frames), extent, threads)
 
     findings = _noise.find(windows, sample_of, extent, options, threads)
     positions = list(np.ndindex(counts))

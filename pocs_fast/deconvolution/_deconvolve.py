@@ -174,8 +174,8 @@ def deconvolve(
     )
     layout, frame_axes, team = options.layout, options.frame_axes, options.threads
     check_out(out, data.shape, working_dtype(data.dtype))
-    valid = _masks.find_valid(data, unmasked, mask, layout, frame_axes, team)
-    _masks.require_some(valid)
+    valid = _masks.survey(data, unmasked, mask, layout, frame_axes, team).valid
+    _masks.require_some(valid, in_each_channel=True)
     source = layout.stacked(data, frame_axes)
     positions = list(np.ndindex(counts := source.shape[1:-3]))
 

@@ -9,10 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import vectors
-from .._core.info import ConvergenceWarning, warn
+from .._core.info import ConvergenceWarning
 from .._core.layout import Layout
 from .._core.types import Array, Shape
-from .._stages import Confine, Mix, Prox, Run, Smoothing, Stage, Steps, Unmix, Work, apply_all
+from .._stages import (
+    Confine,
+    Fence,
+    Mix,
+    Prox,
+    Repair,
+    Run,
+    Smoothing,
+    Stage,
+    Steps,
+    Unfence,
+    Unmix,
+    Work,
+    apply_all,
+)
 from .._stages.steps import has_compiled_steps
 from ..costs import FilteredVariation
 from ..costs._interface import as_functional, is_variation
@@ -42,6 +56,8 @@ _NEAR = 2
 _FAR = 8
 # An event, such as a photon, is small if it is under this many deviations.
 _SMALL_EVENT = 1.5
+# Noise of up to this many steps of the data's grid is hardly more than their rounding.
+_ROUNDING = 0.31
 # One strength serves deviations that differ by up to this factor; beyond, it harms the quiet parts.
 _WIDE_RANGE = 2.0
 
@@ -52,6 +68,7 @@ class Calibration(NamedTuple):
     recipe: Recipe
     converged: bool
     history: Callable[[], dict[str, list[float]]]  # worked out only if it is wanted
+    problems: list[Warning]  # what the caller should hear of
 
 
 def needs_whole_frames(smoothing: Smoothing, noise: Noise, extent: Shape, frames: int) -> bool:
@@ -72,21 +89,27 @@ def find_noise(sample: Sample, options: DenoiseOptions) -> Noise:
         return noise
     # The note names the noise that would remove the grain, but only if that passes the last check.
     grain = _last_check.as_noise(sample.patches)
-    if _fit(sample, grain, options._replace(refine=False))[1]:
+    if _fit(sample, grain, options._replace(refine=False)).problems:
         return noise
     advice = f" (noise=pf.Noise({grain.sigma:.3g}, correlation={grain.correlation}) removes it)"
     return replace(noise, kept=tuple(note + advice * (note == _estimate.GRAIN) for note in noise.kept))
 
 
-def fit(sample: Sample, noise: Noise, options: DenoiseOptions) -> Calibration:
-    """Calibrate on a sample with this noise, and warn of whatever is amiss."""
-    calibration, problems = _fit(sample, noise, options)
-    for problem in problems:
-        warn(str(problem), type(problem))
-    return calibration
+def fit(sample: Sample, noise: Noise, options: DenoiseOptions, limits: Array | None) -> Calibration:
+    """Calibrate on a sample with this noise. The array has huge samples beyond `limits`, if there are any."""
+    calibration = _fit(sample, noise, options)
+    if limits is None:
+        return calibration
+    recipe, fenced = calibration.recipe, limits[np.abs(limits).max(axis=1).argmin()]
+    huge = UserWarning(
+        f"some samples lie far outside {fenced[0]:.3g} to {fenced[1]:.3g}, and apart from all others. They "
+        "are left out of the calibration and kept, unless they are repaired as outliers; mask fills them in"
+    )
+    stages = (Fence(limits), *recipe.stages, Unfence(limits))
+    return calibration._replace(recipe=recipe._replace(stages=stages), problems=[huge, *calibration.problems])
 
 
-def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> tuple[Calibration, list[Warning]]:
+def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
     layout, smoothing, threads = options.layout, options.smoothing, options.threads
     noise = at_intensities(stated, sample.patches) if stated is options.noise else stated
     channels = _terms.each_channel(noise, len(sample.patches))
@@ -122,7 +145,12 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> tuple[Calibr
     probed, optima = zip(*[_search(prober, group, refine, options) for group in groups], strict=True)
     strengths, converged, _, residuals, strides = zip(*optima, strict=True)
     checked = _last_check.check(
-        smoothing.calibrated(strengths, strides), prober.work, probed, residuals, threads
+        smoothing.calibrated(strengths, strides),
+        prober.work,
+        probed,
+        residuals,
+        threads,
+        options.noise == "white",
     )
     smoothing = checked.smoothing
     stages.append(smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(optima)))
@@ -142,10 +170,16 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> tuple[Calibr
     recipe = Recipe(layout, described, tuple(stages), options.frame_axes, bounds=options.bounds)
     history = functools.partial(_history, optima, sample.patches, noise.sigma)
     problems = _problems(stated, checked, all(converged), max(map(len, strengths)))
+    asked_for_none = stated is options.noise and not (stated.sigma or stated.gain)
+    idle = not (any(smoothing.strengths) or refine or Repair in map(type, stages))
+    if not (problems or asked_for_none) and (
+        idle or (stated is not options.noise and _is_rounding(channels))
+    ):
+        problems.append(_unchanged(stated, idle, options))
     if stated is options.noise and not _follows_a_map(smoothing) and any(map(_varies_widely, channels)):
         evenly = "the stated noise varies with position, but this cost and method smooth evenly"
         problems.append(UserWarning(f'{evenly}; "tv" follows it, and so do the steps of "fv"'))
-    return Calibration(recipe, all(converged), history), problems
+    return Calibration(recipe, all(converged), history, problems)
 
 
 def _problems(noise: Noise, checked: Checked, converged: bool, steps: int) -> list[Warning]:
@@ -164,12 +198,28 @@ def _problems(noise: Noise, checked: Checked, converged: bool, steps: int) -> li
         problems.append(UserWarning(checked.fault))
     grain = notes and any(note.startswith(_estimate.GRAIN) for note in notes)
     if (checked.idle or grain) and converged:
-        idle = f"noise is evident, but almost none is removed: {noise}. Try another cost, or state the noise"
-        problems.append(UserWarning(idle))
+        advice = "Try another cost, or state the noise"
+        problems.append(UserWarning(f"noise is evident, but almost none is removed: {noise}. {advice}"))
     elif _estimate.UNSURE in notes:
-        unsure = f"{_estimate.UNSURE}. If the result looks noisy, raise alpha or state the noise"
-        problems.append(UserWarning(unsure))
+        advice = (
+            'If the result still looks noisy, pass noise="white", which takes more of the grain for noise'
+        )
+        problems.append(UserWarning(f"{_estimate.UNSURE}. {advice}"))
     return problems
+
+
+def _is_rounding(channels: Sequence[Noise]) -> bool:
+    return all(
+        one.sigma <= _ROUNDING * one.step and not (_terms.photon(one) or one.outliers) for one in channels
+    )
+
+
+def _unchanged(noise: Noise, idle: bool, options: DenoiseOptions) -> Warning:
+    """What is said if nothing is done, or if no more than the rounding is smoothed."""
+    why = f"no smoothing lowers the estimated error ({noise})" if noise.sigma else "no noise was found"
+    what = f"unchanged: {why}" if idle else "nearly unchanged: no noise was found but their rounding"
+    advice = 'pass noise="white" or sigma' if options.noise is None else "state a larger sigma"
+    return UserWarning(f"the data are returned {what}. If they are noisy, {advice}")
 
 
 def _leaves_a_tail(channels: Sequence[Noise], patches: Array) -> bool:
@@ -227,7 +277,7 @@ def _search(prober: Prober, group: slice, pilot: bool, options: DenoiseOptions) 
         few = count > 1
         if smoothing.line_scale(layout) is not None and prober.is_plain(group.start):
             count = 0
-    sample = prober.probed(group, count)
+    sample = prober.untied(group, prober.probed(group, count))
     if not sample.sigma or sample.data[0].size == 1:
         return sample, Optimum((), True, lambda: {"risk": [0.0], "distance": [0.0], "cost": [0.0]})
     if isinstance(smoothing, Prox):

@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal, Unpack, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.arrays import check_out, deliver, unwrap, working_dtype
-from .._core.info import Info
+from .._core.info import Info, warn
 from .._core.layout import Layout, axis_in_frame, find_frame_axes, frame_of
 from .._core.parallel import resolve
 from .._core.types import Array, Axes, Callback, Limits, Refinement, Sigma
@@ -17,7 +16,7 @@ from .._stages import Run
 from ..costs import Cost
 from ..costs._interface import TOL
 from ..noise import Noise, _estimate
-from . import _calibration, _masks, _options, _sample
+from . import _huge, _masks, _options, _series
 from ._calibration import Calibration
 from ._options import DenoiseOptions
 from ._plan import Plan, prepared, result_of, watched
@@ -86,7 +85,8 @@ def denoise(
         States that the noise is white Gaussian with this deviation: in all channels, in each, or at each
         sample, as a map of the spatial or the whole shape of `x`. None or ``"auto"`` estimates the noise.
     noise : Noise or str, optional
-        States or reuses the noise. ``"white"`` estimates only a Gaussian level. ``"outliers"`` also
+        States or reuses the noise. ``"white"`` estimates only a Gaussian level, and where that is in doubt
+        takes more of the fine grain for noise. ``"outliers"`` also
         removes lone spikes of one sign, such as hot pixels, and ``"no-outliers"`` keeps even those of
         both signs. ``"rician"`` is for magnitude MRI, and also removes the background's bias.
     method : {"auto", "hyperplanes", "exact"}
@@ -100,8 +100,8 @@ def denoise(
         then estimates groups of similar patches together, which is the best quality and the slowest.
     axes : int or sequence of int, optional
         The spatial axes; by default all but `channel_axis`. The others index frames, such as those of a
-        time-lapse or the rows of a table of spectra. Frames share one plan, and are smoothed apart;
-        those of a still scene gain more as `channel_axis`.
+        time-lapse or the rows of a table of spectra. Frames are smoothed apart, each for its own level of
+        noise; those of a still scene gain more as `channel_axis`.
     channel_axis : int, optional
         The axis of colours or channels. Related channels are denoised jointly.
     spacing : sequence of float, optional
@@ -140,8 +140,8 @@ def denoise(
     Warns
     -----
     UserWarning
-        If much noise may be left, or the smoothing was weakened because what it removed did not look like
-        noise.
+        If much noise may be left, nothing was changed, some samples are huge, or the smoothing was weakened
+        because what it removed did not look like noise.
     ConvergenceWarning
         If `max_iter` ended the search or the prox.
 
@@ -197,11 +197,13 @@ def denoise(
     check_out(out, data.shape, working_dtype(data.dtype))
     data = prepared(data)
 
-    # Steps 1 to 4 decide what to do, from a sample of the data.
-    valid, (recipe, converged, find_history) = _calibrate(data, unmasked, mask, options)
+    # Decide what to do, from a sample of the data.
+    valid, (recipe, converged, find_history, _) = _calibrate(
+        data, unmasked, mask, options, callback is not None
+    )
     history = find_history() if full_output else {}  # it reads the data, which `out` may be
 
-    # 5. Run the stages over the whole array, a block at a time, and project onto the bounds.
+    # Run the stages over the whole array, a block at a time, and project onto the bounds.
     run = Run(options.threads, certifies=full_output)
     if callback is None:
         result = result_of(recipe, data, valid, out, run)
@@ -211,7 +213,7 @@ def denoise(
     if not full_output:
         return result
 
-    # 6. Report.
+    # Report.
     plan = Plan(recipe)
     iterations, gap = plan.steps, None
     if plan.method == "exact":
@@ -222,35 +224,21 @@ def denoise(
 
 
 def _calibrate(
-    data: Array, unmasked: Array | None, mask: Any, options: DenoiseOptions
+    data: Array, unmasked: Array | None, mask: Any, options: DenoiseOptions, shown: bool = False
 ) -> tuple[Array | None, Calibration]:
     """The stacked mask of valid samples, and the calibration."""
     layout, frame_axes = options.layout, options.frame_axes
     if options.bounds is not None:
         options.bounds.check_data(data.shape, data.dtype)
 
-    # 1. Find the missing samples. All others must be finite.
-    valid = _masks.find_valid(data, unmasked, mask, layout, frame_axes, options.threads)
+    valid, ends = _masks.survey(data, unmasked, mask, layout, frame_axes, options.threads)
     _masks.require_some(valid)
-    return valid, _calibrate_on(*_frames(layout.stacked(data, frame_axes), valid), options)
-
-
-def _calibrate_on(count: int, frame: Callable[[int], _sample.Masked], options: DenoiseOptions) -> Calibration:
-    """Calibrate on some of `count` frames. `frame` gives each as a planar array and its mask."""
-    threads = options.threads
-
-    # 2. Take a sample of patches, from a few frames if there are many.
-    samples = _sample.of_series(count, lambda number: _sample.take(*frame(number), threads))
-    sample = _sample.joined(list(samples.values()), threads)
-
-    # 3. Estimate the noise there, unless the caller has stated it.
-    noise = _calibration.find_noise(sample, options)
-
-    # 4. Fit the stages to the sample, each at the least SURE.
-    if _calibration.needs_whole_frames(options.smoothing, noise, sample.extent, len(samples)):
-        whole = _sample.joined([_sample.take_all(*frame(number)) for number in samples], threads)
-        sample = whole._replace(orientation=sample.orientation)
-    return _calibration.fit(sample, noise, options)
+    stacked = layout.stacked(data, frame_axes)
+    sampler, groups = _series.in_array(stacked, valid, options.threads, _series.differ(options))
+    if shown and groups.gauges:
+        warn("the frames differ in their noise, but with a callback all are smoothed alike", UserWarning)
+        groups = _series.Groups.one(math.prod(stacked.shape[1:-3]))
+    return valid, _series.calibrate(sampler, groups, ends, options)
 
 
 def calibrate(
@@ -325,29 +313,17 @@ def calibrate(
     return Plan(_calibrate(prepared(data), unmasked, mask, options)[1].recipe)
 
 
-def _frames(stacked: Array, valid: Array | None) -> tuple[int, Callable[[int], _sample.Masked]]:
-    """How many frames a stacked array has, and a function that gives each."""
-    counts = stacked.shape[1:-3]
-    if not counts:
-        return 1, lambda _: (stacked, valid)
-
-    def frame(number: int) -> _sample.Masked:
-        at: tuple[Any, ...] = (slice(None), *np.unravel_index(number, counts))
-        return stacked[at], None if valid is None else valid[at]
-
-    return math.prod(counts), frame
-
-
 def calibrate_frames(count: int, frame: Callable[[int], tuple[Array, Array | None]], **keywords: Any) -> Plan:
-    """`calibrate` for a series, on several of its frames. `frame` gives each one's data and mask."""
+    """One calibration for a whole series. `frame` gives each frame's data and mask."""
     options = _options.check(frame(0)[0].shape, **keywords)
 
     def planar(index: int) -> tuple[Array, Array | None]:
         data, mask = frame(index)
-        valid = _masks.find_valid(data, None, mask, options.layout, (), options.threads)
+        valid = _masks.survey(data, None, mask, options.layout, (), options.threads).valid
         return options.layout.planar(data), valid
 
-    return Plan(_calibrate_on(count, planar, options).recipe)
+    sampler = _series.in_memory(planar, options.threads)
+    return Plan(_series.calibrate(sampler, _series.Groups.one(count), None, options).recipe)
 
 
 def estimate_noise(
@@ -371,7 +347,8 @@ def estimate_noise(
     Returns
     -------
     Noise
-        Its `sigma` is the overall standard deviation, and printing it says what was found.
+        Its `sigma` is the overall standard deviation, and printing it says what was found. For frames of
+        unequal noise it is that of the median frame.
 
     Raises
     ------
@@ -398,8 +375,9 @@ def estimate_noise(
     data = prepared(data)
     frame_axes = find_frame_axes(axes, channel_axis, data.ndim)
     layout = Layout.of(frame_of(data.shape, frame_axes), axis_in_frame(channel_axis, frame_axes, data.ndim))
-    valid = _masks.find_valid(data, unmasked, mask, layout, frame_axes, team)
+    valid, ends = _masks.survey(data, unmasked, mask, layout, frame_axes, team)
     _masks.require_some(valid)
-    count, frame = _frames(layout.stacked(data, frame_axes), valid)
-    samples = _sample.of_series(count, lambda number: _sample.take(*frame(number), team))
-    return _estimate.estimate(_sample.joined(list(samples.values()), team), None, team)
+    sampler, groups = _series.in_array(layout.stacked(data, frame_axes), valid, team, apart=True)
+    return _estimate.estimate(
+        _huge.set_aside(sampler(groups.members[groups.median]).sample, ends)[0], None, team
+    )

@@ -3,6 +3,7 @@
 The risk estimate trusts the noise model. This does not, and needs nothing but the data.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -77,15 +78,18 @@ def check(
     samples: Sequence[Probed],
     known: Sequence[Residual | None],
     threads: int,
+    any_grain: bool,
 ) -> Checked:
     """Weaken the smoothing of each group of components until what it removes passes for their noise.
 
-    `known` is what it removes from each, where the search had that at hand.
+    `known` is what it removes from each, where the search had that at hand. With `any_grain` it may be
+    correlated, whatever the noise is said to be.
     """
+    fault_of = functools.partial(_fault, any_grain=any_grain)
     residuals = [one for one in known if one is not None]
     if len(residuals) < len(known):
         residuals = _residuals(smoothing, work, samples, threads)
-    factors, faults = [1.0] * len(samples), list(map(_fault, residuals, samples))
+    factors, faults = [1.0] * len(samples), list(map(fault_of, residuals, samples))
     if not any(faults):
         return Checked(smoothing, factors, "", any(map(_idle, residuals, samples)))
     seen: set[str] = set()
@@ -94,7 +98,7 @@ def check(
         cut = 0.5 if halvings < _HALVINGS else 0.0
         factors = [cut * factor if fault else factor for factor, fault in zip(factors, faults, strict=True)]
         weaker = smoothing.scaled(factors)
-        if not any(faults := list(map(_fault, _residuals(weaker, work, samples, threads), samples))):
+        if not any(faults := list(map(fault_of, _residuals(weaker, work, samples, threads), samples))):
             break
     complaint = (
         f"what would be removed {' and '.join(sorted(seen))}, unlike the noise that was assumed; "
@@ -121,7 +125,7 @@ def _residuals(smoothing: Smoothing, work: Work, samples: Sequence[Probed], thre
     ]
 
 
-def _fault(residual: Residual, sample: Probed) -> str | None:
+def _fault(residual: Residual, sample: Probed, any_grain: bool) -> str | None:
     """What is wrong with what was removed from a group, if anything."""
     error = _SIGNIFICANT / math.sqrt(residual.samples)
     if abs(residual.mean) > _MEAN + error:
@@ -129,7 +133,7 @@ def _fault(residual: Residual, sample: Probed) -> str | None:
     # Part of the sample can be twice as skewed as all of it. By chance, skewness has a variance of 6 / n.
     if abs(residual.skew) > 2 * sample.pooled_skew + _SKEW + math.sqrt(6) * error:
         return "is one-sided"
-    if max(residual.correlations, default=0) < _CORRELATION:
+    if any_grain or max(residual.correlations, default=0) < _CORRELATION:
         return None
     expected = [0.0] * len(residual.correlations)
     if len(sample.probes):

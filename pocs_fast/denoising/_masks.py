@@ -5,12 +5,13 @@ while they are smoothed. `interpolate` is smooth in holes of any size, but needs
 """
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _kernels
 from .._core.arrays import native, parts_in_batch, require_finite
+from .._core.info import warn
 from .._core.layout import Layout
 from .._core.masks import spread_mask
 from .._core.tiling import whole
@@ -24,23 +25,41 @@ _SPACE = (-3, -2, -1)
 _SWEEPS = 16
 
 
-def find_valid(
+class Survey(NamedTuple):
+    """What one pass over an array shows."""
+
+    valid: Array | None  # stacked as `Layout.stacked` does; None if all samples are
+    ends: tuple[float, float] | None  # the range of the valid ones, unless they are complex or small integers
+
+
+def survey(
     data: Array, unmasked: Array | None, mask: Any, layout: Layout, frame_axes: Shape, threads: int
-) -> Array | None:
-    """Which samples are valid, stacked as `Layout.stacked` does; None if all are. They must be finite."""
+) -> Survey:
+    """Which samples are valid. They must be finite."""
     valid = spread_mask(mask, unmasked, data.shape, layout, frame_axes)
+    wide = data.dtype.kind in "iu" and data.itemsize > 2
     if valid is None or valid.all():
-        require_finite("x", data, threads, "use mask to mark them as missing")
-        return None
+        ends = require_finite("x", data, threads, "use mask to mark them as missing")
+        return Survey(None, (float(data.min()), float(data.max())) if wide else ends)
     if data.dtype.kind in "fc" and (valid & ~np.isfinite(data)).any():
         raise ValueError("x holds NaN or infinite values; mask must be False at all of them")
-    return layout.stacked(valid, frame_axes)
+    ends = None
+    if (wide or data.dtype.kind == "f") and valid.any():
+        first = data[np.unravel_index(valid.argmax(), valid.shape)]
+        ends = float(data.min(where=valid, initial=first)), float(data.max(where=valid, initial=first))
+    return Survey(layout.stacked(valid, frame_axes), ends)
 
 
-def require_some(valid: Array | None) -> None:
-    """Raise if a channel has nothing from which its missing samples could be filled in."""
-    if valid is not None and not all(channel.any() for channel in valid):
+def require_some(valid: Array | None, in_each_channel: bool = False) -> None:
+    """Raise if nothing is there to fill in the missing samples from, and warn of an empty channel."""
+    empty = [] if valid is None else [index for index, channel in enumerate(valid) if not channel.any()]
+    if valid is not None and empty and (in_each_channel or len(empty) == len(valid)):
         raise ValueError("mask leaves no valid sample in a channel; it is True where a sample is valid")
+    if empty:
+        warn(
+            f"mask leaves no valid sample in channel {', '.join(map(str, empty))}, which is set to 0",
+            UserWarning,
+        )
 
 
 def in_parts(batch: Array, valid: Array) -> tuple[Array, Array]:
@@ -52,9 +71,8 @@ def in_parts(batch: Array, valid: Array) -> tuple[Array, Array]:
 def level_empty_frames(result: Array, valid: Array) -> None:
     """Set the frames of a stacked result that have no valid sample to their channel's mean."""
     for channel, there in zip(result, valid, strict=True):
-        channel[~there.any(axis=_SPACE)] = channel.mean(
-            where=there, dtype=np.result_type(channel, np.float64)
-        )
+        mean = channel.mean(where=there, dtype=np.result_type(channel, np.float64)) if there.any() else 0
+        channel[~there.any(axis=_SPACE)] = mean
 
 
 def extend(batch: Array, valid: Array, reach: Shape, threads: int) -> Array:

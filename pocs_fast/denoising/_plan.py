@@ -24,7 +24,7 @@ from .._core.types import Array, Callback
 from .._stages import Groups, Run, Smoothing, Stage, Work, apply_all
 from ..costs._interface import snapshot
 from ..noise import Noise
-from . import _masks
+from . import _levels, _masks
 from ._recipe import Recipe
 
 _MOST_CONVERTED = 1 << 20
@@ -46,15 +46,11 @@ class Plan:
     """
 
     def __init__(self, recipe: Recipe) -> None:
-        stages = (
-            replace(stage, cost=snapshot(stage.cost)) if isinstance(stage, Smoothing) else stage
-            for stage in recipe.stages
-        )
-        self._recipe = recipe._replace(stages=tuple(stages))
+        self._recipe = recipe.with_stages(_with_own_costs)._replace(choices=None)
 
     @property
     def noise(self) -> Noise:
-        """The noise that the plan assumes."""
+        """The noise that the plan assumes; for frames of unequal noise, in the median frame."""
         return self._recipe.noise
 
     @property
@@ -71,6 +67,8 @@ class Plan:
         recipe = self._recipe
         steps = f"{self.steps} steps" + ", refined" * any(stage.refines for stage in recipe.stages)
         steps += " non-locally" * any(isinstance(stage, Groups) for stage in recipe.stages)
+        if sigmas := [level.noise.sigma for level in recipe.levels]:
+            steps += f"; {len(sigmas)} levels, of sigma {min(sigmas):.3g} to {max(sigmas):.3g}"
         return f"<Plan: {recipe.smoothing.cost!r}, {self.method}, {steps}; {self.noise}>"
 
     def apply(
@@ -108,7 +106,7 @@ class Plan:
         (data, unmasked), team = unwrap("x", x), resolve(threads)
         recipe = self._recipe.for_array(data.shape, data.dtype, axes)
         check_out(out, data.shape, working_dtype(data.dtype))
-        valid = _masks.find_valid(data, unmasked, mask, recipe.layout, recipe.frame_axes, team)
+        valid = _masks.survey(data, unmasked, mask, recipe.layout, recipe.frame_axes, team).valid
         _masks.require_some(valid)
         return result_of(recipe, data, valid, out, Run(team))
 
@@ -150,6 +148,10 @@ class Plan:
         return cls(_plan_file.load(Path(path)))
 
 
+def _with_own_costs(stages: Sequence[Stage]) -> tuple[Stage, ...]:
+    return tuple([replace(s, cost=snapshot(s.cost)) if isinstance(s, Smoothing) else s for s in stages])
+
+
 def recipe_of(plan: Plan) -> Recipe:
     """What a plan holds, for the rest of the package."""
     if not isinstance(plan, Plan):
@@ -164,6 +166,9 @@ def prepared(data: Array) -> Array:
 
 def result_of(recipe: Recipe, data: Array, valid: Array | None, out: Array | None, run: Run) -> Array:
     """The result for data that are finite where the stacked mask `valid` holds."""
+    if recipe.levels and recipe.choices is None:
+        stacked = recipe.stacked(data)
+        recipe = recipe.assigned(_levels.of_array(stacked, valid), stacked.shape[1:-3], stacked.shape[-3:])
     if valid is None and not recipe.frame_axes and (result := recipe.run_whole(data, run)) is not None:
         return deliver(recipe.bounded(result), out)
     result = (

@@ -1,6 +1,7 @@
 """Plans as JSON. docs/batch.md describes the format."""
 
 import dataclasses
+import itertools
 import json
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,9 @@ from .._core.plain import plain
 from .._stages import Smoothing, Stage
 from ..noise import Noise
 from . import _plan_format_1
-from ._recipe import Recipe
+from ._recipe import Level, Recipe
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "pocs_fast plan"
 _LARGEST = 1 << 31
 _MOST_AXES = 64  # NumPy's limit
@@ -27,10 +28,10 @@ _CLIP = "clip"
 
 
 def save(recipe: Recipe, path: Path) -> None:
-    """Write a recipe, with a line for each field and each stage."""
+    """Write a recipe, with a line for each field and each stage, in the oldest format that holds it."""
     layout = recipe.layout
     fields = {
-        "format": FORMAT,
+        "format": FORMAT if recipe.levels else max(stage.since_format() for stage in recipe.stages),
         "kind": _KIND,
         "ndim": layout.ndim,
         "channel_axis": layout.channel_axis,
@@ -39,10 +40,15 @@ def save(recipe: Recipe, path: Path) -> None:
         "global_fill": recipe.global_fill,
         "noise": _noise_to_json(recipe.noise),
     }
+    if recipe.levels:
+        fields["levels"] = [
+            {"gauge": gauge, "noise": _noise_to_json(noise), "stages": _stages_to_json(stages)}
+            for gauge, noise, stages in recipe.levels
+        ]
     lines = [
         f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)},\n" for name, value in fields.items()
     ]
-    entries = [{"stage": stage.kind, **stage.to_json()} for stage in recipe.stages]
+    entries = _stages_to_json(recipe.stages)
     if recipe.bounds is not None:  # JSON has no infinity
         low, high = (np.where(np.isinf(end), np.array(None), end).tolist() for end in recipe.bounds)
         entries.append({"stage": _CLIP, "low": low, "high": high})
@@ -102,14 +108,38 @@ def _recipe(fields: dict[str, Any], layout: Layout) -> Recipe:
     entries, bounds = fields["stages"], None
     if isinstance(entries, list) and entries and entries[-1]["stage"] == _CLIP:
         entries, bounds = entries[:-1], _bounds(entries[-1])
+    stages, levels = _stages(entries, channels), _levels(fields.get("levels", ()), channels)
+    global_fill = checks.flag("global_fill", fields.get("global_fill", False))
+    recipe = Recipe(layout, noise, stages, _frame_axes(fields, layout), global_fill, bounds, levels)
+    recipe.halo()  # raises if the cost does not suit the axes
+    return recipe
+
+
+def _stages_to_json(stages: tuple[Stage, ...]) -> list[dict[str, Any]]:
+    return [{"stage": stage.kind, **stage.to_json()} for stage in stages]
+
+
+def _stages(entries: list[dict[str, Any]], channels: int) -> tuple[Stage, ...]:
     kinds = [Stage.kinds[checks.choice("stage", entry["stage"], Stage.kinds)] for entry in entries]
     if sum(issubclass(kind, Smoothing) for kind in kinds) != 1:
         raise ValueError('stages must have exactly one that is "hyperplanes" or "exact"')
-    stages = (kind.from_json(entry, channels) for kind, entry in zip(kinds, entries, strict=True))
-    global_fill = checks.flag("global_fill", fields.get("global_fill", False))
-    recipe = Recipe(layout, noise, tuple(stages), _frame_axes(fields, layout), global_fill, bounds)
-    recipe.halo()  # raises if the cost does not suit the axes
-    return recipe
+    return tuple(kind.from_json(entry, channels) for kind, entry in zip(kinds, entries, strict=True))
+
+
+def _levels(entries: list[dict[str, Any]], channels: int) -> tuple[Level, ...]:
+    levels = tuple(
+        Level(
+            checks.finite("gauge", one["gauge"]),
+            _noise_from_json(one["noise"]),
+            _stages(one["stages"], channels),
+        )
+        for one in entries
+    )
+    if len(levels) == 1 or any(a.gauge >= b.gauge for a, b in itertools.pairwise(levels)):
+        raise ValueError("levels must be two or more, with rising gauges")
+    if any((len(level.noise.channels) or 1) != channels for level in levels):
+        raise ValueError(f"the noise of each of the levels must have {channels} channels")
+    return levels
 
 
 def _bounds(fields: dict[str, Any]) -> Bounds:

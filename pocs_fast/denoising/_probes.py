@@ -9,12 +9,13 @@ import numpy as np
 
 from .. import _kernels
 from .._core import vectors
+from .._core.arrays import native
 from .._core.types import Array, Shape
 from .._kernels.threads import share
 from .._stages import MapNoise, Mix, Run, Stage, Work
 from .._stages.mix import identity, mixed
 from .._stages.unbias import variance_share
-from ..noise import Noise, _power, _terms
+from ..noise import Noise, _facts, _power, _terms
 from ..noise._sample import Orientation
 from . import _masks
 
@@ -25,10 +26,17 @@ _LARGEST_EPSILON = 0.3
 # A smaller skewness changes the risk by less than its estimate's own error, and is left out of a probe.
 _LEAST_SKEW = 0.1
 # A variance that follows the intensity is known only roughly, and too low a guess costs more than too
-# high a one: the search stops far too soon. So it assumes this much more deviation.
-_MARGIN = 1.05
+# high a one: the search stops far too soon. So it assumes this much more deviation,
+_MARGIN = 0.05
+# or less if sigma is under this share of the data's, where there is more to lose than to gain.
+_STRONG = 0.4
+# That share is found from about this many samples.
+_GLIMPSE = 4096
 # The phases of patterns up to this size are kept for later calls.
 _MOST_KEPT = 1 << 15
+
+# Between these numbers of a grid's steps, noise leaves many neighbours exactly equal.
+_TIED = 0.25, 0.8
 
 #: The ε for a refinement; thresholds need a larger one than smooth maps.
 REFINING_EPSILON = 0.2
@@ -69,9 +77,10 @@ class Prober:
         orientation: Orientation,
         threads: int,
     ) -> None:
-        self.components = components
+        self.channels, self.components = channels, components
         self._valid, self._orientation, self._threads = valid, orientation, threads
         self._shares = _variance_shares(work, channels, mixing, threads)
+        self._dither = _dither(work.observed, channels, mixing, orientation)
         self._events, weights = None, None
         # The skewness that photons give each component, and that jumps do.
         self._by_photons, self._by_jumps = (
@@ -106,6 +115,19 @@ class Prober:
         epsilon = epsilon or max(self._draw(i, 1, (_EPSILON, _LARGEST_EPSILON)).epsilon for i in indices)
         return _joined([self._draw(i, count, (epsilon, epsilon)) for i in indices])
 
+    def untied(self, group: slice, sample: Probed) -> Probed:
+        """With the ties of rounded data broken. A probe parts equal neighbours, which SURE would misread."""
+        if self._dither is None or not sample.sigma:
+            return sample
+        dither, other = (one[group].reshape(sample.data.shape) for one in self._dither)
+        added = vectors.norm(dither) / math.sqrt(dither.size)
+        probes = sample.probes + other / sample.sigma
+        if len(probes):
+            _normalise(probes)
+        return sample._replace(
+            data=sample.data + dither, probes=probes, sigma=math.hypot(sample.sigma, added)
+        )
+
     def _draw(self, index: int, count: int, epsilons: tuple[float, float]) -> Probed:
         work, noise = self.work, self.components[index]
         data, noise_map = work.noisy[index], None if work.noise_map is None else work.noise_map[index]
@@ -136,8 +158,36 @@ class Prober:
         if self._valid is not None:  # a filled-in sample has the noise of those it was filled from
             probes = np.array([_masks.fill(probe, self._valid[index], self._threads) for probe in probes])
             size *= _normalise(probes)
-        sigma = noise.sigma * size * (_MARGIN if self._by_photons[index] or self._by_jumps[index] else 1)
+        sigma = noise.sigma * size
+        if self._by_photons[index] or self._by_jumps[index]:
+            spread = _spread(self._orientation.posed(data))
+            sigma *= 1 + _MARGIN * min(sigma / (_STRONG * spread or 1), 1) ** 2
         return Probed(data, probes, sigma, skew, pooled, epsilon, noise_map, mean, perturbed_maps)
+
+
+def _spread(patches: Array) -> float:
+    """The deviation of all samples, from some of their columns."""
+    some = patches[..., :: patches.size // _GLIMPSE | 1]
+    some = native(some - some.mean())
+    return vectors.norm(some) / math.sqrt(some.size)
+
+
+def _dither(
+    observed: Array, channels: Sequence[Noise], mixing: Array | None, orientation: Orientation
+) -> list[Array] | None:
+    """Two draws for each component, even over a step of the channels' grid; None if ties are rare."""
+    steps = []
+    for one, values in zip(channels, observed, strict=True):
+        step = 0.0 if _terms.photon(one) else one.step or _facts.step(values)  # a photon is probed as a jump
+        steps.append(step * (_TIED[0] * step <= one.sigma < _TIED[1] * step))
+    if not any(steps):
+        return None
+    scaling = np.diag(steps) if mixing is None else mixing * steps
+    draws, rng = [np.empty_like(observed), np.empty_like(observed)], np.random.default_rng(0)
+    for draw in draws:
+        posed = orientation.posed(draw)
+        posed[...] = rng.random(posed.shape, np.float32) - 0.5
+    return [mixed(scaling, draw, 1) for draw in draws]
 
 
 def _variance_shares(

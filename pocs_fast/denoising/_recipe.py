@@ -1,7 +1,7 @@
 """What a plan holds, and how its stages run over an array."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ from .._core.tiling import Block, blocks, corner, extent, whole, with_halo
 from .._core.types import Array, Shape
 from .._stages import MapLevel, Run, Smoothing, Stage, Steps, Work, apply_all
 from ..noise import Noise, _terms
-from . import _masks
+from . import _levels, _masks
 
 # Samples in a block: tens of milliseconds of work, and small beside any array that needs several.
 _BLOCK = 5 << 19
@@ -48,6 +48,14 @@ _COPIES = 16
 _BATCH = 1 << 17
 
 
+class Level(NamedTuple):
+    """The treatment of those frames of a series whose gauge is nearest to this one."""
+
+    gauge: float
+    noise: Noise
+    stages: tuple[Stage, ...]
+
+
 class Recipe(NamedTuple):
     """The stages for arrays of one layout, and the noise that they assume."""
 
@@ -60,6 +68,10 @@ class Recipe(NamedTuple):
     global_fill: bool = False
     #: What the result is projected onto at last, in the shape of the user's array.
     bounds: Bounds | None = None
+    #: If frames differ in their noise, what each kind gets. `noise` and `stages` are then the median frame's.
+    levels: tuple[Level, ...] = ()
+    #: Which of those each frame of one array gets, once it is `assigned`.
+    choices: Array | None = None
 
     @property
     def channels(self) -> int:
@@ -73,6 +85,9 @@ class Recipe(NamedTuple):
 
     def halo(self) -> Shape | None:
         """How far a sample's influence spreads along planes, rows and columns; None if without limit."""
+        if self.levels:
+            halos = [halo for index in range(len(self.levels)) if (halo := self.at_level(index).halo())]
+            return tuple(map(max, *halos)) if len(halos) == len(self.levels) else None
         total = [0, 0, 0]
         for stage in self.stages:
             if (reach := stage.reach(self.layout)) is None:
@@ -92,8 +107,29 @@ class Recipe(NamedTuple):
         if layout.channel_axis is not None and shape[layout.channel_axis] != self.channels:
             raise ValueError(f"x has {shape[layout.channel_axis]} channels but the plan has {self.channels}")
         _terms.check_parts(self.noise.channels or [self.noise], 2 if dtype.kind == "c" else 1)
-        stages = [_terms.fitted_to(s, layout.sides(shape)) if type(s) is MapLevel else s for s in self.stages]
-        return Recipe(layout, self.noise, tuple(stages), frame_axes, self.global_fill, self.bounds)
+
+        def fitted(stages: Sequence[Stage]) -> tuple[Stage, ...]:
+            return tuple(
+                [_terms.fitted_to(s, layout.sides(shape)) if type(s) is MapLevel else s for s in stages]
+            )
+
+        return self.with_stages(fitted)._replace(frame_axes=frame_axes)
+
+    def with_stages(self, change: Callable[[Sequence[Stage]], tuple[Stage, ...]]) -> "Recipe":
+        """The recipe with this change to its stages, and to those of each level."""
+        levels = tuple([level._replace(stages=change(level.stages)) for level in self.levels])
+        return self._replace(stages=change(self.stages), levels=levels)
+
+    def at_level(self, index: int) -> "Recipe":
+        """The recipe for the frames of one level."""
+        _, noise, stages = self.levels[index]
+        return self._replace(noise=noise, stages=stages, levels=(), choices=None)
+
+    def assigned(self, read: _levels.Reader, counts: Shape, sides: Shape) -> "Recipe":
+        """The recipe that knows the level of each of an array's frames."""
+        found = _levels.gauges(read, np.arange(math.prod(counts)), sides)
+        choices = _levels.nearest(found, [level.gauge for level in self.levels])
+        return self._replace(choices=choices.reshape(counts)) if counts else self.at_level(int(choices[0]))
 
     def bounded(self, result: Array) -> Array:
         """A user's array, clipped in place to the bounds."""
@@ -149,14 +185,40 @@ class Recipe(NamedTuple):
         With `origin` they are a chunk that starts there, and only valid samples get a meaningful result.
         """
         counts, chunk = source.shape[1:-3], origin is not None
-        origin, count = (0, 0, 0) if origin is None else origin[-3:], math.prod(counts)
-        together = max(_BATCH * count // source.size, 1)
-        empty = []
-        for first in range(0, count, together):
-            numbers = np.arange(first, min(first + together, count))
+        start = (0,) * (len(counts) + 3) if origin is None else origin
+        if self.choices is None:
+            empty = self._run_some(
+                np.arange(math.prod(counts)), source, valid, target, run, start[-3:], chunk
+            )
+        else:
+            choices = self.choices[
+                tuple(slice(first, first + n) for first, n in zip(start, counts, strict=False))
+            ]
+            empty = False
+            for index in np.unique(choices).tolist():
+                frames = np.flatnonzero(choices == index)
+                empty |= self.at_level(index)._run_some(frames, source, valid, target, run, start[-3:], chunk)
+        if valid is not None and empty:
+            _masks.level_empty_frames(target, valid)
+
+    def _run_some(
+        self,
+        frames: Array,
+        source: Array,
+        valid: Array | None,
+        target: Array,
+        run: Run,
+        origin: Sequence[int],
+        chunk: bool,
+    ) -> bool:
+        """`run_frames` for the frames with these numbers. Returns whether one has no valid sample."""
+        counts, empty = source.shape[1:-3], False
+        together = max(_BATCH * math.prod(counts) // source.size, 1)
+        for first in range(0, len(frames), together):
+            numbers = frames[first : first + together]
             alone = len(numbers) == 1  # then the arrays are views
             at: tuple[Any, ...] = (
-                (slice(None), *map(int, np.unravel_index(first, counts)), None)
+                (slice(None), *map(int, np.unravel_index(numbers[0], counts)), None)
                 if alone
                 else (slice(None), *np.unravel_index(numbers, counts))
             )
@@ -170,9 +232,8 @@ class Recipe(NamedTuple):
                 target[at] = from_parts(work.estimate, batch.dtype)
             if known is not None and not chunk:
                 target[at] = self.closed(target[at], known, run.threads)
-                empty.append(not known.any(axis=(2, 3, 4)).all())
-        if valid is not None and any(empty):
-            _masks.level_empty_frames(target, valid)
+                empty |= not known.any(axis=(2, 3, 4)).all()
+        return empty
 
     def run_whole(self, frame: Array, run: Run) -> Array | None:
         """The result for a finite, real frame of a user's that makes one block; None for any other."""

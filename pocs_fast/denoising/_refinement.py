@@ -85,6 +85,9 @@ _TRIAL = 1 << 15
 _TRIAL_ERROR = 0.1
 # With photons of more deviations than this, patches match by chance; and a probe has too few to show it.
 _LARGE_PHOTON = 1.5
+# Under skewed noise the darker patches match more often, which loses light. By the number of axes: it is
+# given back within this radius.
+_BALANCE = {1: 200, 2: 24, 3: 8}
 # This much white noise is added to the correlation, so that a band with none leaves it invertible.
 _FLOOR = 1e-3
 # The offset is the median of about this many samples.
@@ -106,7 +109,7 @@ def fit(prober: Prober, checked: Checked, even: bool, options: DenoiseOptions) -
     )
     stages: list[Stage] = [replace(wiener, sigmas=options.alpha * wiener.sigmas)]
     if options.refine == "nonlocal":
-        groups = _fit_groups(smoothed, wiener, components, options.threads)
+        groups = _fit_groups(smoothed, wiener, prober, options.threads)
         stages.append(replace(groups, sigmas=options.alpha * groups.sigmas))
     return stages
 
@@ -144,9 +147,10 @@ def _fit_blend(
     return fall, stage
 
 
-def _fit_groups(smoothed: PerturbedPair, wiener: Wiener, components: Sequence[Noise], threads: int) -> Groups:
+def _fit_groups(smoothed: PerturbedPair, wiener: Wiener, prober: Prober, threads: int) -> Groups:
     """The refinement that follows `wiener`, with less weight than usual if the risk estimate says so."""
-    usual = _usual_groups(smoothed.work, components, wiener.sigmas)
+    components = prober.components
+    usual = _usual_groups(smoothed.work, prober.channels, components, wiener.sigmas)
     if any(abs(one.gain) > _LARGE_PHOTON * one.sigma for one in components):
         return replace(usual, blend_weight=0.0)
     every = max(smoothed.draws[0].size // _TRIAL, 1)
@@ -163,7 +167,9 @@ def _fit_groups(smoothed: PerturbedPair, wiener: Wiener, components: Sequence[No
     return replace(usual, blend_weight=min(max(best + _TRIAL_ERROR, 0.0), usual.blend_weight))
 
 
-def _usual_groups(work: Work, components: Sequence[Noise], sigmas: Array) -> Groups:
+def _usual_groups(
+    work: Work, channels: Sequence[Noise], components: Sequence[Noise], sigmas: Array
+) -> Groups:
     axes, powers = work.layout.axes, [_terms.power(one) for one in components]
     rows, margin, trust, blend_weight = _VOLUME if axes == 3 else _WHITE, 1.0, 0.0, 1.0
     if any(power.size > 1 for power in powers):
@@ -187,4 +193,5 @@ def _usual_groups(work: Work, components: Sequence[Noise], sigmas: Array) -> Gro
     correlations[:, 0, 0, 0] += _FLOOR
     flat = work.noisy.reshape(len(work.noisy), -1)
     offsets = np.median(flat[:, :: flat.shape[1] // _GLIMPSE + 1], axis=1).astype(np.float64)
-    return Groups(sigmas, offsets, correlations, rounds, blend_weight)
+    skewed = any(_terms.photon(one) or _terms.jump(one) for one in channels)
+    return Groups(sigmas, offsets, correlations, rounds, blend_weight, skewed * _BALANCE[axes])

@@ -191,7 +191,11 @@ def joined(samples: Sequence[Sample], threads: int) -> Sample:
     if not sample.valid.any():
         warn("every sample that calibration looked at is missing, so nothing is smoothed", UserWarning)
         return sample._replace(valid=None)
-    return sample._replace(patches=_masks.interpolate(sample.patches, sample.valid, threads))
+    # A channel with no valid sample passes as zeros, so that it hides nothing of the others.
+    valid = sample.valid | ~sample.valid.any(axis=(1, 2, 3, 4), keepdims=True)
+    if valid.all():
+        return sample._replace(valid=None)
+    return sample._replace(patches=_masks.interpolate(sample.patches, valid, threads), valid=valid)
 
 
 def join(samples: Sequence[Sample]) -> Sample:
@@ -264,19 +268,22 @@ def mosaic(patches: Array, axes: int) -> Array:
 
 
 def of_reader(
-    read: Callable[[Sequence[tuple[int, Box]]], list[Masked]], frames: int, extent: Shape, threads: int
+    read: Callable[[Sequence[tuple[int, Box]]], list[Masked]],
+    frames: Sequence[int],
+    extent: Shape,
+    threads: int,
 ) -> Sample:
-    """The joined sample of a series, from a function that reads some boxes of numbered frames at once."""
+    """The joined sample of some frames, from a function that reads some boxes of numbered frames at once."""
     # Small frames are read together, as many may lie in one chunk.
-    likely = spread(0, frames, extent) if is_whole(extent) else []
-    held = dict(zip(likely, read([(number, whole(extent)) for number in likely]), strict=True))
+    likely = spread(0, len(frames), extent) if is_whole(extent) else []
+    held = dict(zip(likely, read([(frames[index], whole(extent)) for index in likely]), strict=True))
 
-    def sample_of(number: int) -> Sample:
-        if number in held:
-            return take(*held[number], 1)
-        return choose(extent, lambda boxes: read([(number, box) for box in boxes]))
+    def sample_of(index: int) -> Sample:
+        if index in held:
+            return take(*held[index], 1)
+        return choose(extent, lambda boxes: read([(frames[index], box) for box in boxes]))
 
-    return joined(list(of_series(frames, sample_of).values()), threads)
+    return joined(list(of_series(len(frames), sample_of).values()), threads)
 
 
 class _MirroredBoxes(NamedTuple):

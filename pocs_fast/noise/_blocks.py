@@ -22,6 +22,10 @@ MOST_BLOCKS = 256
 _BLOCKS_A_THREAD = 32
 # Blocks overlap until there are this many, so that a small array still shows its quiet places.
 _ENOUGH_BLOCKS = 48
+# Squares leave their grid by up to half this, so that they meet a JPEG's blocks in every phase.
+_JITTER = 8
+# Multiples of these are spread evenly, and independently of each other.
+_IRRATIONALS = 0.8191725, 0.6710436, 0.5497005
 # A shorter axis is too short to be a block's side, even mirrored.
 _SHORTEST = 8
 # A block with a larger share of missing samples is left out.
@@ -62,11 +66,25 @@ class Blocks(NamedTuple):
     low: float
     high: float
     unit: float  # the log variance that the statistics are relative to
+    spread: float  # the variance of all samples in the blocks that are not constant
 
     @property
     def statistics(self) -> Array:
         """What the network reads."""
         return self.table[:_FACTS]
+
+    @property
+    def broad_bands(self) -> Array:
+        """Each block's log variance at low, middle and high frequencies."""
+        first = len(band_shares(len(self.view.axes)))
+        logs: Array = 2 * self.table[first : first + _kernels.block_statistics.BROAD_ROWS] + self.unit
+        return logs
+
+    @property
+    def equal_neighbours(self) -> Array:
+        """Each block's share of samples that equal the next."""
+        shares: Array = np.square(self.table[_MISSING - _kernels.block_statistics.INTENSITY_ROWS - 1])
+        return shares
 
     @property
     def facts(self) -> Array:
@@ -127,7 +145,7 @@ def _candidates(
             for n, m in zip(index.shape, block, strict=True)
         ]
         offsets = index[np.ix_(*spans)].ravel() - index[0, 0, 0]
-        within = index[np.ix_(*_starts(batch[0], index.shape, block))].ravel()
+        within = index[_starts(batch[0], index.shape, block)]
         starts = np.add.outer(size * np.arange(batch[0]), within).ravel()
         starts = starts[np.argsort(np.arange(len(starts)) * (math.sqrt(5) - 1) / 2 % 1)[:limit]]
         ends = [np.unravel_index(starts % size + end, batch[1:]) for end in (offsets.min(), offsets.max())]
@@ -141,14 +159,20 @@ def _candidates(
     return grids
 
 
-def _starts(patches: int, sides: Shape, block: list[int]) -> list[Array]:
-    """Where blocks start along each axis of a patch."""
+def _starts(patches: int, sides: Shape, block: list[int]) -> tuple[Array, ...]:
+    """The plane, the row and the column of a patch at which each block starts."""
     for overlap in (1, 2, 4):
         counts = [round(max(n - m, 0) / max(m // overlap, 1)) + 1 for n, m in zip(sides, block, strict=True)]
         if patches * math.prod(counts) >= _ENOUGH_BLOCKS:
             break
     spans = zip(sides, block, counts, strict=True)
-    return [np.linspace(0, max(n - m, 0), count).round().astype(np.intp) for n, m, count in spans]
+    grid = np.meshgrid(*(np.linspace(0, max(n - m, 0), count) for n, m, count in spans), indexing="ij")
+    starts = []
+    for even, n, m, step in zip(grid, sides, block, _IRRATIONALS, strict=True):
+        last, shifts = max(n - m, 0), np.arange(even.size) * step % 1 - 0.5
+        moved = np.abs(np.round(even.ravel() + (m == EDGES[2][-1]) * _JITTER * shifts))
+        starts.append(np.maximum(last - np.abs(last - moved), 0).astype(np.intp))  # reflected at both ends
+    return tuple(starts)
 
 
 @functools.cache
@@ -163,12 +187,12 @@ def measure(patches: Array, view: View, threads: int = 1) -> Blocks | None:
     """The statistics of a channel; None if all the view's blocks are constant."""
     basis, edges, rows = _layout(len(view.axes))
     table = np.empty((rows, len(view.starts)), np.float32)
-    low, high, unit, varying = _kernels.block_statistics.measure(
+    low, high, unit, spread = _kernels.block_statistics.measure(
         patches.reshape(-1), view.starts, view.offsets, basis, edges, view.sizes, table, view.team(threads)
     )
     if view.missing is not None:
         table[_MISSING] = 2 * np.sqrt(view.missing)
-    return Blocks(view, table, low, high, unit) if varying else None
+    return Blocks(view, table, low, high, unit, spread) if spread else None
 
 
 def accompanied(blocks: Blocks, companion: Blocks, log_ratio: float, leads: bool) -> Blocks:

@@ -12,17 +12,27 @@ from .._core.types import Array, Shape
 from .._stages.unbias import magnitude
 from . import _blocks, _network
 from ._blocks import EDGES, KNOTS, Blocks
-from ._network import Fitted, Judged, Reading, Verdicts
+from ._network import FADE, Fitted, Judged, Reading, Verdicts, penalty, presence
 from ._sample import Sample
 
 # Data count as free of noise only at these log odds: a little smoothing of clean data costs next to nothing.
 _SURELY_CLEAN = -2.0
-# A term needs these log odds: where one is wrongly found, it is the scene's.
-_LIKELY = 0.5
-# A curve counts in full only from these, and below them in part.
-_SURE = 2.0
+# A curve or a level that moves the variance by less than this, as a root mean square share, is left out.
+_NEGLIGIBLE = 0.04
+# Up to this share, a curve matters less than heavy tails do.
+_SLIGHT = 0.3
 # Training does not tell apart variances below this share of the blocks' fine detail; they are no noise.
 _NOTHING = 3e-4
+# Noise is no larger than the data's spread. But clipping at its mean leaves only this share of its variance.
+_LEFT_BY_CLIPPING = 0.34
+# The network is sure of its log variance if it expects an error below this.
+_SURE = 0.15
+# Beyond that, the log variance of white noise is raised by this many times the error,
+_BENEFIT = 2.0
+# but by no more than this,
+_MOST_BENEFIT = 0.7
+# and by less if it is under this share of the data's variance.
+_LARGE_PART = 0.15
 # A curve is shot noise's line if it is this near to one, as a root mean square share.
 _STRAIGHT = 0.15
 # It is speckle's parabola if that misses by less than this share of what the line does.
@@ -97,7 +107,7 @@ class Judgement(NamedTuple):
         mean = Verdicts(*np.average(table, 0, precisions).tolist())
         # A correlation along one axis, or layers of different brightness, can hide from a view. So for these
         # terms the views' evidence adds up, and none speaks against.
-        evidence = Verdicts(*np.maximum(table, 0).sum(axis=0).tolist())
+        evidence = Verdicts(*(FADE[0] + np.maximum(np.subtract(table, FADE[0]), 0).sum(axis=0)).tolist())
         verdicts = mean._replace(coloured=evidence.coloured, curve=evidence.curve)
         return cls(channel, readings, (precisions / precisions.sum()).tolist(), verdicts)
 
@@ -118,48 +128,76 @@ class Judgement(NamedTuple):
         terms: dict[str, Any] = {"sigma": 0.0, "rician": rician}
         if verdicts.noisy < _SURELY_CLEAN:
             return terms
-        blocks = self._blocks(not white and self.coloured)
-        curve = verdicts.curve_penalty if verdicts.curve > _LIKELY and curved and not even else None
-        level = verdicts.level_penalty if verdicts.level > _LIKELY and not (even or channel.strung) else None
-        sureness = 1.0 if curve is None else min((verdicts.curve - _LIKELY) / (_SURE - _LIKELY), 1.0)
-        fitted, has_level = _network.fit(blocks, curve, level, sureness), level is not None
+        blocks = self._blocks(0.0 if white else self.colour)
+        curve = penalty(verdicts.curve_penalty, presence(verdicts.curve) * (curved and not even))
+        level = penalty(verdicts.level_penalty, presence(verdicts.level) * (not (even or channel.strung)))
+        fitted = _network.fit(blocks, curve, level)
+        has_level = level < math.inf and fitted.factors[1].std() > _NEGLIGIBLE * fitted.factors[1].mean()
         if rician:
-            fitted, curve = _unfolded(channel, blocks, fitted), None
+            fitted, curve = _unfolded(channel, blocks, fitted), math.inf
             has_level = bool(np.log(fitted.factors[1]).std() > _LEAST_LEVEL) and not channel.strung
         least = max(vectors.rounding(channel.patches) ** 2, _NOTHING * math.exp(channel.views[0].unit))
         if fitted.variance < least:
             return terms
 
-        terms["sigma"] = sigma = channel.span * math.sqrt(fitted.variance)
+        hidden = max(verdicts.clipped_below, verdicts.clipped_above) > 0 or rician
+        most = channel.views[0].spread / (_LEFT_BY_CLIPPING if hidden else 1)
+        benefit = 1.0 if white else self._benefit(fitted.variance)
+        terms["sigma"] = sigma = channel.span * math.sqrt(min(benefit * fitted.variance, most))
         if not shaped:
             return terms
         if has_level and len(fitted.terms) > KNOTS + 1:
             shift = blocks.unit + math.log(fitted.typical / fitted.variance)
             terms["profile"] = _profile(fitted.terms[KNOTS:].reshape(blocks.nodes[-channel.axes :]) + shift)
             terms["extent"] = channel.extent[-channel.axes :]
-        if curve is not None:
-            terms |= _curve(channel, sigma, blocks.facts, fitted)
-        elif not (even or rician) and math.expm1(verdicts.tails) > _LEAST_KURTOSIS:
-            terms["kurtosis"] = math.expm1(verdicts.tails)
-        return terms
+        kurtosis = 0.0 if even or rician else math.expm1(verdicts.tails)
+        curve_terms = {}
+        if curve < math.inf and (effect := fitted.factors[0].std()) > _NEGLIGIBLE:
+            curve_terms = _curve(channel, sigma, blocks.facts, fitted)
+            # A curve implies tails of its own. A doubtful or a slight one must not displace heavier ones.
+            implied = 2 * (curve_terms.get("gain", 0.0) / sigma) ** 2
+            if verdicts.curve >= FADE[1] and (effect > _SLIGHT or kurtosis < implied + _LEAST_KURTOSIS):
+                return terms | curve_terms
+        return terms | ({"kurtosis": kurtosis} if kurtosis > _LEAST_KURTOSIS else curve_terms)
 
     @property
-    def coloured(self) -> bool:
-        """Whether the noise has a spectrum."""
-        return self.verdicts.coloured > _LIKELY and not self.channel.strung
+    def doubt(self) -> float:
+        """By how much the error that the network expects in its log variance is larger than usual."""
+        return max(math.exp(min(self.verdicts.error, 3.0)) - _SURE, 0.0)
+
+    def _benefit(self, variance: float) -> float:
+        """The factor on a doubtful variance.
+
+        Too little costs much if the noise is a large part of the data. Too much costs little if the noise is
+        white, as only the finest detail is then taken for it.
+        """
+        if not (doubt := self.doubt):
+            return 1.0
+        large = min(variance / self.channel.views[0].spread / _LARGE_PART, 1.0)
+        white = math.exp(2 * min(0.0, *(one.faded(self.colour).spectrum[-1] for one in self.readings)))
+        return math.exp(min(_BENEFIT * doubt * large * white, _MOST_BENEFIT))
+
+    @property
+    def colour(self) -> float:
+        """How far the noise's spectrum has faded in."""
+        return 0.0 if self.channel.strung else presence(self.verdicts.coloured)
 
     def spectrum(self) -> Array | None:
         """The power in equal bins along each spatial axis; None if it is white."""
-        return _spectrum(self.readings)[(0,) * (3 - self.channel.axes)] if self.coloured else None
+        if not (share := self.colour):
+            return None
+        power = _spectrum([one.faded(share) for one in self.readings])
+        return power.reshape(power.shape[-self.channel.axes :])
 
-    def _blocks(self, coloured: bool) -> Judged:
-        first = self.readings[0]
-        view, unit = first.blocks.view, first.blocks.unit - coloured * first.raised
+    def _blocks(self, colour: float) -> Judged:
+        readings = [one.faded(colour) for one in self.readings]
+        first = readings[0]
+        view, unit = first.blocks.view, first.blocks.unit - first.raised
         if len(self.readings) == 1:
             return Judged(first.blocks.facts, first.judged, view.hats, view.nodes, unit)
         judged = [
-            (one.judged[0] + (one.blocks.unit - coloured * one.raised - unit), trust * one.judged[1])
-            for one, trust in zip(self.readings, self.trust, strict=True)
+            (one.judged[0] + (one.blocks.unit - one.raised - unit), trust * one.judged[1])
+            for one, trust in zip(readings, self.trust, strict=True)
         ]
         facts, hats = zip(*((one.blocks.facts, one.blocks.view.hats) for one in self.readings), strict=True)
         return Judged(np.hstack(facts), np.concatenate(judged, axis=1), np.vstack(hats), view.nodes, unit)
@@ -175,7 +213,9 @@ def _unfolded(channel: Channel, blocks: Judged, fitted: Fitted) -> Fitted:
     for _ in range(_RICIAN_ROUNDS):
         distances = np.abs(means + channel.low / channel.span) / np.sqrt(gaussian * math.exp(blocks.unit))
         logs = np.log(variances / np.interp(distances, moments.mean, moments.variance, None, 1))
-        fitted = _network.fit(blocks._replace(judged=np.array([logs, weights], "f")), None, _SUPPLE)
+        fitted = _network.fit(
+            blocks._replace(judged=np.array([logs, weights], "f")), math.inf, penalty(_SUPPLE)
+        )
         gaussian = fitted.typical * fitted.factors.prod(axis=0, dtype=float)
     return fitted
 
@@ -196,6 +236,7 @@ def _curve(channel: Channel, sigma: float, facts: Array, fitted: Fitted) -> dict
         along = float(places[0]) + float(places[-1] - places[0]) * _TABLE_KNOTS
         at = np.interp(along, places, means)
         table = np.exp(np.interp(along, _TABLE_KNOTS[::2], fitted.terms[:KNOTS])) / fitted.typical
+        at, table = np.append(at, 1), np.append(table, table[-1])  # no law says that it goes on rising
     knots: dict[float, float] = {}
     for intensity, variance in zip((channel.low + channel.span * at).tolist(), table.tolist(), strict=True):
         knots.setdefault(intensity, variance)

@@ -24,9 +24,19 @@ _FEWEST = 32
 
 
 def mixing(patches: Array, sigmas: Sequence[float], threads: int) -> Array | None:
-    """A matrix that evens out the noise of the channels and decorrelates their signals; None if no use."""
-    if len(patches) < 2 or min(sigmas) == 0:
+    """A matrix that evens out the noise of the channels and decorrelates their signals; None if no use.
+
+    A channel without noise, such as a blank one, stays apart.
+    """
+    noisy = [index for index, sigma in enumerate(sigmas) if sigma]
+    if len(noisy) < 2:
         return None
+    if len(noisy) < len(sigmas):
+        if (among := mixing(patches[noisy], [sigmas[index] for index in noisy], threads)) is None:
+            return None
+        whole = np.eye(len(sigmas))
+        whole[np.ix_(noisy, noisy)] = among
+        return whole
     block = tuple(_SIDE if n >= 4 * _SIDE else 1 for n in patches.shape[2:])
     cells = [n // side for n, side in zip(patches.shape[2:], block, strict=True)]
     steps = patches.shape[1] * sum(math.prod(cells) // n * (n - 1) for n in cells)

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _kernels
 from .._core.types import Array
 from .._stages.mix import mixed
-from .._stages.neighbours import flat_ranks
-from . import _blocks, _colour, _power, _terms
+from . import _blocks, _colour, _facts, _oversampled, _power, _terms
 from ._channel import Channel, Judgement
 from ._model import Noise, estimated
 from ._sample import Sample
@@ -21,11 +19,17 @@ KINDS = ("white", "no-outliers", "outliers", "rician")
 #: The notes on what is kept, though it may be noise.
 SPIKES = 'lone spikes are kept as signal (noise="outliers" removes them)'
 GRAIN = "an even grain, which may well be noise, is kept as texture"
-UNSURE = "noise is hard to tell from signal here, so some of it may be kept"
+UNSURE = "noise is hard to tell from signal here, so its level may be wrong"
 HIDDEN = "any noise is hidden by the detail, and is kept"
 
-# The network says that it is unsure if it expects to lose this many dB by keeping noise.
+# The network says that it is unsure if it has this much doubt,
+_NOTABLE_DOUBT = 0.3
+# or expects to lose this many dB by keeping noise.
 _NOTABLE_SHORTFALL = 2.0
+# With noise="white", the log of sigma is raised by this many times the doubt.
+_BOLDNESS = 1.5
+# Events whose neighbouring samples have this correlation are peaks, and no photons.
+_WIDE_PEAKS = 0.8
 # Hot pixels that the sample missed are taken to be this frequent.
 _UNSEEN = 1e-5
 # For the estimate only outliers this many deviations out are repaired; nearer ones would shrink it.
@@ -40,33 +44,33 @@ _MIXINGS = 2
 # A stated noise is shifted between components if one has less than this share of its expected variance.
 _SHIFTED = 2 / 3
 
-# How many values are looked at for a grid.
-_FOR_STEP = 2048
-# An impulse is large if it lies this share of the data's range outside its neighbours.
-_LARGE_IMPULSE = 0.15
-# Impulses have fixed values if this share of the large ones agree.
-_AGREEING = 0.8
-_FEWEST_IMPULSES = 3
-
 
 class _Reading(NamedTuple):
     """What was found in one channel."""
 
     fields: dict[str, Any]  # those of its `Noise`, but for the spectrum
     judgement: Judgement  # of the patches without the outliers that those name
+    rounding: float = 0.0  # the least sigma, if that had to be applied
+    slow: Array | None = None  # the spectrum, if it was read from fewer samples
 
     def spectrum(self) -> Array | None:
+        if self.slow is not None:
+            return self.slow
         return self.judgement.spectrum() if self.fields["sigma"] else None
 
 
 def estimate(sample: Sample, kind: str | None, threads: int) -> Noise:
     """The noise in a sample, given what the caller says of its kind."""
     if kind == "white":
-        return Noise.per_channel(map(Noise, _white_sigmas(sample, threads)))
+        return Noise.per_channel(Noise(_as_white(one, sample, threads)) for one in _channels(sample, threads))
     if kind == "rician" and sample.parts == 1 and (lowest := sample.patches.min()) < 0:
         raise ValueError(f'noise="rician" is for magnitudes, but x has values down to {lowest:g}')
     readings = [_of_channel(one, sample, kind, False, threads) for one in _channels(sample, threads)]
-    if len(readings) > 1 and (noise := _mixed(readings, sample, threads)):
+    if (
+        len(readings) > 1
+        and all(one.slow is None for one in readings)
+        and (noise := _mixed(readings, sample, threads))
+    ):
         return noise
     noises = [estimated(one.fields | {"spectrum": one.spectrum()}) for one in readings]
     return noises[0] if len(noises) == 1 else Noise.per_channel(noises)
@@ -77,7 +81,7 @@ def uncoloured(sample: Sample, kind: str | None, threads: int) -> Noise:
     if kind == "rician":
         raise ValueError('noise="rician" is for denoising; the blur of a magnitude is not Rician')
     if kind == "white":
-        return estimate(sample, kind, threads)
+        return Noise.per_channel(map(Noise, _white_sigmas(sample, threads)))
     return Noise.per_channel(
         estimated(_of_channel(one, sample, kind, True, threads).fields) for one in _channels(sample, threads)
     )
@@ -87,7 +91,7 @@ def components(noise: Noise, sample: Sample, threads: int) -> tuple[Array | None
     """The matrix that mixes a sample's channels, if that is of use, and the noise of what it gives."""
     channels = _terms.each_channel(noise, len(sample.patches))
     sigmas = np.array([one.sigma for one in channels])
-    if noise.mixing is not None and sigmas.all():
+    if noise.mixing is not None and np.count_nonzero(noise.mixing[:, sigmas == 0]) == np.sum(sigmas == 0):
         return noise.mixing, noise.components
     mixing = _colour.mixing(sample.patches, sigmas.tolist(), threads)
     if mixing is None:
@@ -118,14 +122,25 @@ def _white_sigmas(sample: Sample, threads: int) -> list[float]:
     return [one.terms(white=True, even=True)["sigma"] for one in judgements]
 
 
+def _as_white(channel: Channel, sample: Sample, threads: int) -> float:
+    """A sigma for one who knows that there is noise. Doubt raises it, up to that of all fine grain."""
+    judgement = Judgement.of(channel, threads)
+    sigma: float = judgement.terms(shaped=False)["sigma"]
+    if slow := _oversampled.read(judgement, sigma, sample, threads):
+        return slow.sigma
+    if sigma and not judgement.doubt:
+        return sigma
+    return max(sigma, min(_facts.grain(channel), sigma * math.exp(_BOLDNESS * judgement.doubt) or math.inf))
+
+
 def _of_channel(channel: Channel, sample: Sample, kind: str | None, white: bool, threads: int) -> _Reading:
     judgement, real = Judgement.of(channel, threads), sample.parts == 1
     verdicts, patches = judgement.verdicts, channel.patches
     terms = judgement.terms(white=white, curved=real, rician=kind == "rician")
-    step = _step(patches if channel.valid is None else patches[channel.valid])
+    step = _facts.step(patches if channel.valid is None else patches[channel.valid])
     fields: dict[str, Any] = {"step": step, "kept": ()}
     if channel.views and (kind == "outliers" or (verdicts.outliers > 0 and kind != "no-outliers")):
-        impulses, share = _impulses(patches, channel.axes, channel.span, threads)
+        impulses, share = _facts.impulses(patches, channel.axes, channel.span, threads)
         seen = max(verdicts.outliers, verdicts.spikes) > 0
         fields["outliers"] = min(share or (math.exp(verdicts.log_share) if seen else _UNSEEN), 0.5)
         fields["outlier_size"] = seen * channel.span * math.exp(verdicts.log_size)
@@ -140,12 +155,38 @@ def _of_channel(channel: Channel, sample: Sample, kind: str | None, white: bool,
         )
     elif verdicts.spikes > 0 and kind != "no-outliers":
         fields["kept"] = (SPIKES,)
+    if (
+        not white
+        and kind != "rician"
+        and (slow := _oversampled.read(judgement, terms["sigma"], sample, threads))
+    ):
+        fields["kept"] += _caveats(slow.judgement, slow.sigma)
+        return _Reading(fields | {"sigma": slow.sigma}, judgement, slow=slow.spectrum)
+    if (
+        terms["sigma"]
+        and _facts.on_empty_baseline(channel)
+        and not _spares_a_baseline(judgement, terms, step)
+    ):
+        terms = {"sigma": 0.0, "rician": terms["rician"]}
+    # Counts are whole numbers by nature; their variance follows the intensity.
+    finer = terms["sigma"] < step / 3 and not ("gain" in terms or "curve" in terms)
+    rounding = _facts.rounding(channel, step) if finer else 0.0
+    terms["sigma"] = max(terms["sigma"], rounding)
     if terms["sigma"] and real and kind != "rician":
         below, above = verdicts.clipped_below > 0, verdicts.clipped_above > 0
         fields["clipped"] = (channel.low if below else None, channel.high if above else None)
     if not white:
         fields["kept"] += _caveats(judgement, terms["sigma"])
-    return _Reading(terms | fields, judgement)
+    return _Reading(terms | fields, judgement, rounding)
+
+
+def _spares_a_baseline(judgement: Judgement, terms: dict[str, Any], step: float) -> bool:
+    """Whether such noise could leave a baseline exactly flat: clipped, rounded away, or as narrow photons."""
+    if max(judgement.verdicts.clipped_below, judgement.verdicts.clipped_above) > 0 or terms["sigma"] < step:
+        return True
+    spectrum = judgement.spectrum()
+    narrow = spectrum is None or max(_power.neighbour_correlation(_terms.padded(spectrum))) < _WIDE_PEAKS
+    return narrow and any(name in terms for name in ("gain", "curve", "kurtosis"))
 
 
 def _caveats(judgement: Judgement, sigma: float) -> tuple[str, ...]:
@@ -153,7 +194,8 @@ def _caveats(judgement: Judgement, sigma: float) -> tuple[str, ...]:
         return (GRAIN,)
     if not sigma and judgement.verdicts.noisy > 0:
         return (HIDDEN,)
-    return (UNSURE,) if judgement.verdicts.shortfall > _NOTABLE_SHORTFALL else ()
+    unsure = judgement.doubt > _NOTABLE_DOUBT or judgement.verdicts.shortfall > _NOTABLE_SHORTFALL
+    return (UNSURE,) if unsure and sigma else ()
 
 
 def _mixed(readings: Sequence[_Reading], sample: Sample, threads: int) -> Noise | None:
@@ -169,7 +211,7 @@ def _mixed(readings: Sequence[_Reading], sample: Sample, threads: int) -> Noise 
         rotated = sample._replace(patches=mixed(mixing, patches, threads), valid=valid)
         noise = _with_components(readings, mixing, rotated, threads)
         before, sigmas = sigmas, [one.sigma for one in noise.channels]
-        changes = [a / b for a, b in zip(sigmas, before, strict=True)]
+        changes = [a / b for a, b in zip(sigmas, before, strict=True) if b]
         if max(changes) <= _UNEVEN * min(changes):
             break
     return noise
@@ -179,6 +221,7 @@ def _with_components(readings: Sequence[_Reading], mixing: Array, rotated: Sampl
     """Sigma and spectrum come from the components, as a camera's differ between luminance and chrominance."""
     measured, notes = _channels(rotated, threads), [one.fields["kept"] for one in readings]
     parts: dict[int, Noise] = {}
+    roundings = [one.rounding for one in readings]
     for first, *others in {tuple(i for i, entry in enumerate(row) if entry) for row in mixing.tolist()}:
         if not others:
             sigma = abs(float(mixing[first, first])) * readings[first].fields["sigma"]
@@ -192,10 +235,13 @@ def _with_components(readings: Sequence[_Reading], mixing: Array, rotated: Sampl
                 else Judgement.of(_accompanied(measured[i], measured[first], False), threads)
             )
             part = _Reading(own.terms(shaped=False), own)
-            parts[i] = estimated(part.fields | {"spectrum": part.spectrum()})
+            least = math.hypot(*(mixing[i] * roundings).tolist())
+            parts[i] = estimated({"sigma": max(part.fields["sigma"], least), "spectrum": part.spectrum()})
             notes[i] = (SPIKES,) * (SPIKES in notes[i]) + _caveats(leading, parts[first].sigma)
     components = tuple(parts[i] for i in range(len(readings)))
-    ratios = np.divide.outer([one.sigma for one in components], [one.fields["sigma"] for one in readings]).T
+    ratios = np.divide.outer(
+        [one.sigma for one in components], [one.fields["sigma"] or 1 for one in readings]
+    ).T
     shares = np.square(np.linalg.inv(mixing) * ratios)  # of each channel's variance, as first estimated
     factors, channels = np.add.reduce(shares, 1), []
     spectra = [_power.WHITE if one.spectrum is None else _terms.padded(one.spectrum) for one in components]
@@ -219,27 +265,3 @@ def _accompanied(channel: Channel, companion: Channel, leads: bool) -> Channel:
         return channel
     pairs = zip(channel.views, companion.views, strict=True)
     return channel._replace(views=[_blocks.accompanied(*pair, math.log(ratio), leads) for pair in pairs])
-
-
-def _step(values: Array) -> float:
-    """The spacing of the values if they lie on a grid, else zero."""
-    levels = values.reshape(-1)[:: values.size // _FOR_STEP | 1].copy()
-    levels.sort()
-    return _kernels.sampling.grid_step(levels)
-
-
-def _impulses(patches: Array, axes: int, span: float, threads: int) -> tuple[tuple[float, ...], float]:
-    """The low and the high value that nearly all large outliers take, if they do; and their share."""
-    excess, spread = flat_ranks(patches, axes, threads)
-    large, extremes = np.abs(excess) > _LARGE_IMPULSE * span, []
-    for side in (excess < 0, excess > 0):
-        among = (
-            side & large if np.count_nonzero(side & large) >= _FEWEST_IMPULSES else side
-        )  # pepper on black
-        levels, counts = np.unique(patches[among], return_counts=True)
-        if len(levels) and counts.max() >= max(_FEWEST_IMPULSES, counts.sum() / 2):
-            extremes.append(float(levels[counts.argmax()]))
-    fixed = np.isin(patches, extremes)
-    if np.count_nonzero(fixed & large) < max(_AGREEING * np.count_nonzero(large), _FEWEST_IMPULSES):
-        return (), 0.0
-    return tuple(extremes), float(np.mean(fixed & (spread > 0) | large))

@@ -16,6 +16,10 @@ WEIGHTS = Path(__file__).with_name("weights.npz")
 USUAL_PENALTY = 3.0
 #: and is cut off at plus or minus this.
 PENALTY_RANGE = 9.0
+#: A spectrum, a curve or a level fades in as the log odds that it is there rise between these two.
+FADE = (-1.5, 0.5)
+#: Half way there, a curve or a level has this much more penalty, which about halves its slope.
+FADING_PENALTY = 40.0
 # Sloping costs this much beside bending, and only keeps a term flat where no block says otherwise.
 _SLOPING = 0.1
 # This much holds the level's mean at zero, which leaves the overall variance to the curve.
@@ -56,6 +60,25 @@ class Reading(NamedTuple):
     spectrum: Array  # the log of each band's variance, where their mean is 1
     judged: Array  # each block's log variance, if the spectrum is white; and its weight in the fit
     raised: float  # by how much the spectrum raises those log variances
+
+    def faded(self, share: float) -> "Reading":
+        """With this share of its log spectrum, so that 0 is white."""
+        if share == 1:
+            return self
+        spectrum = share * self.spectrum
+        norm = math.log(np.exp(spectrum).dot(band_shares(len(self.blocks.view.axes)))) if share else 0.0
+        return self._replace(spectrum=spectrum - norm, raised=share * self.raised - norm)
+
+
+def presence(log_odds: float) -> float:
+    """How far a term with this verdict has faded in, from 0 to 1."""
+    return min(max((log_odds - FADE[0]) / (FADE[1] - FADE[0]), 0.0), 1.0)
+
+
+def penalty(verdict: float, share: float = 1.0) -> float:
+    """The weight of a term's roughness in the fit. It grows without limit as the term fades out."""
+    usual = math.exp(min(max(verdict - USUAL_PENALTY, -PENALTY_RANGE), PENALTY_RANGE))
+    return usual + FADING_PENALTY * (1 / share - 1) ** 2 if share else math.inf
 
 
 @functools.cache
@@ -117,20 +140,9 @@ class Fitted(NamedTuple):
     factors: Array  # what the curve gives each block over its mean, and what the level does
 
 
-def fit(blocks: Judged, curve: float | None, level: float | None, share: float = 1.0) -> Fitted:
-    """Fit the log variances, with the penalties that these verdicts give; None leaves a term flat.
-
-    The result lies `share` of the way from the fit with a flat curve.
-    """
+def fit(blocks: Judged, curve: float, level: float) -> Fitted:
+    """Fit the log variances with these penalties; infinity leaves a term flat."""
     form = roughness(blocks.nodes)
     terms, factors = np.empty(len(form)), np.empty_like(blocks.judged)
-    variance, typical = _kernels.variance_fit.fit(
-        *blocks[:3], form, _penalty(curve), _penalty(level), share, terms, factors
-    )
+    variance, typical = _kernels.variance_fit.fit(*blocks[:3], form, curve, level, terms, factors)
     return Fitted(variance * math.exp(blocks.unit), typical, terms, factors)
-
-
-def _penalty(verdict: float | None) -> float:
-    if verdict is None:
-        return math.inf
-    return math.exp(min(max(verdict - USUAL_PENALTY, -PENALTY_RANGE), PENALTY_RANGE))

@@ -17,10 +17,10 @@ from . import _power
 
 # Shot noise's variance never falls below this share of its overall value, whatever the line says.
 _FLOOR = 1e-3
-# Heavy tails are taken for jumps that hold this share of the variance; the kurtosis then gives their size.
-_IN_JUMPS = 0.25
+# Heavy tails are taken for rare jumps, of this many deviations for each unit of excess kurtosis.
+_JUMP_PER_KURTOSIS = 0.85
 # Jumps of more deviations than this would be too rare in a probe to steady the risk estimate.
-_LONGEST_JUMP = 5.0
+_LONGEST_JUMP = 3.5
 _NO_BENDS = np.empty((0, 2))
 # Outliers of unknown size are taken to lie this many sigmas out.
 _USUAL_SIZE = 10
@@ -130,7 +130,7 @@ def jump(noise: Model) -> float:
     """The size of the rare jumps that would give the noise its heavy tails."""
     if noise.gain or noise.curve:
         return 0.0
-    return noise.sigma * min(math.sqrt(noise.kurtosis / _IN_JUMPS), _LONGEST_JUMP)
+    return noise.sigma * min(_JUMP_PER_KURTOSIS * noise.kurtosis, _LONGEST_JUMP)
 
 
 def contributions(noises: Sequence[Model], mixing: Array) -> Array:

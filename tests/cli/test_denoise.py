@@ -30,6 +30,7 @@ from tests.support import needs_data
         ("--keep-outliers", {"noise": "no-outliers"}),
         ("--remove-outliers", {"noise": "outliers"}),
         ("--rician", {"noise": "rician"}),
+        ("--white", {"noise": "white"}),
     ],
 )
 def test_options_reach_the_library(denoise, flags, options):

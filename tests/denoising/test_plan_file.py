@@ -66,8 +66,8 @@ def test_a_damaged_plan_is_refused(tmp_path):
         path.write_text(text)
         with pytest.raises(ValueError, match=r"plan\.json is not a usable plan"):
             pf.Plan.load(path)
-    path.write_text(json.dumps(fields | {"format": 3}))
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
+    path.write_text(json.dumps(fields | {"format": 4}))
+    with pytest.raises(ValueError, match=r"format 4.*upgrade"):
         pf.Plan.load(path)
 
 

@@ -8,7 +8,7 @@ import pytest
 import pocs_fast as pf
 from bench import noises
 from pocs_fast._core.layout import Layout
-from pocs_fast._stages import Run, Stage, Threshold, Work
+from pocs_fast._stages import Fence, Run, Stage, Threshold, Unfence, Work
 from pocs_fast.denoising import _recipe
 from pocs_fast.denoising._plan import recipe_of
 
@@ -28,8 +28,11 @@ PLANS = [
     pf.calibrate(X, channel_axis=0, noise=NOISE, **options)
     for options in ({"refine": "nonlocal"}, {"method": "exact"})
 ]
+LIMITS = np.array([[5.0, 130], [0, 140]])
 STAGES = {stage.kind: stage for plan in PLANS for stage in recipe_of(plan).stages} | {
-    "threshold": Threshold(20)
+    "threshold": Threshold(20),
+    "fence": Fence(LIMITS),
+    "unfence": Unfence(LIMITS),
 }
 
 
@@ -67,7 +70,8 @@ def test_every_damaged_field_of_a_stage_is_refused(tmp_path):
     fields = json.loads(path.read_text())
     for index, stage in enumerate(fields["stages"]):
         damaged = [stage | {name: junk} for name in stage for junk in ("x", [[-1]], {"a": 1}, float("nan"))]
-        for one in damaged + [{k: v for k, v in stage.items() if k != name} for name in stage]:
+        needed = set(stage) - {"balance"}  # format 2 has none
+        for one in damaged + [{k: v for k, v in stage.items() if k != name} for name in needed]:
             stages = [*fields["stages"][:index], one, *fields["stages"][index + 1 :]]
             path.write_text(json.dumps(fields | {"stages": stages}))
             with pytest.raises(ValueError, match="is not a usable plan"):

@@ -9,7 +9,12 @@ from ..._core import extras
 from .. import _axes_option, _limits, _refine_option
 
 #: The flags that say what kind of noise there is, and what `denoise` calls each.
-NOISE_FLAGS = {"keep_outliers": "no-outliers", "remove_outliers": "outliers", "rician": "rician"}
+NOISE_FLAGS = {
+    "keep_outliers": "no-outliers",
+    "remove_outliers": "outliers",
+    "rician": "rician",
+    "white": "white",
+}
 _FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", *NOISE_FLAGS, "save_plan")
 
 
@@ -24,6 +29,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_outliers(group)
     add(
         "--rician", action="store_true", default=None, help="magnitude MRI: also remove the background's bias"
+    )
+    add(
+        "--white", action="store_true", default=None, help="take the noise for white, and in doubt for strong"
     )
     add("--plan", type=Path, metavar="FILE", help="smooth everything as this saved plan says")
     add(
