@@ -26,6 +26,7 @@ NAMES = [
     "noise_cases",
     "noise_quality",
     "instrument_quality",
+    "seeds",
     "nonlocal_quality",
     "sensing_quality",
     "deconvolve_quality",

@@ -1,4 +1,4 @@
-"""Real noise, none of which the estimator was trained on, beside exact TV tuned on the reference."""
+"""Real noise beside exact TV tuned on the reference. These files guided the training, as its validation."""
 
 import warnings
 from typing import NamedTuple
@@ -12,14 +12,22 @@ from bench.harness import heading, report
 
 #: Each instrument's files, and the least mean dB over tuned TV.
 INSTRUMENTS = {
-    "phones": ([f"phone_{n}" for n in range(1, 40, 2)], 0),
-    "CCD frames": (["ccd_1", "ccd_2"], -1),
-    "low-dose CT": (["ct_1", "ct_2"], -0.4),
-    "fMRI": (["fmri_1", "fmri_2"], -0.8),
-    "X-ray counts": (["xray_1", "xray_2"], -0.2),
-    "Raman spectra": (["raman_1", "raman_2"], -1),
+    "phones": ([f"phone_{n}" for n in range(1, 40, 2)], 0.14),
     "phones, picked as hard": ([f"phone_{n}" for n in range(41, 45)], None),
+    "CCD frames": (["ccd_1", "ccd_2"], -0.4),
+    "low-dose CT": (["ct_1", "ct_2"], -0.38),
+    "fMRI": (["fmri_1", "fmri_2"], -0.16),
+    "X-ray counts": (["xray_1", "xray_2"], -0.07),
+    "Raman spectra": (["raman_1", "raman_2"], -0.12),
+    "sCMOS": (["scmos_2", "scmos_3", "dim_3"], 0.13),
     "depth": (["depth_1", "depth_2"], None),
+    "two-photon": (["calcium_1", "calcium_4"], -0.5),
+    "radar": (["sar_1", "sar_2"], -0.7),
+    "AFM": (["afm_1", "afm_3"], -1),
+    "ultrasound": (["ultrasound_2", "ultrasound_4"], -1),
+    "perfusion MRI": (["asl_2", "asl_4"], -1.2),
+    "patch clamp": (["clamp_2"], None),
+    "X-ray scattering": (["saxs_1", "saxs_2"], None),
 }
 
 
@@ -41,7 +49,7 @@ class Pair(NamedTuple):
 
     @property
     def channel_axis(self):
-        return -1 if self.noisy.ndim == 3 else None
+        return -1 if self.noisy.shape[2:] == (3,) else None
 
     def gain(self, result):
         """In dB over the input."""
@@ -86,6 +94,7 @@ if __name__ == "__main__":
         report(instrument, np.mean(ours - tuned), "dB", least=INSTRUMENTS[instrument][1], note=note)
     ours, tuned, _ = columns["phones"]
     report("phones over 3 dB short", 100 * np.mean(ours < tuned - 3), "%", most=10)
-    ours, _, moved = np.concatenate(list(columns.values()), axis=1)
+    ours, tuned, moved = np.concatenate(list(columns.values()), axis=1)
+    report("the worst file", (ours - tuned).min(), "dB", least=-3)
     report("the least gain of any file", ours.min(), "dB", least=0)
     report("the most that a turn or a flip moves a score", moved.max(), "dB", most=0.2)

@@ -9,7 +9,8 @@ import warnings
 import numpy as np
 import pywt
 import skimage.data
-from scipy import ndimage
+from PIL import Image
+from scipy import ndimage, signal
 
 import pocs_fast as pf
 from bench import noises
@@ -114,6 +115,102 @@ def skewed_tails(rng):
     return [behind_tuned(clean, clean + 30 * (e - e.mean()), 1)]
 
 
+def field(rng, shape, width):
+    """Blurred white noise with a deviation of 1."""
+    x = ndimage.gaussian_filter(rng.normal(size=shape), width, mode="wrap")
+    return x / x.std()
+
+
+def gain(clean, x, **options):
+    return pf.snr(clean, pf.denoise(x, **options)) - pf.snr(clean, x)
+
+
+def enlarged_photons(rng):
+    clean = 10 * np.exp(0.35 * field(rng, (128, 128), 4))
+    both = (
+        Image.fromarray(x.astype("f")).resize((256, 256), Image.BICUBIC) for x in (clean, rng.poisson(clean))
+    )
+    return [behind_tuned(*map(np.asarray, both), 0.2)]
+
+
+def detail_everywhere(rng):
+    clean = 1.2 * field(rng, (100, 100), 4) + field(rng, (100, 100), 0.8)
+    return [behind_tuned(clean, clean + 1.4 * field(rng, (100, 100), 0.48), 1.5)]
+
+
+def lingering_along_rows(rng):
+    clean, tail = (
+        0.4 * field(rng, (256, 256), 8),
+        signal.lfilter([1], [1, -0.85], rng.normal(size=(256, 300))),
+    )
+    return [behind_tuned(clean, rng.normal(clean) + 0.55 * tail[:, -256:] / tail.std(), 0.5)]
+
+
+def oversampled_trace(rng, cutoff):
+    clean = np.repeat([0.0, 2, 6, 2, 0], 4000)
+    e = signal.lfilter(*signal.bessel(4, 2 * cutoff), rng.normal(size=len(clean)))
+    return [("10 dB less the gain", 10 - gain(clean, clean + e / e.std()), 0)]
+
+
+def unequal_frames(rng, kind):
+    clean = np.sin(np.arange(1000) / 40) if kind == "rows" else photograph() / 255
+    frames = np.array([rng.normal(clean, sigma) for sigma in (0.05, 0.1, 0.2, 0.4)])
+    together = pf.denoise(frames, axes=range(1, frames.ndim))
+    losses = [
+        pf.snr(clean, pf.denoise(x)) - pf.snr(clean, ours) for x, ours in zip(frames, together, strict=True)
+    ]
+    return [("the most dB behind a loop", max(losses), 0.1)]
+
+
+def noise_under_one_level(rng):
+    clean = 4 + 2 * np.sin(np.arange(256) / 12) * np.ones((256, 1))
+    return [("RMS error", rms(clean, pf.denoise(rng.normal(clean, 0.4).round())), 0.12)]
+
+
+def blank_band(rng, masked):
+    clean = photograph()[::2, ::2] * np.linspace(0.5, 1, 30)[:, None, None]
+    x, mask = rng.normal(clean, 25), np.ones(clean.shape, bool)
+    others = pf.snr(clean[1:], pf.denoise(x[1:], channel_axis=0))
+    x[0], mask[0] = np.nan if masked else 0, not masked
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it names the empty band
+        result = pf.denoise(x, channel_axis=0, mask=mask)
+    return [("dB that the other bands lose", others - pf.snr(clean[1:], result[1:]), 0.1)]
+
+
+def huge_sample(rng, value):
+    clean = photograph() / 255
+    x = rng.normal(clean, 0.05).astype(np.float32)
+    usual, rest = pf.denoise(x), np.ones(x.shape, bool)
+    x[at := tuple(rng.integers(256, size=2))], rest[at] = value, False
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it says so
+        result = pf.denoise(x)
+    return [
+        ("dB that the rest loses", pf.snr(clean[rest], usual[rest]) - pf.snr(clean[rest], result[rest]), 0.1)
+    ]
+
+
+def peaks_on_nothing(rng):
+    kept = []
+    for _ in range(10):
+        places, heights = rng.integers(20, 4076, (16, 1)), 5000 * rng.random((16, 1))
+        clean = np.sum(heights * np.exp(-(((np.arange(4096) - places) / 1.8) ** 2) / 2), axis=0)
+        x, tall = rng.poisson(clean), places[heights > 200]
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # it may leave them as they are
+            kept.append(np.min(pf.denoise(x)[tall] / x[tall]))
+    return [("the most that a peak loses in 10 draws, %", 100 - 100 * min(kept), 15)]
+
+
+def binary_pattern(rng):
+    x = np.kron(255 * rng.integers(2, size=(85, 85)), np.ones((3, 3))).astype(np.uint8)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # it says that it changes nothing
+        return [("the largest change", np.abs(pf.denoise(x) - x).max(), 0.49)]
+
+
+def nonlocal_light(rng):
+    x = rng.poisson(1 + 2 * np.tri(256))
+    return [(*lost_light(x, pf.denoise(x, refine="nonlocal"))[:2], 0.1)]
+
+
 def cases(function, **options):
     """{name: case} for each set of values of the options."""
     sets = [dict(zip(options, values, strict=True)) for values in zip(*options.values(), strict=True)] or [{}]
@@ -138,6 +235,17 @@ CASES = (
     | cases(uneven_level, centre=[15, 30, 15, 30], scene=["blocks", "blocks", "photograph", "photograph"])
     | cases(low_passed_trace, cutoff=[0.2, 0.1])
     | cases(blurred_then_compressed, width=[0.8, 1.2])
+    | cases(enlarged_photons)
+    | cases(detail_everywhere)
+    | cases(lingering_along_rows)
+    | cases(oversampled_trace, cutoff=[0.02, 0.05])
+    | cases(unequal_frames, kind=["rows", "pictures"])
+    | cases(noise_under_one_level)
+    | cases(blank_band, masked=[False, True])
+    | cases(huge_sample, value=[300, 1e6, -3.4e38])
+    | cases(peaks_on_nothing)
+    | cases(binary_pattern)
+    | cases(nonlocal_light)
 )
 
 

@@ -1,9 +1,12 @@
 """Test data and small helpers."""
 
+import importlib.util
+import multiprocessing
 import os
 import subprocess
 import sys
 import textwrap
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +53,14 @@ def run_python(code, timeout=120, **env):
     env = {**os.environ, "PYTHONPATH": str(Path(pf.__file__).parents[1]), **env}
     command = [sys.executable, "-P", "-c", textwrap.dedent(code)]
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=timeout, check=False)
+
+
+def with_jax(function, *args):
+    """Call a function in a process of its own, as other tests fork, which JAX's threads do not survive."""
+    if not importlib.util.find_spec("jax"):
+        pytest.skip("JAX is needed only for training")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def correlated(shape, sigma, blur):

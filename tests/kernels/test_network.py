@@ -1,12 +1,17 @@
-"""The network's kernel against a NumPy twin, and against PyTorch's where that is installed."""
+"""The network's kernel against a NumPy twin, and against the one in JAX where that is installed."""
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.special import expit, logsumexp
 
 from pocs_fast import _kernels
 from pocs_fast.noise import _blocks, _network
+from pocs_fast.noise._channel import Channel, Judgement
+from pocs_fast.noise._sample import Sample
 from tests.kernels.test_block_statistics import measured
+from tests.support import with_jax
+from tools.noise_training.chance import Chance
 
 
 def layers_of(axes):
@@ -89,39 +94,51 @@ def test_every_build_gives_the_same_bits(build, rng, use_build):
         np.testing.assert_array_equal(ours, theirs)
 
 
+def trained(axes, statistics, hats):
+    from tools.noise_training import network
+
+    sizes = [len(bias) for _, bias in network.initial(Chance(0), axes, statistics.shape[-1])]
+    layers = [(one[:-1, :n], one[-1, :n]) for one, n in zip(layers_of(axes), sizes, strict=True)]
+    return [np.asarray(one[0]) for one in network.forward(layers, axes, statistics, hats)]
+
+
 @pytest.mark.parametrize("shape", [(900,), (90, 100)])
 def test_the_trained_network_is_the_one_that_runs(shape, rng):
-    torch = pytest.importorskip("torch", reason="PyTorch is needed only for training")
-    from tools.noise_training.network import Network
-
     (blocks,) = measured(scene(rng, shape))
-    network = Network(len(shape), len(blocks.statistics))
-    for layer, weights in zip(network.layers, layers_of(len(shape)), strict=True):
-        stacked = torch.tensor(weights[:, : layer.out_features]).float()
-        layer.weight.data, layer.bias.data = stacked[:-1].T, stacked[-1]
-    outputs = network(torch.tensor(blocks.statistics.T[None]), torch.tensor(np.hstack(hats_of(blocks))[None]))
-    compare(blocks, [one[0].detach().numpy() for one in outputs])
+    compare(
+        blocks, with_jax(trained, len(shape), blocks.statistics.T[None], np.hstack(hats_of(blocks))[None])
+    )
 
 
 @pytest.mark.parametrize("shape", [(700,), (40, 50), (90, 130), (50, 50, 50)])
-@pytest.mark.parametrize(("curve", "level"), [(None, None), (1.0, None), (None, -2.0), (4.0, 0.0)])
+@pytest.mark.parametrize(("curve", "level"), [(np.inf, np.inf), (0.1, np.inf), (np.inf, 0.007), (3.0, 0.05)])
 def test_the_fit_matches_numpy(shape, curve, level, rng):
     blocks = measured(scene(rng, shape))[0]
     view, hats = blocks.view, np.hstack(hats_of(blocks)).astype(float)
     logs, weights = judged = rng.random((2, len(hats)), np.float32)
     weights /= weights.sum()
 
-    def solve(*verdicts):
-        each = [1e6 if one is None else np.exp(one - _network.USUAL_PENALTY) for one in verdicts]
-        factors = np.repeat(each, [_blocks.KNOTS, view.hats.shape[1]])[:, None]
-        system = hats.T * weights @ hats + factors * _network.roughness(view.nodes)
-        return np.linalg.solve(system, hats.T * weights @ logs)
-
-    expected = 0.7 * solve(curve, level) + 0.3 * solve(None, level)
-    found = _network.fit(_network.Judged(blocks.facts, judged, view.hats, view.nodes, 0.0), curve, level, 0.7)
+    factors = np.repeat(np.minimum([curve, level], 1e6), [_blocks.KNOTS, view.hats.shape[1]])[:, None]
+    system = hats.T * weights @ hats + factors * _network.roughness(view.nodes)
+    expected = np.linalg.solve(system, hats.T * weights @ logs)
+    found = _network.fit(_network.Judged(blocks.facts, judged, view.hats, view.nodes, 0.0), curve, level)
     np.testing.assert_allclose(found.terms, expected, atol=1e-3)
     np.testing.assert_allclose(found.typical * found.factors.prod(axis=0), np.exp(hats @ expected), rtol=1e-3)
     assert found.variance == pytest.approx(np.exp(hats @ expected).mean(), rel=1e-3)
+
+
+def test_a_term_fades_in_without_a_cliff(rng):
+    x = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 0.6) * np.linspace(1, 3, 128) + np.tri(128)
+    sample = Sample(x[None, None, None], None, np.zeros((1, 3), int), (1, 128, 128))
+    judgement, seen = Judgement.of(Channel.of(sample.patches[0], None, sample, 1), 1), []
+    for odds in np.linspace(-2, 1, 121):
+        faded = judgement._replace(verdicts=judgement.verdicts._replace(coloured=odds, level=odds, curve=-9))
+        terms, spectrum = faded.terms(), faded.spectrum()
+        spreads = (1 if one is None else one.max() / one.min() for one in (spectrum, terms.get("profile")))
+        seen.append(np.log([terms["sigma"], *spreads]))
+    assert (seen[0][1:] == 0).all()
+    assert (seen[-1][1:] > 0.8).all()
+    assert np.abs(np.diff(seen, axis=0)).max() < 0.15
 
 
 def test_a_line_and_a_parabola_are_recognised():

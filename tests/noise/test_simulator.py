@@ -5,9 +5,11 @@ import pytest
 from scipy.fft import dctn
 
 from pocs_fast.noise._network import Verdicts
-from tools.noise_training import examples, noises, photographs, recording, scenes
+from tests.support import with_jax
+from tools.noise_training import examples, levels, noises, photographs, recording, scenes, spectra
 from tools.noise_training.camera import camera
 from tools.noise_training.chance import Chance
+from tools.noise_training.shot import Shot
 from tools.noise_training.simulator import simulate
 
 LIBRARY = photographs.samples()
@@ -61,10 +63,48 @@ def test_counts_have_the_variance_of_their_mean():
         assert shot.noise.var() == pytest.approx(photon * shot.clean.mean(), rel=0.1)
 
 
-def test_signal_to_noise_runs_from_60_to_minus_15_decibels():
+def test_signal_to_noise_runs_from_60_to_minus_30_decibels_and_is_mostly_low():
     rng = Chance(0)
-    ratios = [20 * np.log10(RAMP.std() / noises.deviation(rng, RAMP[:, :1])) for _ in range(1000)]
-    assert np.histogram(ratios, np.arange(-15, 61, 5))[0].min() > 10
+    ratios = [20 * np.log10(RAMP.std() / noises.deviation(rng, RAMP[:, :1])) for _ in range(2000)]
+    assert np.histogram(ratios, np.arange(-30, 61, 5))[0].min() > 10
+    assert np.median(ratios) < 10
+
+
+def drawn_after(step, count):
+    """Shots of white noise on the ramp, each after another draw of a step."""
+    for seed in range(count):
+        step(rng := Chance(seed), shot := Shot(RAMP, 0.05 * rng.white(RAMP.shape)))
+        yield shot
+
+
+@pytest.mark.parametrize(
+    "step",
+    [levels.curved, levels.toned, levels.uneven, levels.outlined, spectra.through_filter, spectra.resampled],
+    ids=name,
+)
+def test_a_step_keeps_the_truth_apart_and_says_what_it_did(step):
+    for shot in drawn_after(step, 12):
+        np.testing.assert_allclose(shot.noisy, shot.clean + shot.noise, atol=1e-4 * np.abs(shot.noisy).max())
+        assert abs(shot.noise.mean()) < 0.15 * shot.noise.std()
+        assert shot.coloured or neighbours(shot.noise) < 0.04
+        assert shot.coloured or shot.follows_intensity or shot.follows_position
+
+
+def test_curves_rise_and_fall():
+    ratios = [
+        one.noise[..., -40:].std() / one.noise[..., :40].std() for one in drawn_after(levels.curved, 60)
+    ]
+    assert min(ratios) < 0.5
+    assert max(ratios) > 2
+
+
+def test_some_spectra_linger_along_one_axis():
+    far = [
+        [np.mean(one.noise * np.roll(one.noise, 12, axis)) / one.noise.var() for axis in (1, 2)]
+        for one in drawn_after(spectra.through_filter, 150)
+    ]
+    assert any(down > 0.1 > 5 * abs(along) for down, along in far)
+    assert any(along > 0.1 > 5 * abs(down) for down, along in far)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -92,9 +132,10 @@ def test_recording_keeps_the_truth_apart(seed):
 
 def test_an_example_holds_the_noises_own_variances():
     shot = noises.white(rng := Chance(0), RAMP)
-    noises.through_filter(rng, shot)
+    spectra.through_filter(rng, shot)
     (example,) = examples.examples(rng, shot)
-    blocks = shot.noise.reshape(10, 16, 10, 16).swapaxes(1, 2).reshape(-1, 16, 16)
+    view = examples.view_of((160, 160))
+    blocks = shot.noise.ravel()[view.starts[:, None] + view.offsets].reshape(-1, 16, 16)
     np.testing.assert_allclose(
         np.ptp(np.sort(example.variances) - np.log(np.sort(np.mean(blocks**2, axis=(1, 2))))), 0, atol=1e-3
     )
@@ -120,19 +161,12 @@ def test_every_verdict_is_simulated_both_ways():
     assert {len(simulate(Chance(seed), (20, 20), LIBRARY).clean) for seed in range(40)} == {1, 3}
 
 
-def test_a_little_training_lowers_the_loss():
-    torch = pytest.importorskip("torch", reason="PyTorch is needed only for training")
-    from tools.noise_training.loss import losses
-    from tools.noise_training.network import Network
-    from tools.noise_training.optimiser import Muon
+def held_out_losses():
+    from tools.noise_training.training import train
 
-    torch.manual_seed(0)
-    batch = [torch.from_numpy(part).float() for part in examples.batch(0, (1, 256), 32, LIBRARY)]
-    network, seen = Network(1, batch[0].shape[-1]), []
-    optimiser = Muon(network.parameters())
-    for _ in range(40):
-        network.zero_grad()
-        seen.append(sum(losses(network, (1, 256), batch).values()).mean())
-        seen[-1].backward()
-        optimiser.step(4e-3)
-    assert seen[-1] < 0.6 * seen[0]
+    return [loss for _, loss in train(1, {(1, 256): examples.batch(0, (1, 256), 600, LIBRARY)}, 300, 0, 30)]
+
+
+def test_a_little_training_lowers_the_loss_on_other_examples():
+    first, *_, last = with_jax(held_out_losses)
+    assert last < 0.7 * first

@@ -7,7 +7,7 @@ from PIL import Image
 from scipy import ndimage
 
 from .chance import Array, Chance, blurred, filtered
-from .noises import Shot
+from .shot import Shot
 
 _GAMMA = 2.2
 

@@ -13,8 +13,8 @@ from pocs_fast.noise._network import Verdicts
 from pocs_fast.noise._sample import Sample
 
 from .chance import Array, Chance, Shape
-from .noises import Shot
 from .photographs import Library
+from .shot import Shot
 from .simulator import simulate
 
 #: By the number of axes: the shapes that are simulated, and how many shots of each for every hundred.
@@ -34,12 +34,10 @@ SHAPES: dict[int, dict[Shape, int]] = {
         (10, 96): 2,
         (20, 20): 3,
         (40, 48): 8,
-        (64, 64): 12,
-        (128, 128): 38,
-        (176, 176): 16,
-        (256, 256): 17,
-        (384, 384): 3,
-        (48, 48, 48): 4,
+        (72, 72): 16,
+        (128, 128): 48,
+        (256, 256): 20,
+        (48, 48, 48): 3,
     },
 }
 # A term counts as present if it moves the log variance by this much, as a root mean square.
@@ -106,16 +104,15 @@ def example(shot: Shot, blocks: _blocks.Blocks, clean: Array, noise: Array, span
     spectrum = np.ones(len(shares))
     if present and shot.coloured:
         spectrum = live @ energies / (live @ energies @ shares)
-    colour = (
-        math.log(shares[1:] @ spectrum[1:] / shares[1:].sum())
-        - shares[1:] @ np.log(spectrum[1:] + 1e-6) / shares[1:].sum()
-    )
+    # Smoothing leaves the low frequencies, so their few coefficients count for more than their share.
+    emphasis = np.sqrt(shares[1:]) / np.sqrt(shares[1:]).sum()
+    colour = math.sqrt(emphasis @ np.square(np.log(spectrum[1:] + 1e-6)))
     squares = np.square(_cut(noise, view), dtype=float)
     kurtosis = live @ np.square(squares).mean(axis=1) / (live @ np.square(squares.mean(axis=1)) + 1e-99) - 3
     share, size = shot.lone
     verdicts = Verdicts(
         noisy=present,
-        coloured=present and colour > 0.01,
+        coloured=present and colour > _LEAST_EFFECT,
         curve=present and shot.follows_intensity and _varies(variances, hats[:, : _blocks.KNOTS]),
         level=present and shot.follows_position and _varies(variances, hats[:, _blocks.KNOTS :]),
         clipped_below=present and shot.clipped[0],

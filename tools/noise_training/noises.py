@@ -1,52 +1,21 @@
 """What a detector adds to a scene. Each function takes (channels, rows, columns) values from 0 to 1."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy import ndimage
 
 from .chance import Array, Chance, Shape, blurred, filtered, frequencies, standard
-
-
-@dataclass
-class Shot:
-    """A simulated measurement, and the truth about it."""
-
-    clean: Array
-    #: The noise that a `Noise` should describe: without outliers, and before any clipping that it names.
-    noise: Array
-    #: What was recorded, if that is not their sum.
-    recorded: Array | None = None
-    #: Where there is noise at all, and where samples are not missing.
-    live: Array | None = None
-    valid: Array | None = None
-    coloured: bool = False
-    follows_intensity: bool = False
-    follows_position: bool = False
-    clipped: tuple[bool, bool] = (False, False)
-    #: Whether the noise is added to a value that has a meaning beyond any limit, so that clipping biases it.
-    additive: bool = True
-    #: Whether the variance grows as the square of the intensity, and so is more in an uneven block.
-    quadratic: bool = False
-    outliers: bool = False
-    spikes: bool = False
-    #: The share and the size of the outliers or spikes.
-    lone: tuple[float, float] = (0.0, 0.0)
-    grain: bool = False
-
-    @property
-    def noisy(self) -> Array:
-        return self.clean + self.noise if self.recorded is None else self.recorded
-
+from .levels import through_tone
+from .shot import Shot
+from .spectra import aperture
 
 Noise: TypeAlias = Callable[[Chance, Array], Shot]
 
 
 def deviation(rng: Chance, x: Array) -> float:
-    """From 60 dB below the scene's contrast to 15 dB above it, and at times more, as in a dark frame."""
-    low, high = rng.pick({(0.001, 0.02): 14, (0.02, 1.5): 68, (1.5, 5.6): 14, (5.6, 40): 4})
+    """From 60 dB below the scene's contrast to 32 dB above it. Strong noise is the most frequent."""
+    low, high = rng.pick({(0.001, 0.02): 10, (0.02, 0.3): 30, (0.3, 1.5): 34, (1.5, 5.6): 20, (5.6, 40): 6})
     return rng.between(low, high) * (float(x.std(axis=(1, 2)).mean()) + 1e-4)
 
 
@@ -56,6 +25,11 @@ def none(rng: Chance, x: Array) -> Shot:
 
 def white(rng: Chance, x: Array) -> Shot:
     return Shot(x, deviation(rng, x) * rng.white(x.shape))
+
+
+def strong_white(rng: Chance, x: Array) -> Shot:
+    """About as strong as the scene, which is when people most need it removed."""
+    return Shot(x, rng.between(0.4, 2.5) * float(x.std()) * rng.white(x.shape))
 
 
 def weak_white(rng: Chance, x: Array) -> Shot:
@@ -88,7 +62,7 @@ def photons(rng: Chance, x: Array) -> Shot:
     """Counts over a background, each with a gain of its own in a multiplier, and read noise."""
     x = x + np.float32(rng.between(1e-3, 3) * x.mean() * rng.happens(0.75) + 1e-6)
     fewest = max(0.03 * float(x.mean() / (x.std() + 1e-3)) ** 2, 0.015)  # at -15 dB
-    rate = rng.between(fewest, fewest * rng.pick({100: 1, 1e4: 1, 3e6: 1})) / float(x.mean())
+    rate = rng.between(fewest, fewest * rng.pick({100: 1.5, 1e4: 1, 3e6: 1})) / float(x.mean())
     counts = rng.poisson(x * rate).astype("f")
     if rng.happens(0.4):
         spread = rng.between(1, 10)
@@ -132,12 +106,9 @@ def log_speckle(rng: Chance, x: Array) -> Shot:
     )
 
 
-def magnitude(rng: Chance, x: Array) -> Shot:
-    """Of complex noise in one coil or several, as in magnetic resonance; at times with a smaller k-space."""
-    parts, sigma = (
-        rng.white((2 * rng.pick({1: 4, 2: 1, 4: 1}), *x.shape)),
-        rng.between(0.02, 1) * float(x.std() + 1e-4),
-    )
+def _of_waves(rng: Chance, x: Array, sigma: float) -> Shot:
+    """The magnitude of a wave with complex noise, in one receiver or several, at times band-limited."""
+    parts = rng.white((2 * rng.pick({1: 4, 2: 1, 4: 1}), *x.shape))
     if coloured := rng.happens(0.5):
         parts = standard(filtered(parts, aperture(rng, x.shape)))
     parts *= sigma
@@ -147,11 +118,20 @@ def magnitude(rng: Chance, x: Array) -> Shot:
     return Shot(mean, e, coloured=coloured, follows_intensity=True, additive=False)
 
 
-def toned(rng: Chance, x: Array) -> Shot:
-    """Noise that has passed a tone curve or a logarithm, and so follows the intensity in any way."""
-    logs = np.cumsum(rng.normal(rng.uniform(-0.3, 0.3), rng.uniform(0, 0.2), 6))
-    relative = np.interp(x, np.linspace(0, 1, 6), np.exp(logs)).astype("f")
-    return Shot(x, deviation(rng, x) * standard(relative) * rng.white(x.shape), follows_intensity=True)
+def magnitude(rng: Chance, x: Array) -> Shot:
+    """As in magnetic resonance."""
+    return _of_waves(rng, x, rng.between(0.03, 2) * float(x.std() + 1e-4))
+
+
+def log_magnitude(rng: Chance, x: Array) -> Shot:
+    """Echoes or a spectrogram in decibels, where noise fills the dark parts and spares the bright ones."""
+    x = np.float32(rng.between(10, 1000)) ** x
+    shot = _of_waves(
+        rng, x, float(np.quantile(x[:, ::2, ::2], rng.uniform(0.1, 0.8))) * rng.between(0.2, 1.5)
+    )
+    toe = rng.between(0.01, 1) * np.median(shot.clean[:, ::2, ::2])
+    through_tone(shot, lambda values: np.log(values + toe))
+    return shot
 
 
 def back_projected(rng: Chance, x: Array) -> Shot:
@@ -165,7 +145,7 @@ def back_projected(rng: Chance, x: Array) -> Shot:
     e *= (
         blurred(x[:, ::4, ::4], 4).repeat(4, 1).repeat(4, 2)[:, : x.shape[1], : x.shape[2]] + 0.05
     ) ** rng.uniform(0, 0.6)
-    sigma = rng.between(0.015, 1) * float(x.std())
+    sigma = rng.between(0.015, 2) * float(x.std())
     return Shot(x, sigma * standard(e), coloured=True, follows_intensity=True, follows_position=True)
 
 
@@ -177,111 +157,18 @@ def triangulated(rng: Chance, x: Array) -> Shot:
     return Shot(depth, measured - depth, measured, coloured=True, follows_intensity=True, additive=False)
 
 
-def aperture(rng: Chance, shape: Shape) -> Array:
-    """The transfer function of something that passes a band of frequencies, sharply or not."""
-    order = rng.between(2, 30)
-    if rng.happens(0.4):
-        return 1 / np.sqrt(
-            1 + np.minimum(rng.radii(shape, rng.between(1, 1.5)) / rng.uniform(0.15, 0.55), 4) ** order
-        )
-    cutoffs = rng.uniform(0.2, 0.7, 2) if shape[-2] > 1 else [1, rng.between(0.05, 0.5)]
-    down, along = (
-        np.minimum(np.abs(f) / float(cutoff), 4)
-        for f, cutoff in zip(frequencies(shape), cutoffs, strict=True)
-    )
-    return 1 / np.sqrt((1 + down**order) * (1 + along**order))
-
-
-def response(rng: Chance, shape: Shape) -> Array:
-    """The transfer function of what noise may pass on its way: optics, an amplifier, a filter."""
-    down, along = frequencies(shape)
-    line = along + 0 * down if shape[-2] == 1 or rng.happens(0.6) else down + 0 * along
-    radii, width = rng.radii(shape, rng.between(1, 3) ** rng.happens(0.3)), rng.between(0.2, 1.5)
-    blur = np.exp(-2 * (np.pi * width * radii) ** 2)
-    delay, spill = np.exp(-2j * np.pi * line), rng.between(0.05, 1)
-    return rng.pick(
-        {
-            lambda: blur: 5,
-            lambda: (1 + spill * np.cos(2 * np.pi * down)) * (1 + spill * np.cos(2 * np.pi * along)): 3,
-            lambda: np.hypot(blur, rng.between(0.05, 0.4)): 1.5,
-            lambda: blur * (1 - rng.uniform(0.3, 0.9) * blur ** rng.between(2, 10)): 1.5,  # sharpened
-            lambda: np.exp(-2 * (np.pi * rng.between(0.4, 4.5) * line) ** 2): 2,  # streaks
-            lambda: np.abs(1 + rng.uniform(-0.3, 1) * delay): 2,  # crosstalk
-            lambda: 1 / np.abs(1 - rng.uniform(0.1, 0.85) * delay): 2,  # an amplifier's lag
-            lambda: np.abs(sum(delay**k for k in range(rng.integers(2, 7)))): 1,  # a moving average
-            lambda: aperture(rng, shape): 3 if shape[-2] > 1 else 8,
-        }
-    )().astype("f")
-
-
-def through_filter(rng: Chance, shot: Shot) -> None:
-    """The noise, as strong as before, and at times the scene with it."""
-    transfer = response(rng, shot.noise.shape)
-    noise = filtered(shot.noise, transfer / transfer.max())
-    if transfer[0, 0] == transfer.max() and rng.happens(0.4):
-        shot.clean = filtered(shot.clean, transfer / transfer.max())
-    shot.noise = standard(noise) * float(shot.noise.std()) if shot.additive else noise
-    if shot.noise.shape[1] > 1 and np.mean(np.square(transfer / transfer.max())) < 0.07:
-        # Smooth noise that hides its scene could not be told from a scene.
-        shot.noise *= min(2 * float(shot.clean.std() / (shot.noise.std() + 1e-20)), 1)
-    shot.recorded, shot.coloured = None, True
-
-
-def resampled(rng: Chance, shot: Shot) -> None:
-    """Enlarged, turned or shifted by a fraction of a sample, as registration and viewers do."""
-    zooms = (
-        rng.between(1, 2.8) ** rng.integers(2)
-        * rng.uniform(1, 1.05, 2)
-        * [rng.between(1, 2) ** rng.happens(0.3), 1]
-    )
-    turn = rng.normal(0, 0.05) * rng.integers(2) * (shot.clean.shape[1] > 1)
-    matrix, order = np.array([[1, turn], [-turn, 1]]) / zooms, rng.pick({0: 0.4, 1: 3, 3: 1.5})
-    shot.clean, shot.noise = (
-        np.stack([ndimage.affine_transform(plane, matrix, order=order, mode="reflect") for plane in x])
-        for x in (shot.clean, shot.noise)
-    )
-    shot.recorded, shot.coloured = None, True
-
-
-def uneven(rng: Chance, shot: Shot) -> None:
-    """A level that varies with position: vignetting, a coil's sensitivity, a flat field."""
-    shape = shot.noise.shape[1:]
-    rows, columns = np.ix_(*(np.linspace(-1, 1, n) * (n > 1) + rng.normal(0, 0.25) * (n > 1) for n in shape))
-    if rng.happens(0.4):
-        level = (
-            1 + rng.between(0.7, 6) * np.exp(-(rows**2 + columns**2) / rng.between(0.2, 1))
-        ) ** rng.choice([1, 1, -0.5])
-    elif rng.happens(0.3):
-        level = 1 + rng.between(0.5, 5) * np.linspace(0, 1, shape[1])[:: rng.choice([1, -1])] + 0 * rows
-    else:
-        level = np.exp(rng.uniform(0.2, 0.5) * rng.field(shape, max(shape) / rng.uniform(1, 3)))
-    if (planes := len(shot.noise)) > 3:  # in a volume it changes from plane to plane too
-        depth = np.linspace(-1, 1, planes)[:, None, None] + rng.normal(0, 0.25)
-        level = (level / level.min()) ** np.exp(-(depth**2) / rng.between(0.3, 5)) * np.exp(
-            rng.normal(0, 0.25) * depth
-        )
-    shot.noise = shot.noise * standard(level).astype("f")
-    shot.recorded, shot.follows_position = None, True
-
-
-def shared(rng: Chance, shot: Shot) -> None:
-    """Noise that the channels have in common: a grey picture that was tinted, or a source that flickers."""
-    own = rng.between(0.003, 0.7)
-    shot.noise = own * shot.noise + (1 - own**2) ** 0.5 * shot.noise[:1]
-
-
 #: How often each kind is drawn.
 IMAGES: dict[Noise, float] = {
     none: 6,
-    white: 32,
-    weak_white: 14,
+    white: 36,
+    weak_white: 12,
     tailed: 8,
     photons: 24,
     speckle: 8,
-    log_speckle: 3,
-    magnitude: 4,
-    toned: 5,
+    log_speckle: 2,
+    magnitude: 7,
+    log_magnitude: 5,
     back_projected: 4,
-    triangulated: 1,
+    triangulated: 1.5,
 }
-SIGNALS: dict[Noise, float] = {none: 6, white: 55, tailed: 7, photons: 24, speckle: 3, magnitude: 1, toned: 5}
+SIGNALS: dict[Noise, float] = {none: 6, white: 60, tailed: 7, photons: 24, speckle: 3, magnitude: 1}

@@ -6,7 +6,7 @@ from pocs_fast.denoising._masks import interpolate
 
 from .camera import jpeg
 from .chance import Chance
-from .noises import Shot
+from .shot import Shot
 
 
 def clip(rng: Chance, shot: Shot) -> None:
@@ -34,12 +34,12 @@ def clip(rng: Chance, shot: Shot) -> None:
 
 
 def quantise(rng: Chance, shot: Shot) -> None:
-    """To 8 bits, or to steps up to the size of the noise. Rounding adds to noise that dithers it."""
+    """To 8 bits, or to steps of up to four deviations. Rounding adds to noise that dithers it."""
     x, sigma = shot.noisy, float(shot.noise.std())
-    step = float(np.ptp(x)) / rng.between(60, 255) if rng.happens(0.6) else sigma * rng.between(0.1, 1.2)
+    step = float(np.ptp(x)) / rng.between(60, 255) if rng.happens(0.55) else sigma * rng.between(0.2, 4)
     if step:
         shot.recorded = (np.round(x / step) * step).astype("f")
-        if sigma > 0.4 * step:
+        if sigma > 0.2 * step:
             shot.noise = shot.noise + (shot.recorded - x)
         else:
             shot.noise = shot.noise * (sigma > 0.1 * step)
@@ -79,7 +79,7 @@ def contaminate(rng: Chance, shot: Shot) -> None:
 
 def spike(rng: Chance, shot: Shot) -> None:
     """Lone spikes of one sign. Hot pixels and cosmic rays look like stars, so they count as signal."""
-    size = max(float(shot.noise.std()) * rng.between(8, 200), float(shot.clean.std()) * rng.between(0.5, 5))
+    size = max(float(shot.noise.std()) * rng.between(8, 200), float(shot.clean.std()) * rng.between(0.5, 20))
     before, heights = shot.noisy, size * rng.uniform(rng.uniform(0.3, 1), 1.3, shot.clean.shape)
     _strew(rng, shot, rng.between(1e-4, 0.02), heights * rng.pick({1: 6, -1: 1}))
     shot.clean, shot.spikes = shot.clean + (shot.noisy - before), True
@@ -97,7 +97,8 @@ def _region(rng: Chance, shot: Shot) -> np.ndarray:
 def pad(rng: Chance, shot: Shot) -> None:
     """One value outside the field of view, which says nothing of the noise inside."""
     inside, x = _region(rng, shot), shot.noisy
-    value = np.float32(rng.pick({0.0: 3, float(x.min()): 1, rng.random(): 1}))
+    low, span = float(x.min()), float(np.ptp(x))
+    value = np.float32(rng.pick({0.0: 3, low: 1, low + span * rng.uniform(-1, 1): 1}))
     shot.clean, shot.recorded = np.where(inside, shot.clean, value), np.where(inside, x, value)
     shot.live = np.broadcast_to(inside, x.shape) if shot.live is None else shot.live & inside
 

@@ -6,15 +6,15 @@ from typing import TypeAlias
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from .chance import Array, Chance, Shape, blurred, filtered, spanning, standard
+from .chance import Array, Chance, Shape, blurred, filtered, frequencies, spanning, standard
 from .photographs import Library
 
 Scene: TypeAlias = Callable[[Chance, Shape, Library], Array]
 
 
-def cut(rng: Chance, shape: Shape, pictures: list[Array], zoom: float) -> Array:
-    """(3, rows, columns) from a picture, with this many of its pixels to a sample if it is large enough."""
-    picture = pictures[rng.integers(len(pictures))]
+def cut(rng: Chance, shape: Shape, pictures: list[Array], zoom: float, channels: int) -> Array:
+    """Three channels of a picture, or its green, with `zoom` of its pixels to a sample if it is so large."""
+    picture = pictures[rng.integers(len(pictures))][..., slice(None) if channels == 3 else slice(1, 2)]
     picture = picture.swapaxes(0, 1) if rng.happens(0.5) else picture
     zoom = min(zoom, *(have / n for have, n in zip(picture.shape, shape, strict=False)))
     sides = [max(int(n * zoom), 1) for n in shape]
@@ -35,25 +35,25 @@ def cut(rng: Chance, shape: Shape, pictures: list[Array], zoom: float) -> Array:
     return np.stack([np.asarray(plane) for plane in planes]) / 255
 
 
-def colour_photograph(rng: Chance, shape: Shape, library: Library) -> Array:
+def colour_photograph(rng: Chance, shape: Shape, library: Library, channels: int = 3) -> Array:
     """From sharp to enlarged, and at times sharpened as a scanner or an editor would."""
     zoom = rng.pick({1.0: 2, rng.between(1.1, 4): 6, rng.between(0.2, 1): 2})
-    x = cut(rng, shape, library.photographs, zoom)
+    x = cut(rng, shape, library.photographs, zoom, channels)
     return x + rng.uniform(0.3, 1.5) * (x - blurred(x, rng.between(0.6, 1.5))) if rng.happens(0.2) else x
 
 
-def colour_texture(rng: Chance, shape: Shape, library: Library, least_zoom: float = 1.5) -> Array:
+def colour_texture(rng: Chance, shape: Shape, library: Library, channels: int = 3) -> Array:
     """Grass, gravel, bark or cloth, over all of the frame or laid on parts of a photograph.
 
     In colour it is scaled down, as the blotches of its own camera would teach that such noise is signal.
     """
     zoom = rng.pick({1.0: 1, rng.between(1.1, 4): 3, rng.between(0.4, 1): 1})
-    x = cut(rng, shape, library.textures, max(zoom, least_zoom))
+    x = cut(rng, shape, library.textures, max(zoom, 1.5) if channels == 3 else zoom, channels)
     if rng.happens(0.3):
         return x
-    under, detail = colour_photograph(rng, shape, library), x - x.mean(axis=(1, 2), keepdims=True)
+    under, detail = colour_photograph(rng, shape, library, channels), x - x.mean(axis=(1, 2), keepdims=True)
     found: Array = under * rng.between(0.3, 1) + rng.between(0.1, 1.2) * detail * _regions(
-        rng, shape, under[1]
+        rng, shape, under[channels // 2]
     )
     return found
 
@@ -69,19 +69,19 @@ def _regions(rng: Chance, shape: Shape, picture: Array) -> Array:
 
 
 def photograph(rng: Chance, shape: Shape, library: Library) -> Array:
-    found: Array = colour_photograph(rng, shape, library).mean(axis=0)
+    found: Array = colour_photograph(rng, shape, library, 1)[0]
     return found
 
 
 def texture(rng: Chance, shape: Shape, library: Library) -> Array:
-    found: Array = colour_texture(rng, shape, library, 0).mean(axis=0)
+    found: Array = colour_texture(rng, shape, library, 1)[0]
     return found
 
 
 def terrain(rng: Chance, shape: Shape, library: Library) -> Array:
     """Power that keeps rising towards low frequencies: land, clouds, water, a random walk."""
     radii = rng.radii(shape, rng.between(1, 3) ** rng.integers(2)) + rng.between(0.002, 0.04)
-    return standard(filtered(rng.white(shape), radii ** -rng.uniform(0.8, 2)))
+    return standard(filtered(rng.white(shape), radii ** -rng.uniform(1, 2)))
 
 
 def rough_photograph(rng: Chance, shape: Shape, library: Library) -> Array:
@@ -99,8 +99,17 @@ def grain(rng: Chance, shape: Shape, library: Library) -> Array:
     """A smooth Gaussian field and nothing else, which only its smoothness tells from filtered noise."""
     return filtered(
         rng.white(shape),
-        np.exp(-2 * (np.pi * rng.between(1.2, rng.pick({2.5: 1, 8: 1})) * rng.radii(shape)) ** 2),
+        np.exp(-2 * (np.pi * rng.between(1.4, rng.pick({2.5: 1, 8: 1})) * rng.radii(shape)) ** 2),
     )
+
+
+def clouds(rng: Chance, shape: Shape, library: Library) -> Array:
+    """Smooth fields of two or three widths, so that there is detail everywhere: tissue, land, a specimen."""
+    width, x = rng.between(2.5, 14), np.zeros(shape, "f")
+    for size in np.cumprod([1, *rng.uniform(0.15, 1.1, rng.integers(1, 3))]).tolist():
+        x += size * standard(blurred(rng.white(shape), width))
+        width = max(width / rng.between(2, 8), rng.uniform(0.65, 1.1))
+    return np.exp(rng.between(0.01, 0.6) * x)
 
 
 def weave(rng: Chance, shape: Shape, library: Library) -> Array:
@@ -163,6 +172,15 @@ def steps(rng: Chance, shape: Shape, library: Library) -> Array:
     return (rng.between(1, 100) ** rng.random((rows[-1] + 1, columns[-1] + 1)))[np.ix_(rows, columns)]
 
 
+def pattern(rng: Chance, shape: Shape, library: Library) -> Array:
+    """Small squares or blots of two to four levels: codes, masks, labels."""
+    side, levels = rng.count(2, 7), rng.pick({2: 3, 3: 1, 4: 1})
+    if rng.happens(0.3):
+        return np.digitize(rng.field(shape, side), np.sort(rng.normal(0, 0.6, levels - 1)))
+    rows, columns = ((np.arange(n) + rng.integers(side)) // side for n in shape)
+    return rng.integers(levels, size=(rows[-1] + 1, columns[-1] + 1))[np.ix_(rows, columns)]
+
+
 def cells(rng: Chance, shape: Shape, library: Library) -> Array:
     """Bright bodies on a dark ground, flat or mottled."""
     inside = np.tanh(
@@ -205,6 +223,13 @@ def stars(rng: Chance, shape: Shape, library: Library) -> Array:
     if rng.happens(0.3):  # the brightest saturate
         x = np.minimum(x, np.quantile(x, 1 - rng.between(1e-4, 5e-3)))
     return x + x.std() * rng.between(1e-4, 0.3) * rng.field(shape, 80)
+
+
+def lone_peaks(rng: Chance, shape: Shape, library: Library) -> Array:
+    """Peaks with nothing between them: a mass spectrum, a diffraction pattern."""
+    width, contrast = rng.between(0.6, 5), rng.between(2, 1000)
+    density = rng.between(0.001, 0.04) / width ** (2 if shape[0] > 1 else 1)
+    return blurred(_points(rng, shape, density, lambda count: contrast ** rng.random(count)), width)
 
 
 def dots(rng: Chance, shape: Shape, library: Library) -> Array:
@@ -308,12 +333,15 @@ def raster(rng: Chance, shape: Shape, library: Library) -> Array:
 #: How often each kind is drawn.
 IMAGES: dict[Scene, float] = {
     photograph: 27,
-    texture: 17,
-    rough_photograph: 8,
-    weave: 3,
+    texture: 8,
+    rough_photograph: 6,
+    clouds: 8,
+    pattern: 1,
+    lone_peaks: 1.5,
+    weave: 2,
     fibres: 2,
     terrain: 2,
-    grain: 2.2,
+    grain: 1.3,
     graphics: 5,
     steps: 6,
     cells: 7,
@@ -321,14 +349,17 @@ IMAGES: dict[Scene, float] = {
     stars: 11,
     dots: 1,
     organs: 8,
-    surfaces: 2,
-    layers: 2,
+    surfaces: 3,
+    layers: 4,
     unrelated_planes: 1.5,
     fringes: 1.5,
     shading: 3,
 }
 SIGNALS: dict[Scene, float] = {
-    spectrum: 25,
+    spectrum: 23,
+    lone_peaks: 6,
+    clouds: 3,
+    pattern: 1,
     steps: 18,
     raster: 15,
     pulses: 10,
@@ -351,13 +382,27 @@ def _shaken(rng: Chance, x: Array) -> Array:
     return found
 
 
+def _rippled(rng: Chance, x: Array) -> Array:
+    """With fine detail on its bright parts, in a narrow band: a carrier, fringes, striation."""
+    down, along = frequencies(x.shape)
+    angle = rng.pick({0.0: 1, np.pi / 2: 1, rng.uniform(0, np.pi): 1})
+    across = np.abs(along * np.cos(angle) + down * np.sin(angle)) - rng.uniform(0.08, 0.35)
+    beside = down * np.cos(angle) - along * np.sin(angle)
+    band = np.hypot(across / rng.between(0.02, 0.15), beside / rng.between(0.05, 2))
+    ripple = standard(filtered(rng.white(x.shape), np.exp(-np.minimum(band**2, 30) / 2)))
+    strength = np.exp(rng.uniform(0, 0.6) * rng.field(x.shape, rng.between(5, 50)))
+    return spanning(x + rng.between(0.03, 0.4) * ripple * strength * x ** rng.uniform(0.4, 1.2))
+
+
 def grey(rng: Chance, kind: Scene, shape: Shape, library: Library) -> Array:
     """(1, rows, columns) from 0 to 1, as the optics and the detector's response leave a scene."""
     turned = shape[0] > 1 and rng.happens(0.5)
     x = np.ascontiguousarray(kind(rng, shape[::-1], library).T if turned else kind(rng, shape, library), "f")
-    if kind not in (dots, grain) and rng.happens(0.2):
+    if kind not in (dots, grain, pattern) and rng.happens(0.2):
         x = blurred(x, rng.between(0.4, 3)) if rng.happens(0.7) else _shaken(rng, x)
     x = spanning(x)
+    if shape[0] > 1 and rng.happens({layers: 0.7, organs: 0.3, cells: 0.2, filaments: 0.2}.get(kind, 0)):
+        x = _rippled(rng, x)
     return (x ** np.float32(rng.between(0.6, 2.5)) if kind is not grain and rng.happens(0.25) else x)[None]
 
 

@@ -1,10 +1,24 @@
 """Put a scene, a noise and a recording together. This is the specification of the noise estimate."""
 
-from . import noises, recording, scenes
+from . import levels, noises, recording, scenes, spectra
 from .camera import camera
 from .chance import Chance, Shape
-from .noises import Shot
 from .photographs import Library
+from .shot import Shot
+
+_HARDLY_ANY = {noises.weak_white: 2, noises.faint_white: 1, noises.none: 1.0}
+# Some scenes are seen, in this share of their shots, with noise of these kinds.
+_AFFINITIES: dict[scenes.Scene | None, tuple[float, dict[noises.Noise, float]]] = {
+    scenes.stars: (0.6, {noises.photons: 2, noises.faint_white: 1}),
+    scenes.lone_peaks: (0.7, {noises.photons: 6, noises.none: 1}),
+    scenes.surfaces: (0.4, {noises.triangulated: 1}),
+    scenes.layers: (0.6, {noises.log_magnitude: 5, noises.log_speckle: 1}),
+    scenes.clouds: (0.5, {noises.strong_white: 1}),
+    # Other noise could not be told from these.
+    scenes.dots: (1, _HARDLY_ANY),
+    scenes.grain: (1, _HARDLY_ANY),
+    scenes.pattern: (1, _HARDLY_ANY),
+}
 
 
 def simulate(rng: Chance, shape: Shape, library: Library) -> Shot:
@@ -19,25 +33,33 @@ def simulate(rng: Chance, shape: Shape, library: Library) -> Shot:
     else:
         scene = rng.pick(scenes.IMAGES if is_image else scenes.SIGNALS)
         x = scenes.grey(rng, scene, shape, library)
-    kind = rng.pick(noises.IMAGES if is_image else noises.SIGNALS)
-    if scene is scenes.stars and rng.happens(0.6):
-        kind = rng.pick({noises.photons: 2, noises.faint_white: 1})
-    if scene in (scenes.dots, scenes.grain):  # under other noise they could not be told from it
-        kind = rng.pick({noises.weak_white: 2, noises.faint_white: 1, noises.none: 1})
+    usual = noises.IMAGES if is_image else noises.SIGNALS
+    share, own = _AFFINITIES.get(scene, (0, {})) if is_image or scene is not scenes.surfaces else (0, {})
+    kind = rng.pick(own if rng.happens(share) else usual)
     shot = kind(rng, x)
     shot.grain, shot.spikes = scene is scenes.grain, scene is scenes.dots
-    plain = kind in (noises.none, noises.weak_white, noises.faint_white)
-    if not plain and not shot.coloured:
-        if rng.happens(0.32):
-            noises.through_filter(rng, shot)
-        elif rng.happens(0.07):
-            noises.resampled(rng, shot)
-    if not plain and rng.happens(0.5 if len(shape) == 3 else 0.22):
-        noises.uneven(rng, shot)
+    if kind not in (noises.none, noises.weak_white, noises.faint_white):
+        _transform(rng, shot)
     if len(x) == 3 and shot.recorded is None and rng.happens(0.15):
-        noises.shared(rng, shot)
+        levels.shared(rng, shot)
     _record(rng, shot)
     return shot
+
+
+def _transform(rng: Chance, shot: Shot) -> None:
+    """Each step is drawn apart from the others, so that no instrument is a case of its own."""
+    if rng.happens(0.12 if shot.follows_intensity else 0.02):
+        levels.toned(rng, shot)
+    elif not shot.follows_intensity and rng.happens(0.14):
+        levels.curved(rng, shot)
+    if rng.happens(0.1 if shot.coloured else 0.42):
+        spectra.through_filter(rng, shot)
+    if rng.happens(0.06 if shot.coloured else 0.15):
+        spectra.resampled(rng, shot)
+    if rng.happens(0.5 if len(shot.clean) > 3 else 0.17):
+        levels.uneven(rng, shot)
+    if rng.happens(0.1 if shot.clean.shape[1] > 1 else 0.03):
+        levels.outlined(rng, shot)
 
 
 def _record(rng: Chance, shot: Shot) -> None:
@@ -53,7 +75,7 @@ def _record(rng: Chance, shot: Shot) -> None:
         recording.contaminate(rng, shot)
     elif rng.happens(0.03):
         recording.spike(rng, shot)
-    if rng.happens(0.06):
+    if rng.happens(0.08):
         recording.pad(rng, shot)
     elif rng.happens(0.05):
         recording.lose(rng, shot)

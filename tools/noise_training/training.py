@@ -1,83 +1,81 @@
 """Fit one network to the examples for signals, or for images."""
 
-import multiprocessing
-import time
-from multiprocessing.synchronize import Barrier
+import functools
+from collections.abc import Iterator
 
+import jax
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
+from pocs_fast._kernels import block_statistics
+from pocs_fast.noise._blocks import EDGES
+
+from . import network, optimiser
 from .chance import Array, Chance, Shape
 from .examples import Example
 from .loss import losses
-from .network import Network
-from .optimiser import Muon
 
-#: Each worker takes the gradient of a batch of its own, and updates its share of the layers.
-WORKERS = 2
-_BATCH = 32
-_RATE = 4e-3
+# A batch has about this many blocks, and between these numbers of frames.
+_BLOCKS, _FRAMES = 3000, (20, 48)
+_RATE = 5e-3
 _WARM_UP = 200
 # This share of the examples is only watched.
 _HELD_OUT = 0.01
-_REPORTS = 10
+# The statistics of a block's shape are shifted, alike in all blocks of a frame, with up to this deviation.
+# A real instrument's differ from the simulator's in many small ways, and none of those may decide.
+_SHIFT = 0.12
 
 
-def train(axes: int, examples: dict[Shape, Example], steps: int, seed: int) -> list[Array]:
-    """The weights after so many steps."""
-    torch.set_num_threads(1)
-    torch.manual_seed(seed)
-    network = Network(axes, next(iter(examples.values())).statistics.shape[-1]).share_memory()
-    gradients = torch.zeros(WORKERS, len(parameters_to_vector(network.parameters()))).share_memory_()
-    context = multiprocessing.get_context("fork")  # the workers share the examples
-    shared = network, gradients, context.Barrier(WORKERS, timeout=600), examples, steps, seed
-    workers = [context.Process(target=_work, args=(rank, *shared)) for rank in range(WORKERS)]
-    for worker in workers:
-        worker.start()
-    for worker in workers:
-        worker.join()
-        if worker.exitcode:
-            raise RuntimeError(f"a training worker ended with code {worker.exitcode}")
-    return network.arrays()
+@functools.partial(jax.jit, static_argnums=1)
+def gradients(layers: network.Layers, shape: Shape, batch: Example) -> tuple[network.Layers, jax.Array]:
+    """The gradient of a batch's mean loss, and that loss."""
+    batch = Example(*(part.astype("f") for part in batch))
+    loss, slopes = jax.value_and_grad(lambda at: sum(losses(at, shape, batch).values()).mean())(layers)
+    return slopes, loss
 
 
-def _tensors(examples: Example, chosen: Array | slice) -> list[Tensor]:
-    return [torch.from_numpy(part[chosen]).float() for part in examples]
+def _augmented(rng: Chance, axes: int, shape: Shape, batch: Example) -> Example:
+    """With shifted statistics, and half the time with rows and columns exchanged."""
+    side = len(EDGES[axes]) - 1
+    statistics, first = batch.statistics.astype("f"), side**axes + block_statistics.BROAD_ROWS
+    sizes = _SHIFT * rng.random((len(statistics), 1, 1)) ** 2
+    shifts = sizes * rng.white((len(statistics), 1, block_statistics.SHAPE_ROWS))
+    statistics[..., first : first + block_statistics.SHAPE_ROWS] += shifts.astype("f")
+    if shape[-1] != shape[-2] or rng.happens(0.5):
+        return batch._replace(statistics=statistics)
+    order = np.arange(side**2).reshape(side, side).T.ravel()
+    statistics[..., : side**2] = statistics[..., order]
+    return batch._replace(
+        statistics=statistics, scene=batch.scene[..., order], spectrum=batch.spectrum[:, order]
+    )
 
 
-def _work(
-    rank: int,
-    network: Network,
-    gradients: Tensor,
-    barrier: Barrier,
-    examples: dict[Shape, Example],
-    steps: int,
-    seed: int,
-) -> None:
-    torch.set_flush_denormal(True)
-    together, own, start = Chance(seed), Chance(seed, rank + 1), time.perf_counter()
+def train(
+    axes: int, examples: dict[Shape, Example], steps: int, seed: int, reports: int
+) -> Iterator[tuple[list[Array], float]]:
+    """The weights and their loss on held-out examples, at so many even stages. The last is the result."""
+    rng = Chance(seed)
+    state = optimiser.State.of(network.initial(rng, axes, next(iter(examples.values())).statistics.shape[-1]))
     counts = {shape: len(some.places) for shape, some in examples.items()}
-    held = {shape: int(np.ceil(_HELD_OUT * count)) for shape, count in counts.items()}
-    parameters = list(network.parameters())
-    optimiser = Muon(one for layer in network.layers[rank::WORKERS] for one in layer.parameters())
+    sizes = {
+        shape: int(np.clip(_BLOCKS // some.places.shape[1], *_FRAMES)) for shape, some in examples.items()
+    }
+    held = {shape: int(np.ceil(_HELD_OUT * counts[shape] / size)) * size for shape, size in sizes.items()}
+
+    def frames(shape: Shape, chosen: Array) -> Example:
+        return Example(*(part[chosen] for part in examples[shape]))
+
+    def held_out_loss(shape: Shape) -> float:
+        batches = (frames(shape, chosen) for chosen in np.arange(held[shape]).reshape(-1, sizes[shape]))
+        cast = (batch._replace(statistics=batch.statistics.astype("f")) for batch in batches)
+        return float(np.nanmean([gradients(state.layers, shape, batch)[1] for batch in cast]))
+
     for step in range(1, steps + 1):
-        shape = together.pick(counts)
-        terms = losses(
-            network, shape, _tensors(examples[shape], own.integers(held[shape], counts[shape], _BATCH))
+        shape = rng.pick(counts)
+        batch = _augmented(
+            rng, axes, shape, frames(shape, rng.integers(held[shape], counts[shape], sizes[shape]))
         )
-        gradient = parameters_to_vector(torch.autograd.grad(sum(terms.values()).mean(), parameters))
-        gradients[rank] = (gradient / gradient.norm().clamp(min=1)).nan_to_num(0, 0, 0)
-        barrier.wait()
-        for one, part in zip(
-            parameters, gradients.mean(0).split([one.numel() for one in parameters]), strict=True
-        ):
-            one.grad = part.view_as(one)
-        optimiser.step(_RATE * min(step / _WARM_UP, 1.01 - step / steps))
-        barrier.wait()
-        if not rank and step % max(steps // _REPORTS, 1) == 0:
-            with torch.no_grad():
-                seen = [losses(network, one, _tensors(examples[one], slice(n))) for one, n in held.items()]
-            means = (f"{name} {torch.cat([one[name] for one in seen]).mean():.3f}" for name in terms)
-            print(f"step {step}, {time.perf_counter() - start:.0f} s:", ", ".join(means), flush=True)
+        rate = _RATE * min(step / _WARM_UP, 1.01 - step / steps)
+        state = optimiser.step(state, gradients(state.layers, shape, batch)[0], rate)
+        if step * reports % steps < reports:
+            loss = np.average([held_out_loss(one) for one in counts], weights=list(counts.values()))
+            yield network.arrays(state.layers), float(loss)
