@@ -27,6 +27,7 @@ NAMES = [
     "noise_quality",
     "instrument_quality",
     "seeds",
+    "doubt",
     "nonlocal_quality",
     "sensing_quality",
     "deconvolve_quality",

@@ -56,9 +56,11 @@ class Pair(NamedTuple):
         before, after = (np.mean((x - self.reference)[self.scored] ** 2) for x in (self.noisy, result))
         return float(10 * np.log10((before - self.own_variance) / (after - self.own_variance)))
 
-    def denoised(self, turn=lambda x: x, back=lambda x: x):
+    def denoised(self, turn=lambda x: x, back=lambda x: x, **options):
         x = turn(self.noisy)
-        return back(pf.denoise(x, channel_axis=self.channel_axis, mask=x > 0 if self.masked else None))
+        return back(
+            pf.denoise(x, channel_axis=self.channel_axis, mask=x > 0 if self.masked else None, **options)
+        )
 
     def tuned(self):
         x = self.noisy.astype(np.float32)

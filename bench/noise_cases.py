@@ -259,10 +259,25 @@ def halved_stars():
     return float(np.mean((pf.denoise(x) - sky)[peaks] < (x - sky)[peaks] / 2))
 
 
+def kept_flux(rng, **options):
+    """The share of faint spots' flux that stays within three pixels of them."""
+    points = np.zeros((256, 256))
+    points[16::32, 16::32] = 1
+    spots, near = ndimage.gaussian_filter(points, 1.3), ndimage.distance_transform_edt(points == 0) <= 3
+    spots *= 5 / spots.max()
+    result = pf.denoise(rng.poisson(5 + spots), **options)
+    return float(np.sum(result[near] - np.median(result)) / spots[near].sum())
+
+
 if __name__ == "__main__":
     heading("cases with known answers: the worst of five seeds")
     for name, case in CASES.items():
         for rows in zip(*(case(np.random.default_rng(seed)) for seed in range(5)), strict=True):
             values = [value for _, value, _ in rows]
             report(f"{name}: {rows[0][0]}", max(values), most=rows[0][2], note=f"mean {np.mean(values):.2f}")
+    for refine in (False, "nonlocal"):
+        kept = [100 * kept_flux(np.random.default_rng(seed), refine=refine) for seed in range(5)]
+        report(
+            f"faint spots' flux that is kept, refine={refine}", min(kept), "%", note=f"to {max(kept):.0f}%"
+        )
     report("2MASS: sources that lose half their peak", 100 * halved_stars(), "%", most=2)

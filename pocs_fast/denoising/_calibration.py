@@ -169,20 +169,26 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
     )
     recipe = Recipe(layout, described, tuple(stages), options.frame_axes, bounds=options.bounds)
     history = functools.partial(_history, optima, sample.patches, noise.sigma)
-    problems = _problems(stated, checked, all(converged), max(map(len, strengths)))
-    asked_for_none = stated is options.noise and not (stated.sigma or stated.gain)
-    idle = not (any(smoothing.strengths) or refine or Repair in map(type, stages))
-    if not (problems or asked_for_none) and (
-        idle or (stated is not options.noise and _is_rounding(channels))
-    ):
-        problems.append(_unchanged(stated, idle, options))
+    unchanged = None
+    if not (any(smoothing.strengths) or refine or Repair in map(type, stages)):
+        unchanged = _unchanged(stated, options)
+    elif stated is not options.noise and all(map(_is_rounding, channels)):
+        unchanged = "nearly unchanged: no noise was found but their rounding"
+    problems = _problems(stated, checked, all(converged), max(map(len, strengths)), unchanged, options)
     if stated is options.noise and not _follows_a_map(smoothing) and any(map(_varies_widely, channels)):
         evenly = "the stated noise varies with position, but this cost and method smooth evenly"
         problems.append(UserWarning(f'{evenly}; "tv" follows it, and so do the steps of "fv"'))
     return Calibration(recipe, all(converged), history, problems)
 
 
-def _problems(noise: Noise, checked: Checked, converged: bool, steps: int) -> list[Warning]:
+def _problems(
+    noise: Noise,
+    checked: Checked,
+    converged: bool,
+    steps: int,
+    unchanged: str | None,
+    options: DenoiseOptions,
+) -> list[Warning]:
     """What the caller should hear of."""
     problems: list[Warning] = []
     notes = [note for one in noise.channels for note in one.kept] if noise.channels else noise.kept
@@ -200,6 +206,9 @@ def _problems(noise: Noise, checked: Checked, converged: bool, steps: int) -> li
     if (checked.idle or grain) and converged:
         advice = "Try another cost, or state the noise"
         problems.append(UserWarning(f"noise is evident, but almost none is removed: {noise}. {advice}"))
+    elif unchanged:
+        advice = 'pass noise="white" or sigma' if options.noise is None else "state a larger sigma"
+        problems.append(UserWarning(f"the data are returned {unchanged}. If they are noisy, {advice}"))
     elif _estimate.UNSURE in notes:
         advice = (
             'If the result still looks noisy, pass noise="white", which takes more of the grain for noise'
@@ -208,18 +217,15 @@ def _problems(noise: Noise, checked: Checked, converged: bool, steps: int) -> li
     return problems
 
 
-def _is_rounding(channels: Sequence[Noise]) -> bool:
-    return all(
-        one.sigma <= _ROUNDING * one.step and not (_terms.photon(one) or one.outliers) for one in channels
-    )
+def _is_rounding(noise: Noise) -> bool:
+    return noise.sigma <= _ROUNDING * noise.step and not (_terms.photon(noise) or noise.outliers)
 
 
-def _unchanged(noise: Noise, idle: bool, options: DenoiseOptions) -> Warning:
-    """What is said if nothing is done, or if no more than the rounding is smoothed."""
-    why = f"no smoothing lowers the estimated error ({noise})" if noise.sigma else "no noise was found"
-    what = f"unchanged: {why}" if idle else "nearly unchanged: no noise was found but their rounding"
-    advice = 'pass noise="white" or sigma' if options.noise is None else "state a larger sigma"
-    return UserWarning(f"the data are returned {what}. If they are noisy, {advice}")
+def _unchanged(noise: Noise, options: DenoiseOptions) -> str | None:
+    """Why nothing is done, unless the caller has stated that there is no noise."""
+    if noise.sigma or noise.gain:
+        return f"unchanged: no smoothing lowers the estimated error ({noise})"
+    return None if noise is options.noise else "unchanged: no noise was found"
 
 
 def _leaves_a_tail(channels: Sequence[Noise], patches: Array) -> bool:

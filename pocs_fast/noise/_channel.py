@@ -17,7 +17,7 @@ from ._sample import Sample
 
 # Data count as free of noise only at these log odds: a little smoothing of clean data costs next to nothing.
 _SURELY_CLEAN = -2.0
-# A curve or a level that moves the variance by less than this, as a root mean square share, is left out.
+# A term that moves the variance by less than this, as a root mean square share, is left out.
 _NEGLIGIBLE = 0.04
 # Up to this share, a curve matters less than heavy tails do.
 _SLIGHT = 0.3
@@ -180,7 +180,10 @@ class Judgement(NamedTuple):
     @property
     def colour(self) -> float:
         """How far the noise's spectrum has faded in."""
-        return 0.0 if self.channel.strung else presence(self.verdicts.coloured)
+        share = 0.0 if self.channel.strung else presence(self.verdicts.coloured)
+        if 0 < share < 1 and share * max(one.spectrum[1:].std() for one in self.readings) < _NEGLIGIBLE:
+            return 0.0
+        return share
 
     def spectrum(self) -> Array | None:
         """The power in equal bins along each spatial axis; None if it is white."""
@@ -229,6 +232,8 @@ def _curve(channel: Channel, sigma: float, facts: Array, fitted: Fitted) -> dict
         at, least = _PARABOLA_KNOTS, float(fitted.factors[0][facts[2] > 0].min()) / 4
         table = np.maximum(np.square(np.maximum(start + rise * at, 0)), least)
     elif slope > 0 and line < _STRAIGHT:
+        if slope * facts[0].compress(facts[2]).std() < _NEGLIGIBLE:
+            return {}
         level = channel.low + channel.span * (1 - intercept) / slope
         return {"gain": sigma * (sigma / channel.span) * slope, "level": level}
     else:

@@ -20,8 +20,10 @@ _LARGE_IMPULSE = 0.15
 # Impulses have fixed values if this share of the large ones agree.
 _AGREEING = 0.8
 _FEWEST_IMPULSES = 3
-# Around peaks, unlike within an object in empty space, at least this share of neighbours are equal.
-_BETWEEN_PEAKS = 0.35
+# An object in empty space fills some blocks, so that under this share of their neighbours are equal.
+_FEW_EQUAL = 0.1
+# Peaks fill at most this share of the blocks that they touch.
+_MOST_FILLED = 0.1
 # A block is grainy if less than this share of its neighbours are equal.
 _MOST_EQUAL = 0.5
 
@@ -38,7 +40,8 @@ def rounding(channel: Channel, step: float) -> float:
 def on_empty_baseline(channel: Channel) -> bool:
     """Whether most samples are exactly the lowest or the highest, even near those that are not."""
     blocks = channel.views[0]
-    if blocks.equal_neighbours.dot(blocks.facts[2]) < _BETWEEN_PEAKS * blocks.facts[2].sum():
+    filled = (blocks.equal_neighbours < _FEW_EQUAL).dot(blocks.facts[2])
+    if filled > _MOST_FILLED * blocks.facts[2].sum():
         return False
     return any(
         2 * np.count_nonzero(channel.patches == end) > channel.patches.size

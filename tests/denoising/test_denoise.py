@@ -70,11 +70,11 @@ def test_float32_works_where_its_squares_do_not(a):
     assert pf.snr(CLEAN, result) == pytest.approx(pf.snr(CLEAN, pf.denoise(NOISY)), abs=0.05)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("sigma", [None, 1.0])
 @pytest.mark.parametrize("x", [np.full((40, 50), 7.0), np.zeros((9, 9, 9)), [3.0], [[3.0]], 3.0, np.ones(99)])
 def test_nothing_to_do(x, sigma):
-    np.testing.assert_array_equal(pf.denoise(x, sigma=sigma), np.asarray(x), strict=True)
+    with pytest.warns(UserWarning, match="returned unchanged"):
+        np.testing.assert_array_equal(pf.denoise(x, sigma=sigma), np.asarray(x), strict=True)
 
 
 @pytest.mark.parametrize("x", [noisy(np.tile(STAIRS, 60), 9), noisy(camera(), 20), noisy(balls(70), 20)])

@@ -6,7 +6,7 @@ import pytest
 import pocs_fast as pf
 from bench.data import camera_pairs, noisy, pictures
 from bench.denoise_quality import microscopy, psnr, table_1, table_2, table_3, tuned_tv
-from bench.noise_quality import harmed_tiles
+from bench.noise_quality import MOST_HARMED, harmed_tiles
 from tests.support import needs_data
 
 pytestmark = needs_data
@@ -61,7 +61,8 @@ def test_real_cameras(name, least):
 
 
 def test_few_tiles_are_harmed():
-    assert np.mean([harmed_tiles(3), harmed_tiles(10)]) < 0.03
+    for sigma, most in MOST_HARMED.items():
+        assert 100 * harmed_tiles(sigma).mean() <= most
 
 
 def test_clean_images_are_not_harmed():

@@ -1,4 +1,4 @@
-"""Real instruments, and known answers on a real photograph. The estimator was trained on none of them."""
+"""Real instruments, and known answers on a real photograph. They guided the training, as its validation."""
 
 import json
 
@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 import pocs_fast as pf
-from bench.data import pictures
-from bench.denoise_quality import tuned_tv
+from bench.data import camera_pairs, folder, pictures
+from bench.denoise_quality import psnr, tuned_tv
 from bench.instrument_quality import INSTRUMENTS, Pair, scores
 from pocs_fast.cli import main
 from tests.support import needs_data
@@ -21,6 +21,7 @@ def test_an_instrument_is_denoised_about_as_well_as_by_tuned_tv_in_any_pose(inst
     names, least = INSTRUMENTS[instrument]
     ours, tuned, moved = np.transpose([figures for _, *figures in scores(names)])
     assert ours.min() > 0
+    assert (ours - tuned).min() >= -3
     assert moved.max() <= 0.2
     if least is not None:
         assert np.mean(ours - tuned) >= least
@@ -33,6 +34,45 @@ def test_an_instrument_is_denoised_about_as_well_as_by_tuned_tv_in_any_pose(inst
 def test_hard_files(name, least):
     pair = Pair.load(name)
     assert pair.gain(pair.denoised()) >= least
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("sar_1", 1.5), ("sar_2", 1.5), ("ultrasound_2", 1), ("asl_4", 1.5), ("afm_3", 0.5)]
+)
+def test_files_that_look_like_texture(name, most):
+    pair = Pair.load(name)
+    assert pair.gain(pair.denoised()) >= pair.gain(pair.tuned()) - most
+
+
+@pytest.mark.parametrize("noise", [None, "white"])
+@pytest.mark.parametrize("name", ["calcium_1", "calcium_4"])
+def test_two_photon_frames(name, noise):
+    pair = Pair.load(name)
+    assert pair.gain(pf.denoise(pair.noisy, noise=noise)) >= 12
+
+
+@pytest.mark.parametrize("cut", [0, 2, 5, slice(None)], ids=str)
+def test_a_head_in_air_has_its_own_noise(cut):
+    with np.load(folder("instruments") / "head_ct.npz") as file:
+        x = file["hounsfield"][cut]
+    result, info = pf.denoise(x, full_output=True)
+    brain = ndimage.binary_erosion((x > 0) & (x < 80), np.ones((9, 9)), axes=(-2, -1))
+    assert np.median(info.noise.deviation(x)[brain]) == pytest.approx(3.5, rel=0.3)
+    assert np.std((x - result)[brain]) > 1.5
+
+
+def test_a_crop_by_one_row_changes_little():
+    for _, clean, x in camera_pairs("cc"):
+        whole, cropped = pf.denoise(x, channel_axis=-1)[1:], pf.denoise(x[1:], channel_axis=-1)
+        assert psnr(clean[1:], whole) == pytest.approx(psnr(clean[1:], cropped), abs=0.5)
+
+
+@pytest.mark.parametrize("name", ["calcium_1", "sar_1", "afm_3", "ultrasound_2", "asl_4"])
+def test_the_command_does_as_well_as_the_call(name, tmp_path):
+    pair = Pair.load(name)
+    np.save(source := tmp_path / "in.npy", pair.noisy)
+    assert main(["denoise", str(source), "-o", str(target := tmp_path / "out.npy")]) == 0
+    assert pair.gain(np.load(target)) > pair.gain(pair.denoised()) - 0.4
 
 
 def test_a_skewed_sensors_sigma_is_a_measurement():

@@ -35,9 +35,9 @@ SHAPES: dict[int, dict[Shape, int]] = {
         (20, 20): 3,
         (40, 48): 8,
         (72, 72): 16,
-        (128, 128): 48,
+        (128, 128): 44,
         (256, 256): 20,
-        (48, 48, 48): 3,
+        (48, 48, 48): 6,
     },
 }
 # A term counts as present if it moves the log variance by this much, as a root mean square.

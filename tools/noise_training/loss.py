@@ -121,7 +121,7 @@ def losses(layers: Layers, shape: Shape, batch: Example) -> dict[str, Tensor]:
         "sigma": 0.9 * jnp.arcsinh(error / 0.15),
         "spectrum": bands @ (shares**0.25 / (shares**0.25).sum()),
         "terms": 0.7 * (jnp.arcsinh(terms / 0.3) * counts).sum(-1),
-        "verdicts": 0.6 * (softplus(odds) - odds * truths[:, :_FLAGS]).sum(-1),
+        "verdicts": 0.9 * (softplus(odds) - odds * truths[:, :_FLAGS]).sum(-1),
         "sizes": sizes @ np.float32([0.4, 0.4, 1.5]),
         # Laplace's likelihood for the error, and least squares for the shortfall.
         "uncertainties": 0.1 * (said_error + (stop_gradient(error) + 0.005) / jnp.exp(said_error))

@@ -15,7 +15,7 @@ Noise: TypeAlias = Callable[[Chance, Array], Shot]
 
 def deviation(rng: Chance, x: Array) -> float:
     """From 60 dB below the scene's contrast to 32 dB above it. Strong noise is the most frequent."""
-    low, high = rng.pick({(0.001, 0.02): 10, (0.02, 0.3): 30, (0.3, 1.5): 34, (1.5, 5.6): 20, (5.6, 40): 6})
+    low, high = rng.pick({(0.001, 0.02): 10, (0.02, 0.3): 37, (0.3, 1.5): 31, (1.5, 5.6): 17, (5.6, 40): 5})
     return rng.between(low, high) * (float(x.std(axis=(1, 2)).mean()) + 1e-4)
 
 

@@ -333,7 +333,7 @@ def raster(rng: Chance, shape: Shape, library: Library) -> Array:
 #: How often each kind is drawn.
 IMAGES: dict[Scene, float] = {
     photograph: 27,
-    texture: 8,
+    texture: 10,
     rough_photograph: 6,
     clouds: 8,
     pattern: 1,
@@ -341,7 +341,7 @@ IMAGES: dict[Scene, float] = {
     weave: 2,
     fibres: 2,
     terrain: 2,
-    grain: 1.3,
+    grain: 2.5,
     graphics: 5,
     steps: 6,
     cells: 7,

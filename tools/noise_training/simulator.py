@@ -6,6 +6,15 @@ from .chance import Chance, Shape
 from .photographs import Library
 from .shot import Shot
 
+# In these, what is rougher within an outline than around it is a texture, unless the noise is very strong.
+_PICTURES = (
+    scenes.photograph,
+    scenes.texture,
+    scenes.rough_photograph,
+    scenes.fibres,
+    scenes.weave,
+    scenes.graphics,
+)
 _HARDLY_ANY = {noises.weak_white: 2, noises.faint_white: 1, noises.none: 1.0}
 # Some scenes are seen, in this share of their shots, with noise of these kinds.
 _AFFINITIES: dict[scenes.Scene | None, tuple[float, dict[noises.Noise, float]]] = {
@@ -13,7 +22,7 @@ _AFFINITIES: dict[scenes.Scene | None, tuple[float, dict[noises.Noise, float]]] 
     scenes.lone_peaks: (0.7, {noises.photons: 6, noises.none: 1}),
     scenes.surfaces: (0.4, {noises.triangulated: 1}),
     scenes.layers: (0.6, {noises.log_magnitude: 5, noises.log_speckle: 1}),
-    scenes.clouds: (0.5, {noises.strong_white: 1}),
+    scenes.clouds: (0.65, {noises.strong_white: 1}),
     # Other noise could not be told from these.
     scenes.dots: (1, _HARDLY_ANY),
     scenes.grain: (1, _HARDLY_ANY),
@@ -39,14 +48,14 @@ def simulate(rng: Chance, shape: Shape, library: Library) -> Shot:
     shot = kind(rng, x)
     shot.grain, shot.spikes = scene is scenes.grain, scene is scenes.dots
     if kind not in (noises.none, noises.weak_white, noises.faint_white):
-        _transform(rng, shot)
+        _transform(rng, shot, scene in _PICTURES and shot.noise.std() < shot.clean.std())
     if len(x) == 3 and shot.recorded is None and rng.happens(0.15):
         levels.shared(rng, shot)
     _record(rng, shot)
     return shot
 
 
-def _transform(rng: Chance, shot: Shot) -> None:
+def _transform(rng: Chance, shot: Shot, picture: bool) -> None:
     """Each step is drawn apart from the others, so that no instrument is a case of its own."""
     if rng.happens(0.12 if shot.follows_intensity else 0.02):
         levels.toned(rng, shot)
@@ -56,9 +65,9 @@ def _transform(rng: Chance, shot: Shot) -> None:
         spectra.through_filter(rng, shot)
     if rng.happens(0.06 if shot.coloured else 0.15):
         spectra.resampled(rng, shot)
-    if rng.happens(0.5 if len(shot.clean) > 3 else 0.17):
+    if rng.happens(0.5 if len(shot.clean) > 3 else 0.22):
         levels.uneven(rng, shot)
-    if rng.happens(0.1 if shot.clean.shape[1] > 1 else 0.03):
+    if not picture and rng.happens(0.12 if shot.clean.shape[1] > 1 else 0.03):
         levels.outlined(rng, shot)
 
 
