@@ -206,7 +206,7 @@ def _problems(
     if (checked.idle or grain) and converged:
         advice = "Try another cost, or state the noise"
         problems.append(UserWarning(f"noise is evident, but almost none is removed: {noise}. {advice}"))
-    elif unchanged:
+    elif unchanged and not checked.fault:
         advice = 'pass noise="white" or sigma' if options.noise is None else "state a larger sigma"
         problems.append(UserWarning(f"the data are returned {unchanged}. If they are noisy, {advice}"))
     elif _estimate.UNSURE in notes:

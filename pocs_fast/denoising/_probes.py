@@ -25,12 +25,16 @@ _EPSILON = 0.1
 _LARGEST_EPSILON = 0.3
 # A smaller skewness changes the risk by less than its estimate's own error, and is left out of a probe.
 _LEAST_SKEW = 0.1
-# A variance that follows the intensity is known only roughly, and too low a guess costs more than too
-# high a one: the search stops far too soon. So it assumes this much more deviation,
+# Noise is strong if sigma is this share of the data's deviation or more, and otherwise is partly faint.
+_STRONG = 0.6
+# Skewed noise is known only roughly. If it is strong, too low a guess costs more than too high a one: the
+# search stops far too soon. So it assumes this much more deviation.
 _MARGIN = 0.05
-# or less if sigma is under this share of the data's, where there is more to lose than to gain.
-_STRONG = 0.4
-# That share is found from about this many samples.
+# The tails of faint noise hide among the scene's detail, and are probed by jumps of this share of their size,
+_FAINT_JUMPS = 0.4
+# unless those are this many deviations, and so stand out.
+_CLEAR_JUMP = 3.5
+# The data's deviation is found from about this many samples.
 _GLIMPSE = 4096
 # The phases of patterns up to this size are kept for later calls.
 _MOST_KEPT = 1 << 15
@@ -135,6 +139,9 @@ class Prober:
         if not count:
             return Probed(data, probes, noise.sigma)
         terms: dict[str, Any] = {"noise_map": noise_map}
+        strong = 0.0  # for skewed noise alone
+        if self._by_photons[index] or self._by_jumps[index]:
+            strong = min(noise.sigma / (_STRONG * _spread(self._orientation.posed(data)) or 1), 1) ** 2
         if self._shares is not None:
             terms["shares"] = self._shares[index]
         if self._events is not None and abs(self._by_photons[index]) >= _LEAST_SKEW:
@@ -143,7 +150,8 @@ class Prober:
                 (perturbed_maps := np.empty_like(probes)),
             )
         if abs(self._by_jumps[index]) >= _LEAST_SKEW:
-            terms["skew"] = self._by_jumps[index]
+            seen = max(strong, min(abs(self._by_jumps[index]) / _CLEAR_JUMP, 1) ** 3)
+            terms["skew"] = self._by_jumps[index] * (_FAINT_JUMPS + (1 - _FAINT_JUMPS) * seen)
         if (power := _terms.power(noise)).size > 1 and (axes := _power.coloured_axes(data.shape, power)):
             if "events" in terms or "skew" in terms:
                 terms["colour"] = lambda: np.copyto(probes, _power.colour(probes, power))
@@ -158,10 +166,7 @@ class Prober:
         if self._valid is not None:  # a filled-in sample has the noise of those it was filled from
             probes = np.array([_masks.fill(probe, self._valid[index], self._threads) for probe in probes])
             size *= _normalise(probes)
-        sigma = noise.sigma * size
-        if self._by_photons[index] or self._by_jumps[index]:
-            spread = _spread(self._orientation.posed(data))
-            sigma *= 1 + _MARGIN * min(sigma / (_STRONG * spread or 1), 1) ** 2
+        sigma = noise.sigma * size * (1 + _MARGIN * strong)
         return Probed(data, probes, sigma, skew, pooled, epsilon, noise_map, mean, perturbed_maps)
 
 

@@ -12,7 +12,7 @@ from .._core.types import Array, Shape
 from .._stages.unbias import magnitude
 from . import _blocks, _network
 from ._blocks import EDGES, KNOTS, Blocks
-from ._network import FADE, Fitted, Judged, Reading, Verdicts, penalty, presence
+from ._network import ONSETS, Fitted, Judged, Reading, Verdicts, penalty, presence
 from ._sample import Sample
 
 # Data count as free of noise only at these log odds: a little smoothing of clean data costs next to nothing.
@@ -107,8 +107,11 @@ class Judgement(NamedTuple):
         mean = Verdicts(*np.average(table, 0, precisions).tolist())
         # A correlation along one axis, or layers of different brightness, can hide from a view. So for these
         # terms the views' evidence adds up, and none speaks against.
-        evidence = Verdicts(*(FADE[0] + np.maximum(np.subtract(table, FADE[0]), 0).sum(axis=0)).tolist())
-        verdicts = mean._replace(coloured=evidence.coloured, curve=evidence.curve)
+        evidence = {
+            term: ONSETS[term] + sum(max(getattr(one, term) - ONSETS[term], 0) for one in table)
+            for term in ("coloured", "curve")
+        }
+        verdicts = mean._replace(**evidence)
         return cls(channel, readings, (precisions / precisions.sum()).tolist(), verdicts)
 
     def terms(
@@ -129,8 +132,8 @@ class Judgement(NamedTuple):
         if verdicts.noisy < _SURELY_CLEAN:
             return terms
         blocks = self._blocks(0.0 if white else self.colour)
-        curve = penalty(verdicts.curve_penalty, presence(verdicts.curve) * (curved and not even))
-        level = penalty(verdicts.level_penalty, presence(verdicts.level) * (not (even or channel.strung)))
+        curve = penalty(verdicts.curve_penalty, presence(verdicts, "curve") * (curved and not even))
+        level = penalty(verdicts.level_penalty, presence(verdicts, "level") * (not (even or channel.strung)))
         fitted = _network.fit(blocks, curve, level)
         has_level = level < math.inf and fitted.factors[1].std() > _NEGLIGIBLE * fitted.factors[1].mean()
         if rician:
@@ -156,7 +159,9 @@ class Judgement(NamedTuple):
             curve_terms = _curve(channel, sigma, blocks.facts, fitted)
             # A curve implies tails of its own. A doubtful or a slight one must not displace heavier ones.
             implied = 2 * (curve_terms.get("gain", 0.0) / sigma) ** 2
-            if verdicts.curve >= FADE[1] and (effect > _SLIGHT or kurtosis < implied + _LEAST_KURTOSIS):
+            if presence(verdicts, "curve") == 1 and (
+                effect > _SLIGHT or kurtosis < implied + _LEAST_KURTOSIS
+            ):
                 return terms | curve_terms
         return terms | ({"kurtosis": kurtosis} if kurtosis > _LEAST_KURTOSIS else curve_terms)
 
@@ -180,7 +185,7 @@ class Judgement(NamedTuple):
     @property
     def colour(self) -> float:
         """How far the noise's spectrum has faded in."""
-        share = 0.0 if self.channel.strung else presence(self.verdicts.coloured)
+        share = 0.0 if self.channel.strung else presence(self.verdicts, "coloured")
         if 0 < share < 1 and share * max(one.spectrum[1:].std() for one in self.readings) < _NEGLIGIBLE:
             return 0.0
         return share

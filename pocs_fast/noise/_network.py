@@ -16,8 +16,10 @@ WEIGHTS = Path(__file__).with_name("weights.npz")
 USUAL_PENALTY = 3.0
 #: and is cut off at plus or minus this.
 PENALTY_RANGE = 9.0
-#: A spectrum, a curve or a level fades in as the log odds that it is there rise between these two.
-FADE = (-1.5, 0.5)
+#: A spectrum, a curve and a level each fade in over this much of the log odds that they are there,
+FADE = 2.0
+#: from these on. A false level costs the most, as it smooths a whole region's texture.
+ONSETS = {"coloured": -1.5, "curve": -1.5, "level": -0.5}
 #: Half way there, a curve or a level has this much more penalty, which about halves its slope.
 FADING_PENALTY = 40.0
 # Sloping costs this much beside bending, and only keeps a term flat where no block says otherwise.
@@ -70,9 +72,10 @@ class Reading(NamedTuple):
         return self._replace(spectrum=spectrum - norm, raised=share * self.raised - norm)
 
 
-def presence(log_odds: float) -> float:
-    """How far a term with this verdict has faded in, from 0 to 1."""
-    return min(max((log_odds - FADE[0]) / (FADE[1] - FADE[0]), 0.0), 1.0)
+def presence(verdicts: Verdicts, term: str) -> float:
+    """How far a term has faded in, from 0 to 1."""
+    log_odds: float = getattr(verdicts, term)
+    return min(max((log_odds - ONSETS[term]) / FADE, 0.0), 1.0)
 
 
 def penalty(verdict: float, share: float = 1.0) -> float:

@@ -18,7 +18,7 @@ from . import _power
 # Shot noise's variance never falls below this share of its overall value, whatever the line says.
 _FLOOR = 1e-3
 # Heavy tails are taken for rare jumps, of this many deviations for each unit of excess kurtosis.
-_JUMP_PER_KURTOSIS = 0.85
+_JUMP_PER_KURTOSIS = 1.25
 # Jumps of more deviations than this would be too rare in a probe to steady the risk estimate.
 _LONGEST_JUMP = 3.5
 _NO_BENDS = np.empty((0, 2))

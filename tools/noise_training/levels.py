@@ -21,7 +21,7 @@ def curved(rng: Chance, shot: Shot) -> None:
 def toned(rng: Chance, shot: Shot) -> None:
     """Scene and noise pass a detector that saturates, a logarithm or a power."""
     low, knee, power = shot.noisy.min(), rng.between(0.3, 4), rng.between(0.35, 1.6)
-    unit, toe = float(np.mean(shot.noisy - low)) + 1e-20, rng.between(0.01, 0.5)
+    unit, toe = float(np.mean(shot.noisy - low)), rng.between(0.01, 0.5)
     tone = rng.pick(
         {
             lambda x: np.tanh(x / (1 + knee)): 2,
@@ -29,7 +29,8 @@ def toned(rng: Chance, shot: Shot) -> None:
             lambda x: (x + toe / 9) ** power: 1,
         }
     )
-    through_tone(shot, lambda x: tone(np.maximum(x - low, 0) / unit))
+    if unit:
+        through_tone(shot, lambda x: tone(np.maximum(x - low, 0) / unit))
 
 
 def through_tone(shot: Shot, tone: Callable[[Array], Array]) -> None:

@@ -7,7 +7,15 @@ from jax.lax import stop_gradient
 from jax.nn import logsumexp, softplus
 
 from pocs_fast.noise._blocks import KNOTS, band_shares
-from pocs_fast.noise._network import FADE, FADING_PENALTY, PENALTY_RANGE, USUAL_PENALTY, Verdicts, roughness
+from pocs_fast.noise._network import (
+    FADE,
+    FADING_PENALTY,
+    ONSETS,
+    PENALTY_RANGE,
+    USUAL_PENALTY,
+    Verdicts,
+    roughness,
+)
 
 from .chance import Shape
 from .examples import Example, view_of
@@ -67,7 +75,7 @@ def losses(layers: Layers, shape: Shape, batch: Example) -> dict[str, Tensor]:
     said_error, said_shortfall = outputs[:, _UNCERTAINTIES], outputs[:, _UNCERTAINTIES + 1]
 
     # A term that is absent fades with its verdict, as in use. One that is there is always learnt in full.
-    faded = jnp.clip((stop_gradient(outputs[:, _TERMS]) - FADE[0]) / (FADE[1] - FADE[0]), 0, 1)
+    faded = jnp.clip((stop_gradient(outputs[:, _TERMS]) - np.float32(list(ONSETS.values()))) / FADE, 0, 1)
     faded = jnp.maximum(faded, truths[:, _TERMS])
     spectrum = spectrum * faded[:, :1]
     spectrum = spectrum - logsumexp(spectrum + np.log(shares), -1, keepdims=True)

@@ -15,6 +15,8 @@ _PICTURES = (
     scenes.weave,
     scenes.graphics,
 )
+# These are taken along beams, and so are often resampled.
+_ECHOES = noises.log_magnitude, noises.log_speckle
 _HARDLY_ANY = {noises.weak_white: 2, noises.faint_white: 1, noises.none: 1.0}
 # Some scenes are seen, in this share of their shots, with noise of these kinds.
 _AFFINITIES: dict[scenes.Scene | None, tuple[float, dict[noises.Noise, float]]] = {
@@ -48,14 +50,14 @@ def simulate(rng: Chance, shape: Shape, library: Library) -> Shot:
     shot = kind(rng, x)
     shot.grain, shot.spikes = scene is scenes.grain, scene is scenes.dots
     if kind not in (noises.none, noises.weak_white, noises.faint_white):
-        _transform(rng, shot, scene in _PICTURES and shot.noise.std() < shot.clean.std())
+        _transform(rng, shot, scene in _PICTURES and shot.noise.std() < shot.clean.std(), kind in _ECHOES)
     if len(x) == 3 and shot.recorded is None and rng.happens(0.15):
         levels.shared(rng, shot)
     _record(rng, shot)
     return shot
 
 
-def _transform(rng: Chance, shot: Shot, picture: bool) -> None:
+def _transform(rng: Chance, shot: Shot, picture: bool, scanned: bool) -> None:
     """Each step is drawn apart from the others, so that no instrument is a case of its own."""
     if rng.happens(0.12 if shot.follows_intensity else 0.02):
         levels.toned(rng, shot)
@@ -63,7 +65,7 @@ def _transform(rng: Chance, shot: Shot, picture: bool) -> None:
         levels.curved(rng, shot)
     if rng.happens(0.1 if shot.coloured else 0.42):
         spectra.through_filter(rng, shot)
-    if rng.happens(0.06 if shot.coloured else 0.15):
+    if rng.happens(0.5 if scanned else 0.06 if shot.coloured else 0.15):
         spectra.resampled(rng, shot)
     if rng.happens(0.5 if len(shot.clean) > 3 else 0.22):
         levels.uneven(rng, shot)

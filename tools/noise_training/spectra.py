@@ -140,18 +140,18 @@ def _enlarged(x: Array, axis: int, places: Array, kernel: Callable[[Array], Arra
 def _warp(rng: Chance, shape: Shape) -> Array:
     """Where each sample of a picture comes from if it is turned, or spread into a fan."""
     rows, columns = np.indices(shape, "f")
-    if rng.happens(0.4):
+    if rng.happens(0.3):
         turn = rng.normal(0, rng.pick({0.05: 2, 0.5: 1}))
         return np.stack([rows + turn * columns, columns - turn * rows]) / np.hypot(1, turn)
     rows, columns = rows + rng.between(0.05, 1) * shape[0], columns - rng.uniform(0.3, 0.7) * shape[1]
-    along, across = rng.between(0.6, 1.5), rng.between(0.4, 1.2) * rows.mean()
+    along, across = rng.between(0.6, 1.5), rng.between(0.15, 1.2) * rows.mean()
     return np.stack([along * np.hypot(rows, columns), across * (np.arctan2(columns, rows) + 2)])
 
 
 def resampled(rng: Chance, shot: Shot) -> None:
     """Enlarged, shifted by a fraction of a sample or warped, as registration, scanners and viewers do."""
     both, shape = np.stack([shot.clean, shot.noise]), shot.clean.shape[1:]
-    if shape[0] > 1 and len(shot.clean) == 1 and rng.happens(0.35):
+    if shape[0] > 1 and len(shot.clean) == 1 and rng.happens(0.45):
         places = _warp(rng, shape)
         both = np.stack([[ndimage.map_coordinates(x[0], places, order=1, mode="mirror")] for x in both])
     else:

@@ -18,10 +18,12 @@ from ...io._cf import MEANING
 from ...io._picture import Frame
 from ...io._zarr import copy_all_but_samples, warn_of_copies
 from ...io._zarr_contents import Contents, Index, Volume, contents, is_store
+from ...noise._estimate import UNSURE
 from .._messages import say
 from .._paths import OutputExistsError, check_output, naming
 from . import _pictorial, _resume
 from ._jobs import Job
+from ._report import collecting
 from ._smoothing import Settings, Summary
 
 # Long enough for a busy scheduler to answer, and short enough that a wrong address fails soon.
@@ -120,6 +122,19 @@ def _check_output(output: Path, overwrite: bool) -> None:
         check_output(output, overwrite)
 
 
+def _plan(smoothing: Settings, volume: Volume, index: Index, saved: Path) -> Any:
+    """A time point's. A doubt of a lower pyramid level is not said, as its remedy would change them all."""
+    if not volume.reduced:
+        return smoothing.for_store(volume, index, saved)
+    messages: list[str] = []
+    with collecting(messages):
+        plan = smoothing.for_store(volume, index, saved)
+    for message in messages:
+        if not message.startswith(UNSURE):
+            warnings.warn(message, stacklevel=2)
+    return plan
+
+
 def _warn_of_other_noise(volumes: list[Volume]) -> None:
     """Say where one plan, or one sigma, cannot be right for all of a store."""
     if any(volume.reduced for volume in volumes):
@@ -171,7 +186,7 @@ def _fill(draft: _resume.Draft, volumes: list[Volume], smoothing: Settings) -> S
                 smoothing.checkpoint()
                 progress.report("frame", (number := next(numbers)) + 1, None)
                 saved, journal = draft.frame(position, number)
-                plans.append(smoothing.for_store(source, index, saved))
+                plans.append(_plan(smoothing, source, index, saved))
                 first = first if first and (first.noise.sigma or volume.reduced) else plans[-1]
             try:
                 work = _store_series(
