@@ -30,9 +30,9 @@ _STRONG = 0.6
 # Skewed noise is known only roughly. If it is strong, too low a guess costs more than too high a one: the
 # search stops far too soon. So it assumes this much more deviation.
 _MARGIN = 0.05
-# The tails of faint noise hide among the scene's detail, and are probed by jumps of this share of their size,
-_FAINT_JUMPS = 0.4
-# unless those are this many deviations, and so stand out.
+# Tails of faint noise may be the scene's detail. They fade out, and this much less deviation is assumed,
+_CAUTION = 0.1
+# unless their jumps are this many deviations, and so stand out.
 _CLEAR_JUMP = 3.5
 # The data's deviation is found from about this many samples.
 _GLIMPSE = 4096
@@ -139,9 +139,11 @@ class Prober:
         if not count:
             return Probed(data, probes, noise.sigma)
         terms: dict[str, Any] = {"noise_map": noise_map}
-        strong = 0.0  # for skewed noise alone
-        if self._by_photons[index] or self._by_jumps[index]:
+        lean, jump = 1.0, self._by_jumps[index]
+        if self._by_photons[index] or jump:
             strong = min(noise.sigma / (_STRONG * _spread(self._orientation.posed(data)) or 1), 1) ** 2
+            seen = max(strong, min(abs(jump) / _CLEAR_JUMP, 1) ** 3) if jump else 1.0
+            lean, jump = 1 + _MARGIN * strong - _CAUTION * (1 - seen), seen * jump
         if self._shares is not None:
             terms["shares"] = self._shares[index]
         if self._events is not None and abs(self._by_photons[index]) >= _LEAST_SKEW:
@@ -149,9 +151,8 @@ class Prober:
                 self._events[index],
                 (perturbed_maps := np.empty_like(probes)),
             )
-        if abs(self._by_jumps[index]) >= _LEAST_SKEW:
-            seen = max(strong, min(abs(self._by_jumps[index]) / _CLEAR_JUMP, 1) ** 3)
-            terms["skew"] = self._by_jumps[index] * (_FAINT_JUMPS + (1 - _FAINT_JUMPS) * seen)
+        if abs(jump) >= _LEAST_SKEW:
+            terms["skew"] = jump
         if (power := _terms.power(noise)).size > 1 and (axes := _power.coloured_axes(data.shape, power)):
             if "events" in terms or "skew" in terms:
                 terms["colour"] = lambda: np.copyto(probes, _power.colour(probes, power))
@@ -166,7 +167,7 @@ class Prober:
         if self._valid is not None:  # a filled-in sample has the noise of those it was filled from
             probes = np.array([_masks.fill(probe, self._valid[index], self._threads) for probe in probes])
             size *= _normalise(probes)
-        sigma = noise.sigma * size * (1 + _MARGIN * strong)
+        sigma = noise.sigma * size * lean
         return Probed(data, probes, sigma, skew, pooled, epsilon, noise_map, mean, perturbed_maps)
 
 

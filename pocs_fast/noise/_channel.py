@@ -27,12 +27,16 @@ _NOTHING = 3e-4
 _LEFT_BY_CLIPPING = 0.34
 # The network is sure of its log variance if it expects an error below this.
 _SURE = 0.15
-# Beyond that, the log variance of white noise is raised by this many times the error,
-_BENEFIT = 2.0
-# but by no more than this,
-_MOST_BENEFIT = 0.7
-# and by less if it is under this share of the data's variance.
+# Beyond that, the log variance is raised by this many times the error, but by no more than the second number.
+_BENEFIT, _MOST_BENEFIT = 3.0, 1.0
+# It is raised less if the noise is under this share of the data's variance,
 _LARGE_PART = 0.15
+# and by the noise's relative power at the highest frequencies, to this exponent;
+_WHITER = 3
+# and not at all with these log odds of a curve, as no texture passes for such noise.
+_SURE_CURVE = 4.0
+# A false level smooths a whole region's texture, so in use it needs this much more in log odds.
+_WARY = 1.5
 # A curve is shot noise's line if it is this near to one, as a root mean square share.
 _STRAIGHT = 0.15
 # It is speckle's parabola if that misses by less than this share of what the line does.
@@ -127,7 +131,7 @@ class Judgement(NamedTuple):
 
         It is fitted as if it had no spectrum if `white`, and neither curve nor level if `even`.
         """
-        channel, verdicts = self.channel, self.verdicts
+        channel, verdicts = self.channel, self.verdicts._replace(level=self.verdicts.level - _WARY)
         terms: dict[str, Any] = {"sigma": 0.0, "rician": rician}
         if verdicts.noisy < _SURELY_CLEAN:
             return terms
@@ -179,8 +183,9 @@ class Judgement(NamedTuple):
         if not (doubt := self.doubt):
             return 1.0
         large = min(variance / self.channel.views[0].spread / _LARGE_PART, 1.0)
-        white = math.exp(2 * min(0.0, *(one.faded(self.colour).spectrum[-1] for one in self.readings)))
-        return math.exp(min(_BENEFIT * doubt * large * white, _MOST_BENEFIT))
+        white = math.exp(_WHITER * min(0.0, *(one.faded(self.colour).spectrum[-1] for one in self.readings)))
+        even = 1 - min(max(self.verdicts.curve / _SURE_CURVE, 0.0), 1.0)
+        return math.exp(even * min(_BENEFIT * doubt * large * white, _MOST_BENEFIT))
 
     @property
     def colour(self) -> float:

@@ -30,6 +30,8 @@ _NOTABLE_SHORTFALL = 2.0
 _BOLDNESS = 1.5
 # Events whose neighbouring samples have this correlation are peaks, and no photons.
 _WIDE_PEAKS = 0.8
+# Outliers are repaired from these log odds on. A false repair costs far more than a missed one.
+_SURELY_OUTLIERS = 0.5
 # Hot pixels that the sample missed are taken to be this frequent.
 _UNSEEN = 1e-5
 # For the estimate only outliers this many deviations out are repaired; nearer ones would shrink it.
@@ -139,7 +141,9 @@ def _of_channel(channel: Channel, sample: Sample, kind: str | None, white: bool,
     terms = judgement.terms(white=white, curved=real, rician=kind == "rician")
     step = _facts.step(patches if channel.valid is None else patches[channel.valid])
     fields: dict[str, Any] = {"step": step, "kept": ()}
-    if channel.views and (kind == "outliers" or (verdicts.outliers > 0 and kind != "no-outliers")):
+    if channel.views and (
+        kind == "outliers" or (verdicts.outliers > _SURELY_OUTLIERS and kind != "no-outliers")
+    ):
         impulses, share = _facts.impulses(patches, channel.axes, channel.span, threads)
         seen = max(verdicts.outliers, verdicts.spikes) > 0
         fields["outliers"] = min(share or (math.exp(verdicts.log_share) if seen else _UNSEEN), 0.5)

@@ -21,7 +21,7 @@ _LARGE_IMPULSE = 0.15
 _AGREEING = 0.8
 _FEWEST_IMPULSES = 3
 # An object in empty space fills some blocks, so that under this share of their neighbours are equal.
-_FEW_EQUAL = 0.1
+_FEW_EQUAL = 0.25
 # Peaks fill at most this share of the blocks that they touch.
 _MOST_FILLED = 0.1
 # A block is grainy if less than this share of its neighbours are equal.

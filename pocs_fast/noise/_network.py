@@ -18,7 +18,7 @@ USUAL_PENALTY = 3.0
 PENALTY_RANGE = 9.0
 #: A spectrum, a curve and a level each fade in over this much of the log odds that they are there,
 FADE = 2.0
-#: from these on. A false level costs the most, as it smooths a whole region's texture.
+#: from these on.
 ONSETS = {"coloured": -1.5, "curve": -1.5, "level": -0.5}
 #: Half way there, a curve or a level has this much more penalty, which about halves its slope.
 FADING_PENALTY = 40.0

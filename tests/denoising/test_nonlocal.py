@@ -146,3 +146,15 @@ def test_a_brain_reaches_bm4d():
     refined, ours = (psnr(clean, pf.denoise(noisy(clean, 15), refine=r)) for r in (True, "nonlocal"))
     assert refined > 35.02  # slice by slice it is 34.02
     assert ours > 36.42  # bm4d's
+
+
+@pytest.mark.parametrize("shape", [(3000,), (20, 40, 40)])
+def test_photons_keep_their_light_in_any_chunks_and_in_a_file(shape, rng, tmp_path):
+    x = rng.poisson(1 + 2 * (np.indices(shape).sum(axis=0) % 60 > 30)).astype(np.float32)
+    plan = pf.calibrate(x, noise=pf.Noise(0, gain=1), refine="nonlocal", method="hyperplanes")
+    result = plan.apply(x)
+    assert result.sum() == pytest.approx(x.sum(), rel=1e-3)
+    plan.save(path := tmp_path / "plan.json")
+    assert '"format": 3' in path.read_text()
+    chunks = da.from_array(x, [n // 2 + 1 for n in shape])
+    np.testing.assert_array_equal(pf.dask.denoise(chunks, plan=pf.Plan.load(path)), result)

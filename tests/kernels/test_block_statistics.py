@@ -108,3 +108,13 @@ def test_statistics_match_numpy(build, dtype, shape, rng):
 def test_scale_and_offset_do_not_matter(a, b, rng):
     x = rng.gamma(2, 5, (50, 60))
     np.testing.assert_allclose(measured(a * x + b)[0].statistics, measured(x)[0].statistics, atol=0.01)
+
+
+@pytest.mark.parametrize("shape", [(900,), (70, 90)])
+def test_the_spread_is_the_variance_of_the_blocks_that_vary(shape, rng):
+    x = rng.normal(np.indices(shape).sum(axis=0), 9) * (np.indices(shape)[-1] > 45)
+    (blocks,) = measured(x)
+    samples = x.ravel()[blocks.view.starts[:, None] + blocks.view.offsets]
+    assert blocks.spread == pytest.approx(
+        samples[np.ptp(samples, axis=1) > 0].var() / np.ptp(x) ** 2, rel=0.01
+    )

@@ -131,7 +131,7 @@ def test_a_term_fades_in_without_a_cliff(rng):
     x = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 0.6) * np.linspace(1, 3, 128) + np.tri(128)
     sample = Sample(x[None, None, None], None, np.zeros((1, 3), int), (1, 128, 128))
     judgement, seen = Judgement.of(Channel.of(sample.patches[0], None, sample, 1), 1), []
-    for odds in np.linspace(-2, 2.5, 181):
+    for odds in np.linspace(-2, 3.5, 221):
         faded = judgement._replace(verdicts=judgement.verdicts._replace(coloured=odds, level=odds, curve=-9))
         terms, spectrum = faded.terms(), faded.spectrum()
         spreads = (1 if one is None else one.max() / one.min() for one in (spectrum, terms.get("profile")))

@@ -58,3 +58,23 @@ def test_each_stratum_gives_its_most_typical_patch(build, dtype, rng):
         corners, out, out_corners = np.arange(30).reshape(10, 3), 0 * x[:, :2], np.zeros((2, 3), np.intp)
         _kernels.sampling.stratify(x, corners, out, out_corners, 2)
         np.testing.assert_equal((out, out_corners), (x[:, expected], corners[expected]))
+
+
+def test_roughness_matches_numpy_at_every_length(build, dtype, rng):
+    for shape in sweep():
+        sides = (1, 1, *shape)[-3:]
+        boxes = (rng.normal(size=(3, 2, *sides)) * rng.uniform(1, 9, (3, 2, 1, 1, 1))).round().astype(dtype)
+        boxes[rng.random(boxes.shape) < 0.05], boxes[0, 0] = np.nan, 7
+        counted, found = np.indices(sides).reshape(3, -1) < np.subtract(sides, 2)[:, None], np.empty(2)
+        _kernels.sampling.roughness(boxes.reshape(3, 2, -1), sides, counted.astype(dtype), found)
+        for frame, ours in zip(boxes.swapaxes(0, 1), found, strict=True):
+            roots = [
+                np.concatenate([np.abs(np.diff(box, 2, a)).ravel() for a in range(3)]) ** 0.5 for box in frame
+            ]
+            roots = [one[one > 0] for one in roots if (one > 0).any()]
+            inverse = (
+                np.average([one.mean() ** -4 for one in roots], weights=list(map(len, roots)))
+                if roots
+                else np.nan
+            )
+            assert ours == pytest.approx(-np.log(inverse) / 2, abs=1e-4, nan_ok=True)
