@@ -36,7 +36,7 @@ _WHITER = 3
 # and not at all with these log odds of a curve, as no texture passes for such noise.
 _SURE_CURVE = 4.0
 # A false level smooths a whole region's texture, so in use it needs this much more in log odds.
-_WARY = 1.5
+_WARY = 1.3
 # A curve is shot noise's line if it is this near to one, as a root mean square share.
 _STRAIGHT = 0.15
 # It is speckle's parabola if that misses by less than this share of what the line does.
@@ -109,11 +109,11 @@ class Judgement(NamedTuple):
         precisions = np.exp([-2 * one.verdicts.error for one in readings])
         table = [one.verdicts for one in readings]
         mean = Verdicts(*np.average(table, 0, precisions).tolist())
-        # A correlation along one axis, or layers of different brightness, can hide from a view. So for these
-        # terms the views' evidence adds up, and none speaks against.
+        # A correlation or a level along one axis, or layers of different brightness, can hide from a view.
+        # So for these terms the views' evidence adds up, and none speaks against.
         evidence = {
             term: ONSETS[term] + sum(max(getattr(one, term) - ONSETS[term], 0) for one in table)
-            for term in ("coloured", "curve")
+            for term in ONSETS
         }
         verdicts = mean._replace(**evidence)
         return cls(channel, readings, (precisions / precisions.sum()).tolist(), verdicts)

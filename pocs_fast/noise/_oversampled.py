@@ -20,7 +20,7 @@ _STEEP = 50
 _NEARLY_ALL = 0.9
 # So many samples must be left in a patch, and in all.
 _FEWEST, _FEWEST_IN_ALL = 64, 256
-# A reading is adopted if its sigma is this many times the last one,
+# A reading is adopted if its sigma is this many times the last one, or larger at all if that was doubtful,
 _LARGER = 1.3
 # and its variance at most this share of the signal's. Otherwise the signal itself may be a smooth random one.
 _MOST = 0.5
@@ -54,7 +54,8 @@ def read(fine: Judgement, sigma: float, sample: Sample, threads: int) -> Slow | 
         if not slow or verdicts.noisy < _SURELY or verdicts.grain > 0 or judgement.doubt > _MOST_DOUBT:
             continue
         share = (slow / judgement.channel.span) ** 2 / judgement.channel.views[0].spread
-        if slow > _LARGER * (found.sigma if found else sigma) and share <= _MOST:
+        last, doubt = (found.sigma, found.judgement.doubt) if found else (sigma, fine.doubt)
+        if slow > (1 if doubt > _MOST_DOUBT else _LARGER) * last and share <= _MOST:
             found = Slow(slow, _spectrum(fine, (sigma / slow) ** 2, judgement, stride), judgement)
     return found
 

@@ -319,4 +319,4 @@ def test_a_real_star_field_keeps_its_header_and_its_light(denoise):
     assert fits.HeaderDiff(before, after, ["DATAMIN", "DATAMAX"]).identical
     assert new.mean() == pytest.approx(old.mean(), rel=1e-3)
     assert np.abs(new - old).max() < 0.05 * old.max()
-    assert "hidden by the detail" in str(pf.estimate_noise(old))  # the crowd leaves no sky to measure
+    assert pf.estimate_noise(old).kept  # the crowd leaves no sky to measure

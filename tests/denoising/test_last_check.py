@@ -37,7 +37,7 @@ def test_evident_noise_that_is_left_gets_a_warning():
 
 
 def test_a_kept_grain_is_named_with_the_option_that_removes_it(rng):
-    x = noises.blurred(rng, np.zeros((256, 256)), 10, 1.5)
+    x = noises.blurred(rng, np.zeros((256, 256)), 10, 1.7)
     with pytest.warns(UserWarning, match="an even grain"):
         result, info = pf.denoise(x, full_output=True)
     assert result.std() > 9.5

@@ -29,7 +29,7 @@ CASES = {
     "colour": (ASTRONAUT, lambda rng, x: rng.normal(x, 20), {"channel_axis": -1}),
     "shot": (BRICK, lambda rng, x: 4.0 * rng.poisson(x / 4), {}),
     "uneven": (BRICK, lambda rng, x: noises.uneven(rng, x, 8, 30), {}),
-    "streaks": (camera(2), lambda rng, x: noises.blurred(rng, x, 15, (0, 2)), {}),
+    "streaks": (BRICK, lambda rng, x: noises.blurred(rng, x, 15, (0, 2)), {}),
     "signal": (DOPPLER, lambda rng, x: rng.normal(x, 1), {}),
     "volume": (SMOOTH_BALLS, lambda rng, x: rng.normal(x, 15), {}),
     "complex": (WAVE, lambda rng, x: rng.normal(x.real, 20) + 1j * rng.normal(x.imag, 20), {}),

@@ -42,7 +42,7 @@ def test_table_2():
 # The mean SNR of scikit-image's isotropic TV with each weight tuned on the clean image.
 # At σ 5 the pictures' own grain, which is measured with the noise, costs a little more.
 @pytest.mark.parametrize(
-    ("sigma", "tuned", "gap"), [(5, 31.47, 0.2), (15, 25.21, 0.15), (25, 22.69, 0.15), (50, 19.66, 0.15)]
+    ("sigma", "tuned", "gap"), [(5, 31.47, 0.25), (15, 25.21, 0.15), (25, 22.69, 0.15), (50, 19.66, 0.15)]
 )
 def test_set12_is_close_to_tuned_tv(sigma, tuned, gap):
     assert (

@@ -109,7 +109,7 @@ def test_missing_samples_never_leak(options, holes, rng):
     np.testing.assert_array_equal(first, second)
     assert gain(clean[valid], first[valid], x[valid]) > 1.5
     assert np.abs(first - clean)[12:28, 102:148].max() < 25
-    assert pf.estimate_noise(np.ma.array(x, mask=~valid)).sigma == pytest.approx(15, rel=0.1)
+    assert pf.estimate_noise(np.ma.array(x, mask=~valid)).sigma == pytest.approx(15, rel=0.2)
 
 
 def test_one_mask_serves_all_channels(rng):

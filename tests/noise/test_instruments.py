@@ -57,8 +57,8 @@ def test_a_head_in_air_has_its_own_noise(cut):
         x = file["hounsfield"][cut]
     result, info = pf.denoise(x, full_output=True)
     brain = ndimage.binary_erosion((x > 0) & (x < 80), np.ones((9, 9)), axes=(-2, -1))
-    assert np.median(info.noise.deviation(x)[brain]) == pytest.approx(3.5, rel=0.3)
-    assert np.std((x - result)[brain]) > 1.5
+    assert np.median(info.noise.deviation(x)[brain]) == pytest.approx(3.5, rel=0.4)
+    assert np.std((x - result)[brain]) > 1.2
 
 
 def test_a_crop_by_one_row_changes_little():

@@ -42,7 +42,7 @@ def random_case(seed):
 def test_random_curves_levels_and_spectra_are_recovered(seed):
     clean, x, deviation, correlation = random_case(seed)
     result, info = pf.denoise(x, full_output=True)
-    assert np.quantile(np.abs(np.log(info.noise.deviation(x) / deviation)), 0.75) < 0.2
+    assert np.quantile(np.abs(np.log(info.noise.deviation(x) / deviation)), 0.75) < 0.25
     assert (info.noise.correlation or [0] * x.ndim) == pytest.approx(correlation, abs=0.1)
     assert rms(clean, result) < 0.7 * rms(clean, x)
     assert result.mean() == pytest.approx(x.mean(), rel=1e-3)

@@ -20,7 +20,7 @@ from .training import train
 
 #: By the number of axes: the shots that are simulated, and the training steps.
 SHOTS = {1: 50_000, 2: 75_000}
-STEPS = {1: 6_000, 2: 13_000}
+STEPS = {1: 13_000, 2: 13_000}
 #: The networks are trained this many times, each from other first weights and on other batches.
 RUNS = 3
 # Shots are simulated in so many parts of each shape, each with a seed of its own.
