@@ -30,7 +30,7 @@ from .._stages import (
 from .._stages.steps import has_compiled_steps
 from ..costs import FilteredVariation
 from ..costs._interface import as_functional, is_variation
-from ..noise import Noise, _estimate, _terms
+from ..noise import Noise, _estimate, _facts, _terms
 from ..noise._model import at_intensities
 from ..noise._sample import Sample
 from . import _last_check, _refinement, _sample, _sure
@@ -131,11 +131,15 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
 
     # Smooth each group of components to the least SURE, but only as far as what goes passes for noise.
     work, valid = _for_smoothing(work, sample.valid, smoothing)
+    steps = [one.step for one in channels]
+    if stated is options.noise:  # a stated noise seldom names the data's grid
+        steps = [step or _facts.step(values) for step, values in zip(steps, work.observed, strict=True)]
     prober = Prober(
         work,
         valid,
         channels,
         components,
+        steps=steps,
         maps=maps,
         mixing=mixing,
         orientation=sample.orientation,

@@ -15,7 +15,7 @@ from .._kernels.threads import share
 from .._stages import MapNoise, Mix, Run, Stage, Work
 from .._stages.mix import identity, mixed
 from .._stages.unbias import variance_share
-from ..noise import Noise, _facts, _power, _terms
+from ..noise import Noise, _power, _terms
 from ..noise._sample import Orientation
 from . import _masks
 
@@ -76,6 +76,7 @@ class Prober:
         channels: Sequence[Noise],
         components: Sequence[Noise],
         *,
+        steps: Sequence[float],
         maps: Sequence[MapNoise],
         mixing: Array | None,
         orientation: Orientation,
@@ -84,7 +85,7 @@ class Prober:
         self.channels, self.components = channels, components
         self._valid, self._orientation, self._threads = valid, orientation, threads
         self._shares = _variance_shares(work, channels, mixing, threads)
-        self._dither = _dither(work.observed, channels, mixing, orientation)
+        self._dither = _dither(work.observed, channels, steps, mixing, orientation)
         self._events, weights = None, None
         # The skewness that photons give each component, and that jumps do.
         self._by_photons, self._by_jumps = (
@@ -174,18 +175,22 @@ class Prober:
 def _spread(patches: Array) -> float:
     """The deviation of all samples, from some of their columns."""
     some = patches[..., :: patches.size // _GLIMPSE | 1]
-    some = native(some - some.mean())
+    some = native(some - some.sum() / some.size)
     return vectors.norm(some) / math.sqrt(some.size)
 
 
 def _dither(
-    observed: Array, channels: Sequence[Noise], mixing: Array | None, orientation: Orientation
+    observed: Array,
+    channels: Sequence[Noise],
+    steps: Sequence[float],
+    mixing: Array | None,
+    orientation: Orientation,
 ) -> list[Array] | None:
     """Two draws for each component, even over a step of the channels' grid; None if ties are rare."""
-    steps = []
-    for one, values in zip(channels, observed, strict=True):
-        step = 0.0 if _terms.photon(one) else one.step or _facts.step(values)  # a photon is probed as a jump
-        steps.append(step * (_TIED[0] * step <= one.sigma < _TIED[1] * step))
+    steps = [
+        step * (_TIED[0] * step <= one.sigma < _TIED[1] * step and not _terms.photon(one))  # photons jump
+        for one, step in zip(channels, steps, strict=True)
+    ]
     if not any(steps):
         return None
     scaling = np.diag(steps) if mixing is None else mixing * steps

@@ -19,6 +19,10 @@ from ._sample import Sample
 _SURELY_CLEAN = -2.0
 # A term that moves the variance by less than this, as a root mean square share, is left out.
 _NEGLIGIBLE = 0.04
+# A spectrum matters less if the noise is faint, and may then move it by this much more.
+_FAINT_COLOUR = 0.16
+# Noise counts as strong there if fine detail is this share of the data's variance.
+_STRONG = 0.4
 # Up to this share, a curve matters less than heavy tails do.
 _SLIGHT = 0.3
 # Training does not tell apart variances below this share of the blocks' fine detail; they are no noise.
@@ -99,13 +103,27 @@ class Judgement(NamedTuple):
     readings: list[Reading]
     trust: list[float]
     verdicts: Verdicts
+    #: How far the noise's spectrum has faded in.
+    colour: float
+
+    @classmethod
+    def at(
+        cls, channel: Channel, readings: list[Reading], trust: list[float], verdicts: Verdicts
+    ) -> "Judgement":
+        """With these verdicts. A spectrum too faint to matter is left out, as white noise is quicker."""
+        share = 0.0 if channel.strung else presence(verdicts, "coloured")
+        if 0 < share < 1:
+            strong = min(math.exp(channel.views[0].unit) / channel.views[0].spread / _STRONG, 1.0)
+            least = _NEGLIGIBLE + (1 - strong) * _FAINT_COLOUR
+            share *= share * max(float(one.spectrum[1:].std()) for one in readings) >= least
+        return cls(channel, readings, trust, verdicts, share)
 
     @classmethod
     def of(cls, channel: Channel, threads: int) -> "Judgement":
         """Run the network on each view."""
         readings = [_network.read(blocks, threads) for blocks in channel.views]
         if len(readings) < 2:
-            return cls(channel, readings, [1.0], readings[0].verdicts if readings else _network.NOTHING)
+            return cls.at(channel, readings, [1.0], readings[0].verdicts if readings else _network.NOTHING)
         precisions = np.exp([-2 * one.verdicts.error for one in readings])
         table = [one.verdicts for one in readings]
         mean = Verdicts(*np.average(table, 0, precisions).tolist())
@@ -116,7 +134,7 @@ class Judgement(NamedTuple):
             for term in ONSETS
         }
         verdicts = mean._replace(**evidence)
-        return cls(channel, readings, (precisions / precisions.sum()).tolist(), verdicts)
+        return cls.at(channel, readings, (precisions / precisions.sum()).tolist(), verdicts)
 
     def terms(
         self,
@@ -183,17 +201,13 @@ class Judgement(NamedTuple):
         if not (doubt := self.doubt):
             return 1.0
         large = min(variance / self.channel.views[0].spread / _LARGE_PART, 1.0)
-        white = math.exp(_WHITER * min(0.0, *(one.faded(self.colour).spectrum[-1] for one in self.readings)))
+        white = (
+            math.exp(_WHITER * min(0.0, *(one.faded(self.colour).spectrum[-1] for one in self.readings)))
+            if self.colour
+            else 1.0
+        )
         even = 1 - min(max(self.verdicts.curve / _SURE_CURVE, 0.0), 1.0)
         return math.exp(even * min(_BENEFIT * doubt * large * white, _MOST_BENEFIT))
-
-    @property
-    def colour(self) -> float:
-        """How far the noise's spectrum has faded in."""
-        share = 0.0 if self.channel.strung else presence(self.verdicts, "coloured")
-        if 0 < share < 1 and share * max(one.spectrum[1:].std() for one in self.readings) < _NEGLIGIBLE:
-            return 0.0
-        return share
 
     def spectrum(self) -> Array | None:
         """The power in equal bins along each spatial axis; None if it is white."""

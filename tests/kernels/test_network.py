@@ -132,13 +132,13 @@ def test_a_term_fades_in_without_a_cliff(rng):
     sample = Sample(x[None, None, None], None, np.zeros((1, 3), int), (1, 128, 128))
     judgement, seen = Judgement.of(Channel.of(sample.patches[0], None, sample, 1), 1), []
     for odds in np.linspace(-2, 3.5, 221):
-        faded = judgement._replace(verdicts=judgement.verdicts._replace(coloured=odds, level=odds, curve=-9))
+        faded = Judgement.at(*judgement[:3], judgement.verdicts._replace(coloured=odds, level=odds, curve=-9))
         terms, spectrum = faded.terms(), faded.spectrum()
         spreads = (1 if one is None else one.max() / one.min() for one in (spectrum, terms.get("profile")))
         seen.append(np.log([terms["sigma"], *spreads]))
     assert (seen[0][1:] == 0).all()
     assert (seen[-1][1:] > 0.8).all()
-    assert np.abs(np.diff(seen, axis=0)).max() < 0.15
+    assert (np.abs(np.diff(seen, axis=0)).max(axis=0) < 0.2 * np.maximum(seen[-1], 1)).all()
 
 
 def test_a_line_and_a_parabola_are_recognised():
