@@ -61,7 +61,9 @@ def test_an_image_and_its_labels(denoise, version):
     denoise("a.zarr", "-o", "b.zarr", "--report", "r.jsonl")
     check_series(levels("a.zarr"), levels("b.zarr"))
     assert_array_equal(zarr.open("b.zarr/labels/cells/s0")[:], cells)
-    assert report()[0]["warnings"] == ["labels is copied unchanged"]
+    # The lower level has only 6×12×12 samples, so its smoothing may be held back.
+    said = [text for text in report()[0]["warnings"] if not text.startswith("what would be removed")]
+    assert said == ["labels is copied unchanged"]
     assert "labels" in denoise("a.zarr/labels/cells", "-o", "c.zarr", code=1)
 
 
