@@ -73,7 +73,7 @@ class Groups(Stage):
         """The wanted box of one array of the batch after all rounds, each on no more than it must do."""
         pilot, noisy = work.estimate[:, item], work.noisy[:, item]
         noise_map = None if work.noise_map is None else work.noise_map[:, item]
-        start, reach = work.corners[item], np.sum([one.search.reach for one in self.rounds], axis=0)
+        start, reach = work.corners[item], self._rounds_reach()
         for one in self.rounds:
             _, source, wanted = with_halo(wanted, reach.tolist(), pilot.shape[1:])
             pilot, noisy = (np.ascontiguousarray(x[:, *source]) for x in (pilot, noisy))
@@ -120,8 +120,11 @@ class Groups(Stage):
         return estimates, remaining
 
     def reach(self, layout: Layout) -> Shape:
-        reaches = (one.search.reach for one in self.rounds)
-        return tuple(map(sum, zip(*reaches, self._margins(layout), strict=True)))
+        return tuple((self._rounds_reach() + self._margins(layout)).tolist())
+
+    def _rounds_reach(self) -> Array:
+        total: Array = np.sum([one.search.reach for one in self.rounds], axis=0)
+        return total
 
     def _margins(self, layout: Layout) -> Shape:
         return (0,) * (3 - layout.axes) + (self.balance,) * layout.axes

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _kernels
+from .._core import tiling
 from .._core.arrays import native, working_dtype
 from .._core.tiling import Box
 from .._core.types import Array, Shape
@@ -55,7 +56,7 @@ def _boxes(extent: Shape) -> list[Box]:
 
 
 def _samples(extent: Shape) -> int:
-    return sum(math.prod(span.stop - span.start for span in box) for box in _boxes(extent))
+    return sum(math.prod(tiling.extent(box)) for box in _boxes(extent))
 
 
 def gauges(read: Reader, numbers: Array, extent: Shape) -> Array:
@@ -64,7 +65,7 @@ def gauges(read: Reader, numbers: Array, extent: Shape) -> Array:
     The quiet boxes count most, as their detail is most nearly all noise.
     """
     boxes, together = _boxes(extent), max(_BATCH // _samples(extent), 1)
-    sides, found = [span.stop - span.start for span in boxes[0]], np.empty(len(numbers))
+    sides, found = tiling.extent(boxes[0]), np.empty(len(numbers))
     counted = np.indices(sides).reshape(3, -1) < np.subtract(sides, 2)[:, None]
     for first in range(0, len(numbers), together):
         parts = read(numbers[first : first + together], boxes)
