@@ -35,7 +35,7 @@ RELEASING = {
     "pointwise": "unbias",
     "probes": "draw",
     "reductions": "describe value_range",
-    "sampling": "gradient_products stratify",
+    "sampling": "gradient_products",
     "step_search": "run_tv",
 }
 SPEEDUPS = {"white 512²": 1.8, "signals of 200": 20, "signals of 1000": 20, "signals of 10000": 5}

@@ -16,19 +16,19 @@ from bench.harness import heading, race, report
 from pocs_fast import _kernels
 from pocs_fast._core import vectors
 from pocs_fast._core.tiling import whole
+from pocs_fast._frames import sampling
+from pocs_fast._frames.reading import ArrayFrames
 from pocs_fast._stages import sliding
 from pocs_fast._stages.neighbours import flat_ranks
 from pocs_fast._stages.patches import Matches, search_for
-from pocs_fast._stages.tv_steps import TVStepper
-from pocs_fast.costs._interface import as_functional
-from pocs_fast.denoising import _sample
+from pocs_fast.costs._tv_steps import TVStepper
 from pocs_fast.noise import _blocks, _network
 
 
 def noise_estimate():
     heading("the noise estimate of a 512² frame, on one thread")
     x = noisy(photograph(512), 20)
-    sample = _sample.take(x[None, None], None, 1)
+    sample = sampling.take(ArrayFrames(x[None, None], None), [0], 1)
     (view,) = _blocks.views(sample, None)
     compiled, call = race(
         lambda: _network.read(_blocks.measure(sample.patches[0], view)),
@@ -47,7 +47,7 @@ def streaming():
         "inner product": (lambda: vectors.inner(x, y), 2),
         "a x + b y": (lambda: vectors.combine(2, x, 3, y, out=out), 3),
         "soft threshold": (lambda: vectors.radial("excess", 9, x, out, 1), 2),
-        "TV value": (lambda: as_functional(pf.TV()).value(x, 1), 1),
+        "TV value": (lambda: pf.TV()._value_at(x, 1), 1),
         "neighbour ranks": (lambda: flat_ranks(batch, 2, 1), 3),
         "confine to local range": (lambda: _kernels.local.confine(x[None], y[None], 2, out[None], 1), 3),
     }
@@ -63,7 +63,7 @@ def in_cache():
     batch, out, square = x[None, None], np.empty_like(x), np.ones((768, 768), np.float32)
 
     def iterations(cost):
-        solver = as_functional(cost).solver(x, 1)
+        solver = cost._solver_for(x, 1)
         solver.start(x, 24.0)
         return functools.partial(solver.advance, 16)
 

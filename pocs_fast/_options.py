@@ -1,9 +1,10 @@
-"""The options that `denoise`, `deconvolve` and `reconstruct` share, each with one meaning and one check.
+"""The options of `denoise`, `deconvolve` and `reconstruct`: one record, with one check for each.
 
 `mask` and `out` are checked where they meet the data, by `as_flags` and `check_out` in `_core.arrays`.
 """
 
-import copy
+import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
@@ -20,13 +21,12 @@ from ._core.layout import (
     check_spacing,
     find_frame_axes,
     frame_of,
+    spread_mask,
 )
-from ._core.masks import spread_mask
 from ._core.parallel import resolve
 from ._core.types import Array, Axes, Callback, Limits, Refinement, Shape, Sigma
-from ._stages.steps import has_compiled_steps
-from .costs import TV, Cost, FilteredVariation
-from .costs._interface import as_cost, as_functional, terms
+from .costs import Cost
+from .costs._names import as_cost
 from .noise import Noise
 from .noise._estimate import KINDS
 
@@ -58,85 +58,88 @@ class PictureKeywords(Keywords, total=False):
     spacing: ArrayLike | None
 
 
-class Options(NamedTuple):
-    """The shared options, checked. None leaves one to the call."""
+# The options that `check` reads. Each may be left out.
+_NAMES = [
+    "cost",
+    "alpha",
+    "sigma",
+    "noise",
+    "method",
+    "bounds",
+    "refine",
+    "axes",
+    "channel_axis",
+    "spacing",
+    "tol",
+    "max_iter",
+    "callback",
+]
+# Options of these types cannot change, so they are checked once for a whole batch.
+_IMMUTABLE = frozenset({type(None), bool, int, float, str})
 
-    cost: Cost | None
+
+class Options(NamedTuple):
+    """The options for arrays of one shape, checked. None leaves one to the call."""
+
+    cost: Cost
+    #: Whether `cost` is the call's default, because the caller gave None.
+    default_cost: bool
     alpha: float
     sigma: ArrayLike | None
+    method: str
     bounds: Bounds | None
     refine: Refinement
     tol: float | None
     max_iter: int | None
     threads: int
+    # The rest is for data that are signals, images or volumes.
+    #: That of one frame.
+    layout: Layout = Layout.of((), None)
+    frame_axes: Shape = ()
+    #: The option `noise`, or the `Noise` that `sigma` states.
+    noise: Noise | str | None = None
 
 
-def check(
-    shape: Shape,
-    cost: Cost | str | None,
-    *,
-    alpha: float = 1.0,
-    sigma: Sigma = None,
-    bounds: Limits | None = None,
-    refine: Refinement = False,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    threads: int | None = None,
-    callback: Callback | None = None,
-) -> Options:
-    """The options for a result of this shape."""
-    checks.function("callback", callback)
+def check(shape: Shape, given: Mapping[str, Any], default: Cost) -> Options:
+    """The options for a result of this shape. `given` may hold other names too, as a call's locals do."""
+    cost, sigma, bounds, tol, max_iter = map(given.get, ("cost", "sigma", "bounds", "tol", "max_iter"))
+    checks.function("callback", given.get("callback"))
     if isinstance(sigma, str):
         checks.choice("sigma", sigma, ["auto"])
         sigma = None
     elif sigma is not None and np.ndim(sigma) == 0:
         sigma = checks.non_negative("sigma", sigma)
     return Options(
-        cost=None if cost is None else as_cost(cost),
-        alpha=checks.positive("alpha", alpha),
+        cost=default if cost is None else as_cost(cost),
+        default_cost=cost is None,
+        alpha=checks.positive("alpha", given.get("alpha", 1.0)),
         sigma=sigma,
+        method=checks.choice("method", given.get("method", "auto"), ["auto", "hyperplanes", "exact"]),
         bounds=None if bounds is None else Bounds.of_pair(bounds, shape),
-        refine=checks.refinement(refine),
+        refine=checks.refinement(given.get("refine", False)),
         tol=None if tol is None else checks.non_negative("tol", tol),
         max_iter=None if max_iter is None else checks.count("max_iter", max_iter),
-        threads=resolve(threads),
+        threads=resolve(given.get("threads")),
     )
 
 
-def deviations(sigma: ArrayLike) -> Array:
-    """A `sigma` that is an array."""
-    each = floating("sigma", sigma)
-    if each.min() < 0:
-        raise ValueError(f"sigma holds a negative deviation, {each.min():g}; each must be zero or more")
-    return each
-
-
-class PerFrame(NamedTuple):
-    """What `axes`, `channel_axis`, `spacing` and `noise` make of the options, for each frame of an array."""
-
-    cost: Cost
-    layout: Layout
-    frame_axes: Shape
-    noise: Noise | str | None
-    shared: Options
-
-
-def per_frame(
-    shape: Shape,
-    given: Cost | str | None,
-    default: Cost,
-    *,
-    noise: Noise | str | None = None,
-    axes: Axes = None,
-    channel_axis: int | None = None,
-    spacing: ArrayLike | None = None,
-    masks: Masks | None = None,
-    **others: Any,
-) -> PerFrame:
+def check_for_frames(
+    shape: Shape, given: Mapping[str, Any], default: Cost, masks: Masks | None = None
+) -> Options:
     """`check`, with the options that say how an array of this shape is laid out and what its noise is."""
-    shared = check(shape, given, **others)
-    cost, sigma = default if shared.cost is None else shared.cost, shared.sigma
-    if len(parts := terms(cost)) == 1:  # the strength is calibrated, so a factor changes nothing
+    named = {name: given[name] for name in _NAMES if name in given}
+    threads = resolve(given.get("threads"))
+    if _IMMUTABLE.issuperset(map(type, named.values())):
+        return _for_frames(shape, default, None, threads=threads, **named)
+    return _for_frames.__wrapped__(shape, default, masks, threads=threads, **named)
+
+
+@functools.lru_cache(maxsize=64, typed=True)  # True equals 1, but only one of them may be right
+def _for_frames(shape: Shape, default: Cost, masks: Masks | None, **given: Any) -> Options:
+    options = check(shape, given, default)
+    cost, sigma = options.cost, options.sigma
+    axes, channel_axis, spacing = map(given.get, ("axes", "channel_axis", "spacing"))
+    if len(parts := cost._summands()) == 1:  # the strength is calibrated, so a factor changes nothing
         cost = parts[0][1]
     frame_axes: Shape = ()
     if axes is not None:
@@ -147,24 +150,32 @@ def per_frame(
     if sigma is not None and np.ndim(sigma):
         valid = None if masks is None else spread_mask(*masks, shape, layout, frame_axes)
         sigma = _map_of_a_frame(sigma, valid, shape, layout, frame_axes)
-    return PerFrame(cost, layout, frame_axes, _stated_noise(sigma, noise, frame, layout), shared)
+    noise = _stated_noise(sigma, given.get("noise"), frame, layout)
+    return options._replace(cost=cost, layout=layout, frame_axes=frame_axes, noise=noise)
+
+
+def deviations(sigma: ArrayLike) -> Array:
+    """A `sigma` that is an array."""
+    each = floating("sigma", sigma)
+    if each.min() < 0:
+        raise ValueError(f"sigma holds a negative deviation, {each.min():g}; each must be zero or more")
+    return each
 
 
 def _within_frame(
     cost: Cost, channel_axis: int | None, axes: Any, ndim: int
 ) -> tuple[Cost, int | None, Shape]:
     """The cost and the channel axis as one frame sees them, and the axes that index frames."""
-    own_axis = as_functional(cost).channel_axis
+    own_axis = cost._effective_traits().channel_axis
     frame_axes = find_frame_axes(axes, own_axis if channel_axis is None else channel_axis, ndim)
     if own_axis is not None and frame_axes:
-        if not isinstance(cost, TV | FilteredVariation):
+        if not hasattr(cost, "channel_axis"):
             raise ValueError("axes cannot be used with a sum of costs that has a channel_axis of its own")
         if check_channel_axis(own_axis, ndim) in frame_axes:
             raise ValueError(
                 f"channel_axis={channel_axis} differs from the cost's own, {own_axis}; give only one"
             )
-        cost = copy.copy(cost)
-        cost.channel_axis = axis_in_frame(own_axis, frame_axes, ndim)
+        cost = cost._with_attributes(channel_axis=axis_in_frame(own_axis, frame_axes, ndim))
     return cost, axis_in_frame(channel_axis, frame_axes, ndim), frame_axes
 
 
@@ -205,22 +216,23 @@ def _cost_and_layout(
 ) -> tuple[Cost, Layout]:
     """The cost with its spacing, and the layout of an array of this shape."""
     channel_axis = check_channel_axis(channel_axis, len(shape))
-    own_axis = check_channel_axis(as_functional(cost).channel_axis, len(shape))
+    traits = cost._effective_traits()
+    own_axis = check_channel_axis(traits.channel_axis, len(shape))
     if own_axis is not None and channel_axis not in (None, own_axis):
         raise ValueError(
             f"channel_axis={channel_axis} differs from the cost's own, {own_axis}; give only one"
         )
     layout = Layout.of(shape, channel_axis if own_axis is None else own_axis)
+    own_spacing = getattr(cost, "spacing", None) if traits.takes_spacing else None
     if spacing is not None:
-        if not isinstance(cost, TV) or cost.spacing is not None:
-            raise ValueError("spacing applies only to a TV cost that has no spacing of its own")
-        cost = copy.copy(cost)
-        cost.spacing = check_spacing(spacing)
-    if isinstance(cost, TV):
-        layout.scales(cost.spacing)
-    if isinstance(cost, TV | FilteredVariation) and has_compiled_steps(cost):
-        cost = copy.copy(cost)
-        cost.channel_axis = None  # it treats the channels one by one anyway
+        if not traits.takes_spacing or own_spacing is not None:
+            raise ValueError(
+                "spacing applies only to a cost that takes one, as TV does, and has none of its own"
+            )
+        cost = cost._with_attributes(spacing=(own_spacing := check_spacing(spacing)))
+    layout.scales(own_spacing)  # raises unless there is one entry for each axis
+    if traits.reach is not None and own_axis is not None:  # it treats the channels one by one anyway
+        cost = cost._with_attributes(channel_axis=None)
     return cost, layout
 
 

@@ -13,9 +13,10 @@ from ._core.control import Control
 from ._core.layout import check_channel_axis
 from ._core.parallel import resolve
 from ._core.types import Array, Shape
-from ._kernels.threads import share
+from ._kernels.threads import effective_n_threads
 from .costs import TV, Cost
-from .costs._interface import TOL, as_cost, as_functional, solve
+from .costs._names import as_cost
+from .costs._solver import TOL, solve
 
 if TYPE_CHECKING:
     from pyproximal import ProxOperator
@@ -107,13 +108,13 @@ def denoise_tv_chambolle(
     tightest = max(_TIGHTEST_GAP, _ROUNDINGS * float(np.finfo(data.dtype).eps))
     tol = max(wanted, tightest)
     max_iter = max(_CHEAPER * checks.count("max_num_iter", max_num_iter), _FEWEST_ITERATIONS)
-    tv = as_functional(TV(isotropic=True))
+    tv = TV(isotropic=True)
 
     def prox(x: Array, weight: float) -> Array:
         small = x.size < _SMALL
         control = Control(tol if small else max(_LEAST_SHARE * wanted, tightest), max_iter, threads)
         of_distance = 0 if small else 2 * wanted * _gap_factor(x, weight)
-        return solve(tv.solver(x, control.threads), x, weight, control, TOL, of_distance)[0]
+        return solve(tv._solver_for(x, control.threads), x, weight, control, TOL, of_distance)[0]
 
     def denoise(x: Array) -> Array:
         x = native(x)
@@ -121,7 +122,7 @@ def denoise_tv_chambolle(
             return x.copy()
         if x.dtype == np.float32 or tol < _SINGLE_GAP:
             return prox(x, weight)
-        team = share(threads, x.size)
+        team = effective_n_threads(threads, x.size)
         low, high = _kernels.reductions.value_range(x.reshape(-1), team)
         if not _SINGLE_WEIGHT * (high - low) <= weight <= (high - low) / _SINGLE_WEIGHT or not _fits(weight):
             return prox(x, weight)

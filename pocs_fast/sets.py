@@ -15,7 +15,9 @@ from ._core.parallel import resolve
 from ._core.types import Array
 from ._measurements import System, as_system
 from .costs import Cost
-from .costs._interface import MAX_ITER, TOL, Level, as_cost, as_functional, project
+from .costs._names import as_cost
+from .costs._projection import Level
+from .costs._solver import MAX_ITER, TOL
 
 __all__ = ["Affine", "Ball", "Box", "Halfspace", "Hyperplane"]
 
@@ -181,17 +183,17 @@ class Ball(_Set):
 
     def __init__(self, cost: Cost | str, radius: float) -> None:
         self.cost = as_cost(cost)
-        self.radius = as_functional(self.cost).check_radius(radius)
+        self.radius = self.cost._check_radius(radius)
 
     def _prepare(self, x: ArrayLike, threads: int) -> Array:
-        return as_functional(self.cost).prepare("x", x, threads)
+        return self.cost._as_native("x", x, threads)
 
     def _project(self, x: Array, tol: float, threads: int) -> Array:
         control = Control(tol, MAX_ITER, threads)
-        return project(as_functional(self.cost), x, Level(self.radius, 0.0), control)[0]
+        return self.cost._project_onto(x, Level(self.radius, 0.0), control)[0]
 
     def _violation(self, x: Array) -> tuple[float, float]:
-        return as_functional(self.cost).value(x, resolve(None)) - self.radius, abs(self.radius)
+        return self.cost._value_at(x, resolve(None)) - self.radius, abs(self.radius)
 
 
 class Affine(_Set):

@@ -13,7 +13,8 @@ from ._core.control import Control
 from ._core.info import Info, warn
 from ._core.types import Array, Callback, Running
 from .costs import Cost
-from .costs._interface import TOL, Estimate, as_cost, as_functional, refine
+from .costs._names import as_cost
+from .costs._solver import TOL, Estimate, refine
 from .sets import _Set
 
 __all__ = ["minimize", "pocs"]
@@ -294,15 +295,15 @@ def minimize(
     array([2. , 0. , 0.5])
     """
     control = Control(tol, max_iter, threads, callback)
-    functional, level = as_functional(as_cost(cost)), checks.finite("level", level)
-    x = start = functional.prepare("x0", x0, control.threads).copy()
-    value = first = functional.value(x, control.threads)
+    cost, level = as_cost(cost), checks.finite("level", level)
+    x = start = cost._as_native("x0", x0, control.threads).copy()
+    value = first = cost._value_at(x, control.threads)
     if value < level:
         raise ValueError(f"level={level:g} is above cost(x0)={value:g}; it must be at or below the minimum")
-    slope = vectors.norm(functional.subgradient(x, control.threads), control.threads)
+    slope = vectors.norm(cost._subgradient_at(x, control.threads), control.threads)
     # The first step reaches the level along the supporting hyperplane.
     weight = ((value - level) / slope or vectors.norm(x) or 1.0) / slope if slope else 1.0
-    solver, limit, idle = functional.solver(x, control.threads), _UNBOUNDED * weight, 0
+    solver, limit, idle = cost._solver_for(x, control.threads), _UNBOUNDED * weight, 0
     accuracy = max(control.tol, _ROUNDINGS * vectors.rounding(x))
     while True:
         wanted = accuracy * max(abs(value), _LEAST_SCALE * (first - value))
@@ -324,7 +325,7 @@ def minimize(
         idle = 0 if current.value < value - wanted or solver.burst == 1 else idle + 1
         if current.value <= value:
             x, value = current.point.copy(), current.value
-        if functional.non_negative and not solver.exact and value <= accuracy * first:
+        if cost._effective_traits().non_negative and not solver.exact and value <= accuracy * first:
             excess = 0.0
         if (
             control.record(1, x.view, excess <= wanted, objective=value)

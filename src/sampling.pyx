@@ -3,7 +3,7 @@
 from cython.parallel cimport prange, threadid
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, NAN, log, rint
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from common cimport LANES, inner, larger, magnitude, pieces, real, root, smaller, total
 from scratch cimport allocate, release
@@ -150,75 +150,6 @@ def gradient_products(const real[:, :, :, :, ::1] patches, block, const double[:
                 out[p, a, b] = inner(steps + a * size, steps + b * size, count)
                 out[p, b, a] = out[p, a, b]
     release(scratch)
-
-
-cdef inline double distances(const real* a, const real* b, Py_ssize_t n) noexcept nogil:
-    # abs(a - b)[:n].sum()
-    cdef real[2 * LANES] lanes
-    cdef Py_ssize_t i, k, whole = n - n % (2 * LANES)
-    for k in range(2 * LANES):
-        lanes[k] = 0
-    for i in range(whole // (2 * LANES)):
-        for k in range(2 * LANES):
-            lanes[k] += magnitude(a[2 * i * LANES + k] - b[2 * i * LANES + k])
-    for k in range(n - whole):
-        lanes[k] += magnitude(a[whole + k] - b[whole + k])
-    return total(&lanes[0], 2 * LANES)
-
-
-cdef double activity(const real* x, Py_ssize_t planes, Py_ssize_t rows, Py_ssize_t columns) noexcept nogil:
-    # The sizes of the differences between samples two apart, added over all axes.
-    cdef Py_ssize_t i, plane = rows * columns, n = planes * plane
-    cdef double distance = distances(x, x + 2 * plane, n - 2 * plane) if planes > 2 else 0
-    for i in range(planes if rows > 2 else 0):
-        distance += distances(x + i * plane, x + i * plane + 2 * columns, plane - 2 * columns)
-    if columns > 2:
-        distance += distances(x, x + 2, n - 2)
-        for i in range(1, planes * rows):  # a row's end is no neighbour of the next one's start
-            distance -= magnitude(x[i * columns] - x[i * columns - 2])
-            distance -= magnitude(x[i * columns + 1] - x[i * columns - 1])
-    return distance
-
-
-cdef struct Ranked:
-    double activity
-    Py_ssize_t patch
-
-
-def stratify(const real[:, :, :, :, ::1] patches, const Py_ssize_t[:, ::1] corners, real[:, :, :, :, ::1] out,
-             Py_ssize_t[:, ::1] out_corners, int threads):
-    """Fill `out` with patches that stand for all of (channels, patches, ...), and `out_corners` with theirs.
-
-    They are sorted by their activity, and cut into equal strata. Each gives its most typical patch.
-    """
-    cdef Py_ssize_t p, c, k, stratum, first, last, best, count = patches.shape[1], wanted = out.shape[1]
-    cdef Py_ssize_t size = patches.shape[2] * patches.shape[3] * patches.shape[4]
-    cdef double mean
-    cdef Ranked* ranked = <Ranked*> allocate(count * sizeof(Ranked))
-    with nogil:
-        for p in prange(count, num_threads=threads, schedule="static"):
-            ranked[p] = Ranked(0, p)
-            for c in range(patches.shape[0]):
-                ranked[p].activity += activity(&patches[c, p, 0, 0, 0], patches.shape[2], patches.shape[3],
-                                               patches.shape[4])
-        for p in range(1, count):  # an insertion sort, as there are few
-            k = p
-            while k and ranked[k].activity < ranked[k - 1].activity:
-                ranked[k], ranked[k - 1], k = ranked[k - 1], ranked[k], k - 1
-        for stratum in range(wanted):
-            first, last, mean = stratum * count // wanted, (stratum + 1) * count // wanted, 0
-            for k in range(first, last):
-                mean += ranked[k].activity / (last - first)
-            best = first
-            for k in range(first + 1, last):
-                if magnitude(ranked[k].activity - mean) < magnitude(ranked[best].activity - mean):
-                    best = k
-            for c in range(patches.shape[0]):
-                memcpy(&out[c, stratum, 0, 0, 0], &patches[c, ranked[best].patch, 0, 0, 0],
-                       size * sizeof(real))
-            for k in range(3):
-                out_corners[stratum, k] = corners[ranked[best].patch, k]
-        release(ranked)
 
 
 cdef void add_roots(const real* x, const real* counted, Py_ssize_t apart, Py_ssize_t n,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _kernels
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from .info import warn
 from .types import Array, Shape
 
@@ -68,7 +68,7 @@ def copy_boxes(x: Array, corners: ArrayLike, out: Array, threads: int) -> None:
     """Fill (channels, boxes, planes, rows, columns) with the boxes of planar `x` at these corners."""
     starts = np.array(corners, np.intp).reshape(-1, 3)
     if x.dtype == out.dtype and x.dtype in (np.float32, np.float64) and x.flags.aligned and out.flags.aligned:
-        _kernels.channels.copy_boxes(x, starts, out, share(threads, out.size))
+        _kernels.channels.copy_boxes(x, starts, out, effective_n_threads(threads, out.size))
         return
     for index, start in enumerate(starts.tolist()):
         box = (slice(first, first + side) for first, side in zip(start, out.shape[2:], strict=True))
@@ -89,7 +89,7 @@ def require_finite(
     if x.dtype.kind not in "fc":
         return None
     if is_native(x):
-        ends = _kernels.reductions.value_range(as_real(x), share(threads, x.size // 4))
+        ends = _kernels.reductions.value_range(as_real(x), effective_n_threads(threads, x.size // 4))
     else:
         parts = (x.real, x.imag) if x.dtype.kind == "c" else (x,)
         ends = float(np.min([part.min() for part in parts])), float(np.max([part.max() for part in parts]))

@@ -23,6 +23,7 @@ class Grid:
     """
 
     def __init__(self, sides: Shape, psf: Array, dtype: np.dtype[Any], threads: int, valid: bool = False):
+        self.psf = psf
         self.sides, self.threads, self.shape = sides, threads, padded_shape(sides, psf, valid)
         self.axes = tuple(axis for axis, n in enumerate(self.shape) if n > 1) or (2,)
         self._workers = threads if math.prod(self.shape) >= _SHARED else 1

@@ -1,7 +1,8 @@
 """Type aliases shared by the package."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeAlias, TypedDict
+from types import FunctionType
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,3 +29,20 @@ class RunningInto(Running, total=False):
     """With `out`."""
 
     out: Array | None
+
+
+Class = TypeVar("Class", bound=type)
+
+
+def exported_from(module: str) -> Callable[[Class], Class]:
+    """A class decorator that makes pickles name the class by this public module, which never moves."""
+
+    def rename(kind: Class) -> Class:
+        for member in vars(kind).values():  # doctest skips the methods that name another module
+            function = getattr(member, "__func__", member)
+            if isinstance(function, FunctionType) and function.__module__ == kind.__module__:
+                function.__module__ = module
+        kind.__module__ = module
+        return kind
+
+    return rename

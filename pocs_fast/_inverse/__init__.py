@@ -1,5 +1,5 @@
-"""The engine that `reconstruct` and `deconvolve` share.
+"""The engine behind `reconstruct` and `deconvolve`.
 
-A `Splitting` alternates between a `Fidelity` and a `Prior`; a `Driver` runs it, stops it and reports; `risk`
-estimates a fit's error from a run on perturbed data, which chooses a strength or a blend.
+A `Problem` is a fidelity, a `Prior` and a risk estimate. `engine.solve` finds the prior's strength, runs the
+splitting between the two, leaves out bad measurements, and refines the result.
 """

@@ -19,6 +19,14 @@ from .._measurements import Convolved, Fidelity
 _SEED = 0x6C7F
 # A fit that leaves less than this share of a probe is taken to leave this much: it has nothing to spare.
 LEAST_SHARE = 1e-4
+# SURE's probe, in noise deviations.
+_SURE_PROBE = 0.3
+# A search wants relative errors. The filtered noise has about this many times the energy of a good fit's
+# error.
+_SURE_SCALE = 3.0
+# Few measurements make GCV rough, and fitting them too closely is the worse mistake. So each factor of e
+# below the first strength raises the error by this share, over the root of their number.
+_GCV_CAUTION = 0.7
 # A fit's weight in a blend is lowered by this many standard errors, so that chance does not favour it.
 _CAUTION = 1.0
 
@@ -37,6 +45,13 @@ class Score(NamedTuple):
 
 class Gcv:
     """Had a measurement been left out, a fit would miss it by its misfit over the share that is unfitted."""
+
+    #: The fewest and the most cycles that a search spends on each strength.
+    cycles = 2, 8
+    #: A strength that a search reaches from below is scaled by this, as noise that was fitted lingers.
+    lag = 0.75
+    #: Whether it judges only the fitted measurements, and so would smooth a blurred scene too little.
+    undersmooths = True
 
     def __init__(self, fidelity: Fidelity, size: float) -> None:
         """The probe is `size` times the relative deviation of each measurement."""
@@ -69,6 +84,12 @@ class Gcv:
         misfit, unfitted = self.misfits(fit, perturbed)
         return Score(misfit / self.share(unfitted), 0.0)
 
+    def error(self, misfit: Array, unfitted: Array, below_first: float) -> float:
+        """The log of the error, at a strength whose log is so far below that of a search's first."""
+        root = math.sqrt(self.fidelity.count)
+        size = vectors.norm(misfit) / root / self.share(unfitted)
+        return math.log(size) + _GCV_CAUTION / root * max(below_first, 0) if size else -math.inf
+
     def standard_error(self, score: Score, change: Array) -> float:
         """That of the inner product of a score's residual with a change of it."""
         return vectors.norm(change) * vectors.norm(score.residual) / math.sqrt(self.fidelity.count)
@@ -81,8 +102,11 @@ class Sure(Gcv):
     fit itself, at the frequencies that the data can judge (Vonesch, Ramani and Unser, 2008).
     """
 
-    def __init__(self, fidelity: Convolved, size: float, damping: float) -> None:
-        super().__init__(fidelity, size)
+    cycles, lag, undersmooths = (6, 6), 1.0, False
+
+    def __init__(self, fidelity: Fidelity, damping: float) -> None:
+        assert isinstance(fidelity, Convolved)
+        super().__init__(fidelity, size := _SURE_PROBE)
         self._grid, gains = fidelity.grid, np.abs(fidelity.grid.transfer)
         self._inverse, self._stopped = gains / (gains**2 + damping), damping / (gains**2 + damping)
         self._probe = self._filtered(self.probe)
@@ -91,8 +115,16 @@ class Sure(Gcv):
 
     def score(self, fit: Array, perturbed: Array) -> Score:
         """The filtered misfit, and its expected inner product with the filtered noise, negated."""
-        misfit, unfitted = map(self._filtered, self.misfits(fit, perturbed))
-        return Score(misfit, vectors.inner(self._probe, unfitted) / self.size**2)
+        return self._score(*self.misfits(fit, perturbed))
+
+    def error(self, misfit: Array, unfitted: Array, below_first: float) -> float:
+        """The squared error, as about a share of a good fit's."""
+        return _SURE_SCALE * (self._score(misfit, unfitted).risk / self.constant + 1)
+
+    def _score(self, misfit: Array, unfitted: Array) -> Score:
+        return Score(
+            self._filtered(misfit), vectors.inner(self._probe, self._filtered(unfitted)) / self.size**2
+        )
 
     def standard_error(self, score: Score, change: Array) -> float:
         """That of the filtered noise's inner product with a change."""
@@ -104,10 +136,14 @@ class Sure(Gcv):
         )
 
     def unseen(self, fit: Array) -> float:
-        """A fit's energy at the frequencies that cannot be judged."""
-        return sum(
-            vectors.norm(self._grid.filtered(one, self._stopped)[self._grid.frame].ravel()) ** 2
-            for one in fit
+        """A fit's energy at the frequencies that cannot be judged, in the units of `error`."""
+        return (
+            _SURE_SCALE
+            / self.constant
+            * sum(
+                vectors.norm(self._grid.filtered(one, self._stopped)[self._grid.frame].ravel()) ** 2
+                for one in fit
+            )
         )
 
     def _filtered(self, frames: Array) -> Array:

@@ -1,41 +1,31 @@
-"""Douglas–Rachford splitting between a fidelity and a prior, and plug-and-play with denoisers for the prior.
+"""Douglas–Rachford splitting between a fidelity and a prior, with Anderson acceleration.
 
 Plain alternation ends between the two sets. Reflecting through each ends at the least cost that fits the
 measurements, whatever the length of the prior's step.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol
+
+import numpy as np
 
 from .._core import vectors
+from .._core.arrays import as_real
 from .._core.types import Array
 from .._measurements import RELAXATION, Fidelity
-from .anderson import Anderson
+from .prior import Proxes
 
 # A prox is solved to this share of the last cycle's change, which its error then hardly disturbs.
 _TRACKING = 0.1
-# A problem that is not done after this many cycles is spiralling in, and is accelerated
+# A problem that is not done after this many cycles is spiralling in, and is accelerated.
 _LATE = 60
-# if it has no more samples than this: the acceleration keeps twenty copies.
+# The largest signal that is accelerated, as the acceleration keeps twenty copies.
 _SMALL = 1 << 14
-
-
-class Prior(Protocol):
-    """The cost's side of the splitting."""
-
-    #: How many copies of the signal it works on.
-    copies: int
-    #: The weight of the cost in a prox.
-    weight: float
-    #: How far the first prox moved in the last cycle, where that is known.
-    moved: float
-
-    def proxes(self, copies: list[Array], error: float) -> list[Array]:
-        """The prox of each copy, within about `error`. The next call may overwrite them."""
-
-    def retune(self, duals: list[Array]) -> float:
-        """The factor by which to change the weight, given each copy less its prox."""
+# The steps blended in a jump. More add little, as their moves become dependent.
+_MEMORY = 10
+# A jump is undone if the next move's square grows by this factor: if the move doubles.
+_WORSE = 4
+# The ridge that keeps the blend bounded for dependent moves: about the root of a double's rounding.
+_RIDGE = 1e-8
 
 
 class Splitting:
@@ -46,13 +36,18 @@ class Splitting:
 
     strength: float | None = None
 
-    def __init__(self, fidelity: Fidelity, prior: Prior, start: Array, threads: int) -> None:
+    def __init__(self, fidelity: Fidelity, prior: Proxes, start: Array, threads: int) -> None:
         self.fidelity, self.prior, self.threads = fidelity, prior, threads
         self.x = self.smooth = start
         #: The larger of the last cycle's move and its disagreement.
-        self.change = vectors.norm(start, threads)
+        self.change = self.first_size = vectors.norm(start, threads)
         self._copies = [start.copy() for _ in range(prior.copies)]
-        self._anderson, self._count = Anderson(), 0
+        self._anderson, self._count = _Anderson(), 0
+
+    @property
+    def result(self) -> Array:
+        """The better of the two: `smooth` if the proxes have kept it within the bounds."""
+        return self.x if self.prior.is_tuned else self.smooth
 
     def step(self, leader: "Splitting | None" = None) -> None:
         """Run one cycle.
@@ -63,7 +58,7 @@ class Splitting:
         late = self._count >= _LATE and self.x.size <= _SMALL and self.strength is None
         if late:
             self._anderson.before(copies + fidelity.state)
-        nearest = prior.proxes(copies, _TRACKING * self.change)
+        nearest = prior.apply(copies, _TRACKING * self.change)
         self.x = self.smooth = nearest[0]  # which frees the last x
         for copy, z in zip(copies, nearest, strict=True):
             vectors.combine(1, copy, -1, z, threads, out=copy)
@@ -84,7 +79,7 @@ class Splitting:
         if late and ratio == 1:
             self._anderson.after(copies + fidelity.state)
         elif late:
-            self._anderson = Anderson()
+            self._anderson = _Anderson()
         apart = max(vectors.squared_distance(z, self.x, threads) for z in nearest)
         self.change, self._count = max(math.sqrt(apart), prior.moved), self._count + 1
 
@@ -105,17 +100,41 @@ class Splitting:
         return mean
 
 
-def plug_and_play(
-    fidelity: Fidelity,
-    x: Array,
-    denoisers: Iterable[Callable[[Array], Array]],
-    dampings: Iterable[float],
-    momentum: float = 0.0,
-) -> Iterator[tuple[Array, Array]]:
-    """Denoise and fit in turn, and yield the two results. A damping of zero fits within the radius."""
-    before = x
-    for denoise, damping in zip(denoisers, dampings, strict=True):
-        smooth = denoise(vectors.combine(1 + momentum, x, -momentum, before))
-        flat = smooth.reshape(-1)
-        before, x = x, (fidelity.prox(flat, damping) if damping else fidelity.step(flat)).reshape(x.shape)
-        yield smooth, x
+class _Anderson:
+    """After every few steps, jump to the blend of their results whose moves cancel best."""
+
+    def __init__(self) -> None:
+        self._results: list[Array] = []
+        self._moves: list[Array] = []
+        self._fallback: tuple[Array, float] | None = None
+
+    def before(self, state: list[Array]) -> None:
+        """Note the state that a step starts from."""
+        self._start = _joined(state)
+
+    def after(self, state: list[Array]) -> None:
+        """Note the step's result, and perhaps overwrite it with a better one."""
+        result = _joined(state)
+        move, fallback, self._fallback = result - self._start, self._fallback, None
+        size = float(np.square(move).sum())
+        if fallback is not None and size > _WORSE * fallback[1]:  # the last jump made things worse
+            _store(fallback[0], state)
+            return
+        self._results.append(result)
+        self._moves.append(move)
+        if len(self._moves) < _MEMORY or size == 0:
+            return
+        gram = np.einsum("ik,jk->ij", self._moves, self._moves) / size
+        blend_weights = np.linalg.solve(gram + _RIDGE * gram.trace() * np.eye(len(gram)), np.ones(len(gram)))
+        _store(np.einsum("i,ik->k", blend_weights / blend_weights.sum(), self._results), state)
+        self._results, self._moves, self._fallback = [], [], (result, size)
+
+
+def _joined(state: list[Array]) -> Array:
+    return np.concatenate([as_real(part) for part in state], dtype=np.float64)
+
+
+def _store(flat: Array, state: list[Array]) -> None:
+    ends = np.cumsum([as_real(part).size for part in state])
+    for part, values in zip(state, np.split(flat, ends[:-1]), strict=True):
+        as_real(part)[:] = values

@@ -34,7 +34,7 @@ def default() -> int:
     return _watch.team(usable(budget()))
 
 
-def share(threads: int, samples: int) -> int:
+def effective_n_threads(threads: int, samples: int) -> int:
     """How many of `threads` are worth waking for one pass over `samples`."""
     return threads if samples >= threads * _GRAIN else samples // _GRAIN or 1
 

@@ -1,5 +1,6 @@
 """What every kind of measurement system offers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,10 @@ from .._core.types import Array, Shape
 
 #: Douglas and Rachford's method converges for any relaxation between 0 and 2. It is usually quickest above 1.
 RELAXATION = 1.5
+# Newton's method for a damping ends at this relative error in the residual.
+_SOLVED = 1e-5
+# The most steps of Newton's method. It needs under ten.
+_NEWTON_STEPS = 50
 
 
 class System(ABC):
@@ -133,3 +138,23 @@ class Fidelity(ABC):
     def excess(self, misfit: Array, radius: float) -> float:
         """The distance from a misfit to the nearest that is within a radius."""
         return max(vectors.norm(misfit) - radius, 0.0)
+
+
+def multiplier(squares: Array, values: Array, error: float, most_steps: int) -> float:
+    """The least t >= 0 at which ``(squares / (1 + t * values) ** 2).sum()`` is at most 1, within `error`."""
+    t = 0.0
+    for _ in range(most_steps):  # Newton's method on one over the root, which is nearly linear and concave
+        shares = 1 / (1 + t * values)
+        left = squares * shares * shares
+        if (total := float(left.sum())) <= 1 + error:
+            break
+        t += total * (math.sqrt(total) - 1) / float((left * values * shares).sum())
+    return t
+
+
+def damping_for(squares: Array, values: Array, radius: float) -> float:
+    """The s at which ``(squares * (s / (values + s)) ** 2).sum()`` is radius²; infinite if it never is."""
+    if not radius:
+        return 0.0
+    t = multiplier(squares / radius / radius, values, _SOLVED, _NEWTON_STEPS)
+    return 1 / t if t else math.inf

@@ -9,7 +9,7 @@ from .._core import vectors
 from .._core.arrays import as_real
 from .._core.convolution import Grid
 from .._core.types import Array
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from ._base import RELAXATION, Fidelity, System
 from ._iterative import Iterative, Krylov
 from ._weighted import Weighted, _bounded
@@ -86,7 +86,7 @@ class Convolved(Weighted):
         return np.stack([self.grid.extended(frame) for frame in frames])
 
     def _pointwise_prox(self, seen: Array, penalty: float, overshoot: float) -> None:
-        team = share(self.grid.threads, seen[0].size)
+        team = effective_n_threads(self.grid.threads, seen[0].size)
         for index, frame in enumerate(self._frames):
             weights = None if self.weights is None else self.weights.reshape(seen.shape)[index]
             _kernels.fidelity.prox(frame, weights, _bounded(penalty), overshoot, seen[index], team)
@@ -116,7 +116,7 @@ class Convolved(Weighted):
         """The z of least ``|blur(z) - b|² + coupling |z - scenes|²``, and its blur, from spectra of b."""
         grid, solved, blurred = self.grid, [], []
         for scene in scenes:
-            sharp, team = grid.transform(scene), share(grid.threads, 2 * scene.size)
+            sharp, team = grid.transform(scene), effective_n_threads(grid.threads, 2 * scene.size)
             _kernels.fidelity.solve(
                 as_real(grid.transfer), coupling, as_real(spectra[0]), as_real(sharp), team
             )

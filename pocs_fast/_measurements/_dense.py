@@ -9,8 +9,7 @@ import numpy as np
 from .._core import vectors
 from .._core.arrays import floating, native
 from .._core.types import Array
-from ._base import Fidelity, System
-from ._multiplier import multiplier
+from ._base import Fidelity, System, multiplier
 
 # Factoring A @ A.H is quick but squares the condition number. It is used while its pivots or
 # eigenvalues span less than this; redundant or nearly redundant rows go to the SVD.

@@ -10,8 +10,7 @@ from .._core.operator import Operator, structure_of
 from .._core.types import Array
 from ._base import Fidelity
 from ._convolved import Convolved
-from ._iterative import Iterative, Krylov
-from ._preconditioned import Preconditioned
+from ._iterative import Iterative, Krylov, Preconditioned
 
 # Rows count as orthogonal if a probe comes back within this share of itself: some ten single-precision
 # roundings.

@@ -9,8 +9,7 @@ from .. import _kernels
 from .._core import vectors
 from .._core.arrays import as_real, native
 from .._core.types import Array, Shape
-from ._base import RELAXATION, Fidelity, System
-from ._multiplier import damping_for
+from ._base import RELAXATION, Fidelity, System, damping_for
 
 # The coupling is at least this multiple of a row's squared norm. With less, what is missing settles slowly.
 _LEAST_COUPLING = 1.0

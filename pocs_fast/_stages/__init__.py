@@ -1,16 +1,16 @@
 """Maps from array to array. A plan is a list of them; importing a stage here lets plan files name it."""
 
+import sys
+
+from . import smoothing
 from .base import Run, Stage, Work, apply_all
-from .confine import Confine
-from .fence import Fence, Unfence
+from .confine import Confine, Fence, Unfence
 from .groups import Groups
 from .mix import Mix, Unmix
 from .noise_map import MapLevel, MapNoise
-from .prox import Prox
 from .repair import Repair
 from .sliding import Threshold
-from .smoothing import Smoothing
-from .steps import Steps
+from .smoothing import Prox, Smoothing, Steps
 from .unbias import Unbias
 from .wiener import Wiener
 
@@ -35,3 +35,6 @@ __all__ = [
     "Work",
     "apply_all",
 ]
+
+# Released pickles of plans name these modules. They also name the others of this package, and their classes.
+sys.modules[f"{__name__}.steps"] = sys.modules[f"{__name__}.prox"] = smoothing

@@ -1,17 +1,16 @@
 """What every stage takes and offers."""
 
-import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.fields import Check
 from .._core.info import Info
 from .._core.layout import Layout
-from .._core.plain import plain
 from .._core.tiling import Box
 from .._core.types import Array, Shape
 
@@ -67,6 +66,8 @@ class Run:
     watcher: Callable[[Work], bool] | None = None
     #: Whether the gaps in `reports` will be read, so that even a direct solver must work its own out.
     certifies: bool = False
+    #: Whether the watcher has stopped the smoothing, after which nothing is refined.
+    stopped: bool = False
     #: How each prox ended.
     reports: list[Info] = field(default_factory=list)
 
@@ -79,6 +80,8 @@ class Stage(ABC):
     kind: ClassVar[str]
     #: Whether it only improves on a smoothing, so that a callback sees the iterates without it.
     refines: ClassVar[bool] = False
+    #: The fields that a plan file may leave out.
+    optional_fields: ClassVar[Collection[str]] = ()
     #: Every stage, by its kind.
     kinds: ClassVar[dict[str, type["Stage"]]] = {}
 
@@ -98,14 +101,30 @@ class Stage(ABC):
         """The first format of plan files that can hold it."""
         return 2
 
-    def to_json(self) -> dict[str, Any]:
-        """The stage's fields as plain data."""
-        return {item.name: plain(getattr(self, item.name)) for item in dataclasses.fields(self)}
+    def to_fields(self) -> dict[str, Any]:
+        """The stage's fields, with no class of this package in them but costs."""
+        return {name: _unnamed(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_fields(cls, given: dict[str, Any], channels: int) -> Self:
+        """The inverse of `to_fields`, for data with this many channels. It checks every field."""
+        table = cls.field_checks(channels)
+        names = [name for name in table if name in given or name not in cls.optional_fields]
+        stage = cls(**{name: table[name](name, given[name]) for name in names})
+        stage.check_fields(channels)
+        return stage
 
     @classmethod
     @abstractmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        """The inverse of `to_json`, for data with this many channels. It checks every field."""
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        """The check of each stored field."""
+
+    def check_fields(self, channels: int) -> None:  # noqa: B027
+        """Raise if fields that are each sound do not agree with one another."""
+
+
+def _unnamed(value: Any) -> Any:
+    return tuple(map(_unnamed, value)) if isinstance(value, tuple) else value
 
 
 def apply_all(stages: Iterable[Stage], work: Work, run: Run) -> Work:

@@ -4,15 +4,14 @@ Each round takes the last estimate as its pilot, and leaves part of the noise in
 round to remove, as Herbreteau and Kervrann's LIChI does.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import checks, vectors
+from .._core import checks, fields, vectors
+from .._core.fields import Check
 from .._core.layout import Layout
-from .._core.plain import numbers
 from .._core.tiling import Box, corner, whole, with_halo
 from .._core.types import Array, Shape
 from . import patches
@@ -22,9 +21,9 @@ from .patches import Matches, Matching
 
 # A component after the first counts this much in matching: chrominance has less detail for its noise.
 _LATER_COMPONENTS = 0.5
-# No plan needs a longer side for a patch, a window or a step.
+# The longest side of a patch, a window or a step that a plan file may state.
 _LONGEST = 1024
-# Nor does any need more rounds.
+# The most rounds that a plan file may state.
 _MOST_ROUNDS = 100
 
 
@@ -39,12 +38,36 @@ class Round(NamedTuple):
     keep: float  # of the noise that it finds, for the next round
 
 
+_check_share = fields.at_most(1)
+_check_length = fields.at_most(
+    _LONGEST, lambda name, value: int(checks.non_negative(name, checks.integer(name, value)))
+)
+_check_sides = fields.each(fields.at_most(_LONGEST, checks.count), 3)
+_check_round = fields.record(
+    Round,
+    search=fields.record(
+        Matching,
+        patch=_check_sides,
+        window=_check_sides,
+        step=_check_sides,
+        phase=fields.each(_check_length, 3),
+        members=fields.at_most(patches.MOST_MEMBERS, checks.count),
+    ),
+    across_samples=checks.flag,
+    deviation=checks.positive,
+    guide=_check_share,
+    trust=_check_share,
+    keep=_check_share,
+)
+
+
 @dataclass(frozen=True, eq=False)
 class Groups(Stage):
     """Refines all components with the same groups."""
 
     kind = "groups"
     refines = True
+    optional_fields = ("balance",)
     sigmas: Array  # (components,); zero leaves one alone
     offsets: Array  # (components,): typical values, which are subtracted before rounding to single precision
     correlations: Array  # (components, planes, rows, columns): the noise's, at each lag within a patch
@@ -132,59 +155,27 @@ class Groups(Stage):
     def since_format(self) -> int:
         return 3 if self.balance else 2
 
-    def to_json(self) -> dict[str, Any]:
+    def to_fields(self) -> dict[str, Any]:
         rounds = [one._asdict() | {"search": one.search._asdict()} for one in self.rounds]
-        return super().to_json() | {"rounds": rounds}
+        return super().to_fields() | {"rounds": rounds}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        rounds = tuple(map(_round, fields["rounds"]))
-        if not 1 <= len(rounds) <= _MOST_ROUNDS:
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {
+            "sigmas": fields.array((channels,), 0),
+            "offsets": fields.array((channels,)),
+            "correlations": fields.array(),
+            "rounds": fields.each(_check_round),
+            "blend_weight": _check_share,
+            "balance": _check_length,
+        }
+
+    def check_fields(self, channels: int) -> None:
+        if not 1 <= len(self.rounds) <= _MOST_ROUNDS:
             raise ValueError(f"rounds must have 1 to {_MOST_ROUNDS} entries")
-        lags = np.max([one.search.patch for one in rounds], axis=0).tolist()
-        correlations = numbers("correlations", fields["correlations"], (channels, *lags))
-        for one in correlations:
-            if np.linalg.eigvalsh(patches.between_samples(one, lags))[0] <= 0:
+        for one in self.rounds:
+            one.search.check_limits()
+        lags = np.max([one.search.patch for one in self.rounds], axis=0).tolist()
+        for correlation in fields.numbers("correlations", self.correlations, (channels, *lags)):
+            if np.linalg.eigvalsh(patches.between_samples(correlation, lags))[0] <= 0:
                 raise ValueError("correlations must be positive definite")
-        if not 0 <= (balance := checks.integer("balance", fields.get("balance", 0))) <= _LONGEST:
-            raise ValueError(f"balance must be from 0 to {_LONGEST}")
-        return cls(
-            numbers("sigmas", fields["sigmas"], (channels,), 0),
-            numbers("offsets", fields["offsets"], (channels,)),
-            correlations,
-            rounds,
-            _share("blend_weight", fields["blend_weight"]),
-            balance,
-        )
-
-
-def _share(name: str, value: Any) -> float:
-    if checks.non_negative(name, value) > 1:
-        raise ValueError(f"{name} must be at most 1")
-    return float(value)
-
-
-def _round(fields: dict[str, Any]) -> Round:
-    return Round(
-        _search(fields["search"]),
-        checks.flag("across_samples", fields["across_samples"]),
-        checks.positive("deviation", fields["deviation"]),
-        *(_share(name, fields[name]) for name in ("guide", "trust", "keep")),
-    )
-
-
-def _search(fields: dict[str, Any]) -> Matching:
-    patch, window, step = (checks.shape(name, fields[name]) for name in ("patch", "window", "step"))
-    phase = tuple(checks.integer("phase", value) for value in fields["phase"])
-    members = checks.count("members", fields["members"])
-    if any(
-        len(one) != 3 or not 0 <= min(one) <= max(one) <= _LONGEST for one in (patch, window, step, phase)
-    ):
-        raise ValueError(f"patch, window, step and phase must each be three numbers up to {_LONGEST}")
-    if math.prod(patch) > patches.MOST_SAMPLES or any(s > p for s, p in zip(step, patch, strict=True)):
-        raise ValueError(f"patch must have at most {patches.MOST_SAMPLES} samples, and no side below step's")
-    if math.prod(window) > patches.MOST_CANDIDATES or window[2] % patches.ROW:
-        raise ValueError(f"window must have at most {patches.MOST_CANDIDATES} places, in rows of 16 or more")
-    if members > patches.MOST_MEMBERS:
-        raise ValueError(f"members must be at most {patches.MOST_MEMBERS}")
-    return Matching(patch, window, step, phase, members)

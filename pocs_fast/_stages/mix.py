@@ -2,15 +2,15 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
 from .. import _kernels
+from .._core import fields
 from .._core.arrays import native, read_only
-from .._core.plain import numbers
+from .._core.fields import Check
 from .._core.types import Array
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from .base import Run, Stage, Work
 
 
@@ -24,7 +24,9 @@ def mixed(matrix: Array, channels: Array, threads: int) -> Array:
     """``matrix @ channels`` along the first axis, rounded the same way for every sample."""
     mixture = np.empty(channels.shape, channels.dtype)
     source, target = (x.reshape(len(x), -1) for x in (native(channels), mixture))
-    _kernels.channels.mix(np.ascontiguousarray(matrix, float), source, target, share(threads, mixture.size))
+    _kernels.channels.mix(
+        np.ascontiguousarray(matrix, float), source, target, effective_n_threads(threads, mixture.size)
+    )
     return mixture
 
 
@@ -40,8 +42,8 @@ class Mix(Stage):
         return work.replace(estimate=components, noisy=components)
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        return cls(numbers("matrix", fields["matrix"], (channels, channels)))
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {"matrix": fields.array((channels, channels))}
 
 
 @dataclass(frozen=True, eq=False)

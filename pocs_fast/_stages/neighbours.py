@@ -11,7 +11,7 @@ import numpy as np
 from .. import _kernels
 from .._core.arrays import native
 from .._core.types import Array
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 
 #: How far a noise map's local mean looks along an axis.
 MEAN_REACH = 2
@@ -23,7 +23,9 @@ def convolve(x: Array, taps: Sequence[float], axes: int, threads: int) -> Array:
     """Filter the last axes by five symmetric taps, given up to the centre. Borders are mirrored."""
     batch = native(x).reshape(-1, *(1, 1, *x.shape[-axes:])[-3:])
     convolved = np.empty_like(batch)
-    _kernels.local.convolve(batch, axes, np.array(taps, x.dtype), convolved, share(threads, x.size))
+    _kernels.local.convolve(
+        batch, axes, np.array(taps, x.dtype), convolved, effective_n_threads(threads, x.size)
+    )
     return convolved.reshape(x.shape)
 
 
@@ -44,7 +46,12 @@ def flat_ranks(x: Array, axes: int, threads: int, third: bool = False) -> tuple[
     both[:, : offsets[-1]] = both[:, -offsets[-1] :] = 0
     if x.size > 2 * offsets[-1]:
         _kernels.local.rank(
-            x.reshape(-1), np.array(offsets, np.intp), third, excess, spread, share(threads, x.size)
+            x.reshape(-1),
+            np.array(offsets, np.intp),
+            third,
+            excess,
+            spread,
+            effective_n_threads(threads, x.size),
         )
     return excess.reshape(x.shape), spread.reshape(x.shape)
 

@@ -1,17 +1,17 @@
 """Work out the noise's deviation at each sample, from its position and its intensity."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _kernels
-from .._core import checks
+from .._core import checks, fields
 from .._core.arrays import native
+from .._core.fields import Check
 from .._core.layout import Layout
-from .._core.plain import numbers
 from .._core.types import Array, Shape
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from .base import Run, Stage, Work
 from .mix import identity
 from .neighbours import MEAN_REACH
@@ -38,18 +38,16 @@ class Curve(NamedTuple):
         bent = sum(bend * max(u - knot, 0) for knot, bend in self.bends.tolist())
         return float(max(self.base + self.slope * u + bent, self.floor))
 
-    @classmethod
-    def from_json(cls, fields: list[Any]) -> Self:
-        """A curve from its fields in order, checked."""
-        anchor, sigma, base, slope, bends, floor = fields
-        return cls(
-            checks.finite("anchor", anchor),
-            checks.non_negative("sigma", sigma),
-            checks.finite("base", base),
-            checks.finite("slope", slope),
-            numbers("bends", bends, (None, 2)),
-            checks.non_negative("floor", floor),
-        )
+
+check_curve = fields.record(
+    Curve,
+    anchor=checks.finite,
+    sigma=checks.non_negative,
+    base=checks.finite,
+    slope=checks.finite,
+    bends=fields.array((None, 2)),
+    floor=checks.non_negative,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ class MapLevel(Stage):
     def apply(self, work: Work, run: Run) -> Work:
         level = np.empty_like(work.observed)
         for grid, channel in zip(self.grids, level, strict=False):
-            team = share(run.threads, channel.size)
+            team = effective_n_threads(run.threads, channel.size)
             _kernels.noise_maps.interpolate(
                 native(grid), self.extent, np.ascontiguousarray(work.corners), channel, team
             )
@@ -76,12 +74,13 @@ class MapLevel(Stage):
         return MapLevel(tuple(grid.min(keepdims=True) for grid in self.grids), extent)
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        grids = tuple(numbers("grids", one, (None,) * 3, 0).astype(np.float32) for one in fields["grids"])
-        extent = checks.shape("extent", fields["extent"])
-        if len(grids) not in (1, channels) or len(extent) != 3:
-            raise ValueError("a level needs one grid, or one for each channel, and an extent of three sides")
-        return cls(grids, extent)
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {
+            "grids": fields.each(
+                lambda name, grid: fields.numbers(name, grid, (None,) * 3, 0).astype(np.float32), 1, channels
+            ),
+            "extent": fields.each(checks.count, 3),
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +116,7 @@ class MapNoise(Stage):
             + [0, 0] * (most - len(bends))
             for anchor, sigma, base, slope, bends, floor in self.curves
         ]
-        maps, team = np.empty_like(x), share(threads, 2 * x.size)
+        maps, team = np.empty_like(x), effective_n_threads(threads, 2 * x.size)
         parts = identity(len(x)) if self.contributions is None else np.ascontiguousarray(self.contributions)
         _kernels.noise_maps.deviations(x, axes, level, np.array(rows, float), parts, maps, team, *events)
         return maps
@@ -126,8 +125,8 @@ class MapNoise(Stage):
         return (MEAN_REACH,) * 3
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        curves, parts = tuple(map(Curve.from_json, fields["curves"])), fields["contributions"]
-        if len(curves) != channels:
-            raise ValueError(f"curves has {len(curves)} entries for {channels} channels")
-        return cls(curves, None if parts is None else numbers("contributions", parts, (channels,) * 2, 0))
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {
+            "curves": fields.each(check_curve, channels),
+            "contributions": fields.optional(fields.array((channels, channels), 0)),
+        }

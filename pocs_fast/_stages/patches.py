@@ -52,6 +52,15 @@ class Matching(NamedTuple):
         """How far apart two samples of a group can be."""
         return tuple(p + w - 2 for p, w in zip(self.patch, self.window, strict=True))
 
+    def check_limits(self) -> None:
+        """Raise unless the kernels can take this search."""
+        if math.prod(self.patch) > MOST_SAMPLES or any(
+            s > p for s, p in zip(self.step, self.patch, strict=True)
+        ):
+            raise ValueError(f"patch must have at most {MOST_SAMPLES} samples, and no side below step's")
+        if math.prod(self.window) > MOST_CANDIDATES or self.window[2] % ROW:
+            raise ValueError(f"window must have at most {MOST_CANDIDATES} places, in rows of 16 or more")
+
     def within(self, sides: Shape) -> "Matching":
         """The search cut down to fit a small array. One that is longer than the reach changes nothing."""
         patch = tuple(map(min, self.patch, sides))

@@ -1,17 +1,17 @@
 """Replace outliers by what their neighbours suggest."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core import checks
+from .._core import checks, fields
+from .._core.fields import Check
 from .._core.layout import Layout
-from .._core.plain import numbers
 from .._core.types import Array, Shape
 from .base import Run, Stage, Work
 from .neighbours import MEAN_REACH, RANK_REACH, ranks
-from .noise_map import Curve, MapNoise
+from .noise_map import Curve, MapNoise, check_curve
 
 # Later passes reach the outliers that hid behind a neighbour.
 _PASSES = 3
@@ -54,17 +54,15 @@ class Outliers(NamedTuple):
             x = x - to_edge * excess - to_middle * np.sign(excess) * spread / 2
         return x
 
-    @classmethod
-    def from_json(cls, fields: list[Any]) -> Self:
-        """The outliers from their fields in order, checked."""
-        impulses, start, curve, photon, least = fields
-        return cls(
-            tuple(numbers("impulses", impulses, (None,)).tolist()),
-            checks.non_negative("start", start),
-            Curve.from_json(curve),
-            checks.non_negative("photon", photon),
-            checks.non_negative("least", least),
-        )
+
+_check_outliers = fields.record(
+    Outliers,
+    impulses=fields.each(checks.finite),
+    start=checks.non_negative,
+    curve=check_curve,
+    photon=checks.non_negative,
+    least=checks.non_negative,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +85,5 @@ class Repair(Stage):
         return (MEAN_REACH, in_plane, in_plane)
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        outliers = tuple(None if one is None else Outliers.from_json(one) for one in fields["outliers"])
-        if len(outliers) != channels:
-            raise ValueError(f"outliers has {len(outliers)} entries for {channels} channels")
-        return cls(outliers)
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {"outliers": fields.each(fields.optional(_check_outliers), channels)}

@@ -1,16 +1,16 @@
 """Shrinkage in sliding DCT blocks, which refines both denoising and reconstruction."""
 
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
 from .. import _kernels
-from .._core import checks
+from .._core import checks, fields
 from .._core.arrays import aligned, deliver
+from .._core.fields import Check
 from .._core.layout import Layout
 from .._core.types import Array, Shape
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from .base import Run, Stage, Work
 
 #: A block's side.
@@ -56,7 +56,10 @@ def shrink(
     gain for noise of that deviation. The square of `scale` is multiplied by an 8×8 `spectrum` for each
     frequency and by `levels`, of the planes' shape, for each place. A `stride` skips rows of blocks.
     """
-    out, team = np.empty(planes.shape, planes.dtype) if out is None else out, share(threads, 16 * planes.size)
+    out, team = (
+        np.empty(planes.shape, planes.dtype) if out is None else out,
+        effective_n_threads(threads, 16 * planes.size),
+    )
     tile = [-(-n // -(-n // most)) for n, most in zip(planes.shape[1:], _TILE, strict=True)]
     if len(planes) < team and tile == list(planes.shape[1:]):
         tile[1] = -(-tile[1] // team)
@@ -83,7 +86,9 @@ def shrink_cubes(
     x, guide, level = (None if a is None else _mirrored(a, CUBE - 1) for a in (volume, pilot, levels))
     shrunk = np.empty(volume.shape, volume.dtype)
     assert x is not None
-    _kernels.cubes.filter_blocks(x, guide, level, variances, 1 / scale, shrunk, share(threads, 16 * x.size))
+    _kernels.cubes.filter_blocks(
+        x, guide, level, variances, 1 / scale, shrunk, effective_n_threads(threads, 16 * x.size)
+    )
     return deliver(shrunk, out)
 
 
@@ -116,8 +121,13 @@ class Threshold(Stage):
         return (0, REACH, REACH) if self.stride == 1 else None
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        stride, phase = checks.count("stride", fields["stride"]), checks.integer("phase", fields["phase"])
-        if not 0 <= phase < stride <= SIDE:
-            raise ValueError(f"stride must be at most {SIDE}, and phase from 0 to below it")
-        return cls(checks.positive("size", fields["size"]), stride, phase)
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {
+            "size": checks.positive,
+            "stride": fields.at_most(SIDE, checks.count),
+            "phase": checks.integer,
+        }
+
+    def check_fields(self, channels: int) -> None:
+        if not 0 <= self.phase < self.stride:
+            raise ValueError("phase must be from 0 to below stride")

@@ -1,18 +1,37 @@
-"""What the stages that lower a cost have in common."""
+"""The stages that lower a cost: supporting-hyperplane steps, and the certified prox."""
 
 import dataclasses
+import itertools
+import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from .._core import checks
+import numpy as np
+
+from .._core import checks, fields
+from .._core.control import Control
+from .._core.fields import Check
+from .._core.info import Info
 from .._core.layout import Layout
-from .._core.plain import numbers, plain
+from .._core.tiling import Box, whole
 from .._core.types import Array, Shape
 from ..costs import Cost
-from ..costs._interface import Functional, as_functional, build, describe
-from .base import Stage, Work
+from ..costs._base import real_for
+from ..costs._names import build
+from ..costs._solver import MAX_ITER, LineSolver, solve
+from ..costs._steps import Lengths, Stepper
+from ..costs._tv_steps import WIDEST
+from .base import Run, Stage, Work
+
+# The largest factor by which `alpha` multiplies the number of steps. Beyond it, they get longer instead.
+_MOST_REPEATS = 64
+# With a wider halo than this, computing only the wanted box saves more than the extra copy costs.
+_WIDE_HALO = 32
+# A batch of at most this many may be the parts of one complex array, whose gaps are reported one by one.
+_PARTS = 2
+_EXACT = Info(1, True, gap=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +40,7 @@ class Smoothing(Stage):
 
     #: What `denoise` calls it.
     method: ClassVar[str]
+    optional_fields = ("max_iter",)
 
     cost: Cost
     #: For each group of components: the step lengths, or the one weight of a prox. Empty leaves it alone.
@@ -35,7 +55,7 @@ class Smoothing(Stage):
     @property
     def joint(self) -> bool:
         """Whether the cost takes all channels at once."""
-        return as_functional(self.cost).channel_axis is not None
+        return self.cost._effective_traits().channel_axis is not None
 
     def groups(self, channels: int) -> list[slice]:
         """The components that each strength is for."""
@@ -73,28 +93,176 @@ class Smoothing(Stage):
         """What a plan can repeat of a run that was stopped after this many iterations."""
         return self
 
-    def to_json(self) -> dict[str, Any]:
-        cost, strengths = describe(self.cost), plain(self.strengths)
-        fields = {"cost": cost, "strengths": strengths, "follows_noise": self.follows_noise, "tol": self.tol}
-        return fields if self.max_iter is None else fields | {"max_iter": self.max_iter}
+    def since_format(self) -> int:
+        return self.cost._first_plan_format()
+
+    def to_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in super().to_fields().items() if value is not None}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        stage = cls(
-            build(fields["cost"]),
-            tuple(tuple(numbers("strengths", one, (None,), 0).tolist()) for one in fields["strengths"]),
-            checks.flag("follows_noise", fields["follows_noise"]),
-            checks.non_negative("tol", fields["tol"]),
-            max_iter=checks.count("max_iter", fields["max_iter"]) if "max_iter" in fields else None,
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {
+            "cost": lambda _, spec: build(spec),
+            "strengths": fields.each(fields.each(checks.non_negative)),
+            "follows_noise": checks.flag,
+            "tol": checks.non_negative,
+            "max_iter": checks.count,
+        }
+
+    def check_fields(self, channels: int) -> None:
+        if len(self.strengths) != len(self.groups(channels)):
+            raise ValueError(f"strengths has {len(self.strengths)} entries for {channels} channels")
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Smoothing):
+    """Takes a step of each length."""
+
+    kind = method = "hyperplanes"
+    #: For each group, if not empty: how far apart the samples are whose difference each step shrinks.
+    strides: tuple[Shape, ...] = ()
+
+    def schedules(self) -> list[tuple[Lengths, Shape]]:
+        """Each group's lengths and strides."""
+        return list(zip(self.strengths, self.strides or [()] * len(self.strengths), strict=True))
+
+    def stepper(self, layout: Layout) -> Stepper:
+        """A stepper for the cost, to serve one call."""
+        stepper = self.cost._make_stepper(self.group_layout(layout))
+        if any(self.strides) and not stepper.takes_strides:
+            raise ValueError("strides apply only to the anisotropic TV of an image")
+        return stepper
+
+    def calibrated(self, strengths: tuple[Lengths, ...], strides: tuple[Shape, ...]) -> Self:
+        return type(self)(self.cost, strengths, self.follows_noise, self.tol, strides, max_iter=self.max_iter)
+
+    def apply(self, work: Work, run: Run) -> Work:
+        stepper = self.stepper(work.layout)
+        if run.watcher is None:
+            return self._take(stepper, work, slice(None), run.threads)
+        for step in range(max(map(len, self.strengths))):
+            work = self._take(stepper, work, slice(step, step + 1), run.threads)
+            if run.watcher(work):
+                break
+        return work
+
+    def apply_into(self, source: Array, box: Box, target: Array, layout: Layout, threads: int) -> None:
+        """Write a box of the result straight into `target`, if the steps are local and follow no map."""
+        stepper = self.stepper(layout)
+        for index, (lengths, strides) in enumerate(self.schedules()):
+            stepper.run(source[index], box, target[index], lengths, threads, None, strides)
+
+    def _take(self, stepper: Stepper, work: Work, steps: slice, threads: int) -> Work:
+        source, maps = work.estimate, work.noise_map if self.follows_noise else None
+        box, done = whole(source.shape[2:]), np.empty_like(source)
+        if not stepper.local:
+            for group, lengths in zip(self.groups(len(source)), self.strengths, strict=True):
+                for item in range(source.shape[1]):
+                    stepper.run(source[group, item], box, done[group, item], lengths[steps], threads)
+            return work.replace(estimate=done)
+        target = done
+        # Many steps have a wide halo, most of which the later ones need not compute.
+        if work.wanted and work.wanted != box and max(self._halo(stepper) or [0]) > _WIDE_HALO:
+            box, done[...] = work.wanted, source
+            target = done[:, :, *box]
+        for index, lengths in enumerate(self.strengths):
+            local = None if maps is None else maps[index]
+            strides = self.strides[index][steps] if self.strides else ()
+            stepper.run(source[index], box, target[index], lengths[steps], threads, local, strides)
+        return work.replace(estimate=done)
+
+    def reach(self, layout: Layout) -> Shape | None:
+        return self._halo(self.stepper(layout))
+
+    def _halo(self, stepper: Stepper) -> Shape | None:
+        return stepper.halo(*max(self.schedules(), key=lambda one: sum(one[1]) or len(one[0])))
+
+    def stopped(self, iterations: int) -> Self:
+        strengths = tuple(one[:iterations] for one in self.strengths)
+        return dataclasses.replace(
+            self, strengths=strengths, strides=tuple(one[:iterations] for one in self.strides)
         )
-        if len(stage.strengths) != len(stage.groups(channels)):
-            raise ValueError(f"strengths has {len(stage.strengths)} entries for {channels} channels")
-        return stage
+
+    def scaled(self, factors: Sequence[float]) -> Self:
+        stage = super().scaled(factors)
+        strides = tuple(
+            tuple(one[step * len(one) // len(lengths)] for step in range(len(lengths))) if one else ()
+            for one, lengths in zip(self.strides, stage.strengths, strict=False)
+        )
+        return dataclasses.replace(stage, strides=strides)
+
+    @classmethod
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        strides = fields.each(fields.each(fields.at_most(WIDEST, checks.count)))
+        return super().field_checks(channels) | {"strides": strides}
+
+    def check_fields(self, channels: int) -> None:
+        super().check_fields(channels)
+        pairs = zip(self.strides, self.strengths, strict=False)
+        if len(self.strides) not in (0, len(self.strengths)) or any(a and len(a) != len(b) for a, b in pairs):
+            raise ValueError("strides must have one entry for each step in strengths")
+
+    def _scale(self, strength: Lengths, factor: float) -> Lengths:
+        # Mostly by taking more or fewer steps, as a step's length also sets what it treats as flat.
+        if factor == 1 or not strength:
+            return strength
+        count = math.ceil(min(factor, _MOST_REPEATS) * len(strength))
+        count = min(count, self.max_iter or count)
+        travelled = np.cumsum((0, *strength))
+        ends = np.interp(np.linspace(0, len(strength), count + 1), np.arange(len(travelled)), travelled)
+        return tuple((factor * np.diff(ends)).tolist())
 
 
-def for_cost(cost: Functional, layout: Layout, planar: Array) -> Array:
-    """A (channels, planes, rows, columns) array in the shape that the cost expects."""
-    shaped = cost.prepare("x", layout.unplanar(planar), 1)
-    if shaped.dtype.kind == "c":
-        raise TypeError("cost makes the data complex, which denoise does not support; use cost.prox")
-    return shaped
+@dataclass(frozen=True, eq=False)
+class Prox(Smoothing):
+    """Takes the prox at each group's weight."""
+
+    kind = method = "exact"
+
+    def weighted(self, layout: Layout, noise_map: Array | None) -> Cost:
+        """The cost for one group, which follows its planar noise map if it can."""
+        if noise_map is None or not self.cost._effective_traits().takes_noise_map:
+            return self.cost
+        return self.cost.with_noise_map(layout.unplanar(noise_map))
+
+    def apply(self, work: Work, run: Run) -> Work:
+        lines = self.cost._make_line_solver(work.layout)
+        one_by_one = run.certifies and work.estimate.shape[1] <= _PARTS
+        if lines is not None and run.watcher is None and not one_by_one:
+            return self._apply_to_table(work, lines, run)
+        layout, done = self.group_layout(work.layout), work.estimate.copy()
+        stopped, target = False, done
+
+        def show(_: int, w: Array) -> bool:
+            nonlocal stopped
+            np.copyto(target, layout.planar(w))
+            stopped = run.watcher is not None and run.watcher(work.replace(estimate=done))
+            return stopped
+
+        for (group, weights, noise_map), item in itertools.product(self.each(work), range(done.shape[1])):
+            target = done[group, item]
+            cost = self.weighted(layout, None if noise_map is None else noise_map[:, item])
+            w = real_for(cost, layout, work.estimate[group, item])
+            for weight in weights:
+                control = Control(self.tol, self.max_iter or MAX_ITER, run.threads, run.watcher and show)
+                w, report = solve(cost._solver_for(w, run.threads), w, weight, control)
+                run.reports.append(report)
+            np.copyto(target, layout.planar(w))
+            if stopped:
+                break
+        return work.replace(estimate=done)
+
+    def _apply_to_table(self, work: Work, lines: LineSolver, run: Run) -> Work:
+        done = work.estimate.copy()
+        for group, weights, noise_map in self.each(work):
+            local = None if noise_map is None else noise_map[0, :, 0, 0]
+            for weight in weights:
+                lines.prox(done[group.start, :, 0, 0], weight, local, run.threads)
+                run.reports.append(_EXACT)
+        return work.replace(estimate=done)
+
+    def reach(self, layout: Layout) -> None:
+        return None
+
+    def _scale(self, strength: tuple[float, ...], factor: float) -> tuple[float, ...]:
+        return tuple(factor * weight for weight in strength)

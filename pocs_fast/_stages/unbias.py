@@ -4,15 +4,15 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _kernels
-from .._core import checks
-from .._core.plain import numbers
+from .._core import checks, fields
+from .._core.fields import Check
 from .._core.types import Array
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from .base import Run, Stage, Work
 
 # The variance that is left at a limit is taken as at least this share: the table ends there.
@@ -69,7 +69,7 @@ def variance_share(
     """The share of a batch's variance that each (limit, deviation there) leaves. `level` multiplies that."""
     shares, rows = np.empty_like(x), np.array([(limit, abs(deviation)) for limit, deviation in limits])
     _kernels.noise_maps.near_limits(
-        x, axes, level, rows, *_share_table(rician), shares, share(threads, x.size)
+        x, axes, level, rows, *_share_table(rician), shares, effective_n_threads(threads, x.size)
     )
     return shares
 
@@ -91,15 +91,16 @@ class Unbias(Stage):
         for channel, limit, deviation in self.limits.tolist():
             smooth = unbiased[int(channel)].reshape(-1)
             level = None if work.level is None else work.level[int(channel)].reshape(-1)
-            team = share(run.threads, smooth.size)
+            team = effective_n_threads(run.threads, smooth.size)
             _kernels.pointwise.unbias(
                 smooth, level, limit, deviation, moments.mean, biases, self.rician, team
             )
         return work.replace(estimate=unbiased)
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        limits = numbers("limits", fields["limits"], (None, 3))
-        if not np.isin(limits[:, 0], range(channels)).all():
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {"limits": fields.array((None, 3)), "rician": checks.flag}
+
+    def check_fields(self, channels: int) -> None:
+        if not np.isin(self.limits[:, 0], range(channels)).all():
             raise ValueError(f"limits names a channel that is not one of the {channels}")
-        return cls(limits, checks.flag("rician", fields["rician"]))

@@ -5,13 +5,12 @@ one plus a fine and a coarse correction.
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
 
 import numpy as np
 
-from .._core import checks, vectors
+from .._core import checks, fields, vectors
+from .._core.fields import Check
 from .._core.layout import Layout
-from .._core.plain import numbers
 from .._core.types import Array, Shape
 from . import sliding
 from .base import Run, Stage, Work
@@ -95,11 +94,16 @@ class Wiener(Stage):
         return (along if self.cubes else 0, along, along)
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], channels: int) -> Self:
-        sigmas = numbers("sigmas", fields["sigmas"], (channels,), 0)
-        block = (sliding.CUBE,) * 3 if np.ndim(fields["spectra"]) == 5 else (sliding.SIDE,) * 2
-        spectra = numbers("spectra", fields["spectra"], (channels, 2, *block), _LEAST_VARIANCE)
-        blend_weights = numbers("blend_weights", fields["blend_weights"], (channels, 2), 0)
-        if blend_weights[sigmas == 0].any():
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return {
+            "sigmas": fields.array((channels,), 0),
+            "spectra": fields.array(least=_LEAST_VARIANCE),
+            "blend_weights": fields.array((channels, 2), 0),
+            "checkered": checks.flag,
+        }
+
+    def check_fields(self, channels: int) -> None:
+        block = (sliding.CUBE,) * 3 if self.cubes else (sliding.SIDE,) * 2
+        fields.numbers("spectra", self.spectra, (channels, 2, *block))
+        if self.blend_weights[self.sigmas == 0].any():
             raise ValueError("blend_weights must be zero where sigmas is")
-        return cls(sigmas, spectra, blend_weights, checks.flag("checkered", fields["checkered"]))

@@ -6,6 +6,7 @@ from ._filtered import FilteredVariation
 from ._l1 import L1
 from ._l2 import L2
 from ._squared_error import SquaredError
+from ._traits import Traits
 from ._tv import TV
 
-__all__ = ["L1", "L2", "TV", "Cost", "Entropy", "FilteredVariation", "SquaredError"]
+__all__ = ["L1", "L2", "TV", "Cost", "Entropy", "FilteredVariation", "SquaredError", "Traits"]

@@ -4,12 +4,12 @@ import numpy as np
 
 from .._core import vectors
 from .._core.types import Array
-from ._base import BuiltIn
-from ._functional import Functional
+from ._base import Cost
 from ._solver import Solver
+from ._traits import Traits
 
 
-class Entropy(BuiltIn):
+class Entropy(Cost, name="entropy"):
     """The entropic cost ``sum((|x| + 1/e) * log(|x| + 1/e) + 1/e)`` of real or complex data.
 
     It is convex, smooth and zero at zero: quadratic for ``|x|`` well below 1/e, and a little
@@ -24,23 +24,29 @@ class Entropy(BuiltIn):
     def __repr__(self) -> str:
         return "Entropy()"
 
-    def _functional(self) -> Functional:
-        return _EntropyFunctional()
+    @property
+    def traits(self) -> Traits:
+        """What the cost can do."""
+        return Traits(non_negative=True, separable=True)
 
+    def _known_minimiser(self, x: Array) -> Array:
+        return np.zeros_like(x)
 
-class _EntropyFunctional(Functional):
-    def value(self, x: Array, threads: int) -> float:
+    def _first_plan_format(self) -> int:
+        return 2
+
+    def _compute_value(self, x: Array, threads: int) -> float:
         return vectors.radial("entropy", 0, x, None, threads)
 
-    def subgradient(self, x: Array, threads: int) -> Array:
+    def _compute_subgradient(self, x: Array, threads: int) -> Array:
         slope = np.empty_like(x)
         vectors.radial("entropy slope", 0, x, slope, threads)
         return slope
 
-    def solver(self, like: Array, threads: int) -> Solver:
+    def _make_solver(self, like: Array, threads: int) -> Solver:
         def prox(x: Array, weight: float) -> Array:
             shrunk = np.empty_like(x)
             vectors.radial("entropy prox", weight, x, shrunk, threads)
             return shrunk
 
-        return self.direct_solver(prox, threads)
+        return self._exact_solver(prox, threads)

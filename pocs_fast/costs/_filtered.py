@@ -11,13 +11,15 @@ from .._core.arrays import floating, join_parts, split_parts
 from .._core.checks import integer
 from .._core.layout import Layout
 from .._core.types import Array
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from ._banded import BandedSolver
-from ._base import BuiltIn
-from ._filter_bank import FilterBank, default_filters, squared_norm
-from ._functional import Functional, Level
+from ._base import Cost
+from ._filter_bank import FilterBank, FilterStepper, default_filters, squared_norm
 from ._primal_dual import ITERATION_PASSES, PrimalDual
+from ._projection import Level
 from ._solver import Solver
+from ._steps import Stepper
+from ._traits import Traits
 from ._tv import constant_like
 
 # Signals with filters up to this long are solved by Newton steps on a band matrix.
@@ -31,7 +33,7 @@ _ZERO_SUM = 1e-15
 _TAPS_A_CALL = 1 << 30
 
 
-class FilteredVariation(BuiltIn):
+class FilteredVariation(Cost, name="fv"):
     """Filtered variation: ``sum(|h * x|)`` over filters h, wherever the convolution fits inside x.
 
     Data have one to three spatial axes and may be complex.
@@ -66,46 +68,58 @@ class FilteredVariation(BuiltIn):
         options = {"filters": filters, "channel_axis": self.channel_axis}
         return f"FilteredVariation({', '.join(f'{k}={v}' for k, v in options.items() if v is not None)})"
 
-    def _functional(self) -> Functional:
-        return _FilteredVariationFunctional(self)
-
-
-class _FilteredVariationFunctional(Functional):
-    def __init__(self, cost: FilteredVariation) -> None:
-        self._cost = cost
-        self.channel_axis = cost.channel_axis
-
-    def value(self, x: Array, threads: int) -> float:
-        grid = _FilterGrid(self._cost, x)
-        return _kernels.filters.value(
-            grid.pack(x), grid.bank.arrays, None, share(threads, ITERATION_PASSES * x.size)
+    @property
+    def traits(self) -> Traits:
+        """What the cost can do."""
+        filters = self.filters or default_filters(2)
+        return Traits(
+            non_negative=True,
+            shift_invariant=self.filters is None or _ignore_constants(filters),
+            mixes_channels=True,
+            separable=True,
+            reach=max(max(kernel.shape) for kernel in filters) - 1,
+            channel_axis=self.channel_axis,
         )
 
-    def subgradient(self, x: Array, threads: int) -> Array:
-        grid, team = _FilterGrid(self._cost, x), share(threads, ITERATION_PASSES * x.size)
+    def _make_stepper(self, layout: Layout) -> Stepper:
+        return FilterStepper(planar_filters(self, layout))
+
+    def _first_plan_format(self) -> int:
+        return 2
+
+    def _compute_value(self, x: Array, threads: int) -> float:
+        grid = _FilterGrid(self, x)
+        return _kernels.filters.value(
+            grid.pack(x), grid.bank.arrays, None, effective_n_threads(threads, ITERATION_PASSES * x.size)
+        )
+
+    def _compute_subgradient(self, x: Array, threads: int) -> Array:
+        grid, team = _FilterGrid(self, x), effective_n_threads(threads, ITERATION_PASSES * x.size)
         packed = grid.pack(x)
         dual, slope = grid.bank.zero_dual(packed), np.empty_like(packed)
         _kernels.filters.value(packed, grid.bank.arrays, dual, team)
         _kernels.filters.adjoint(packed, grid.bank.arrays, dual, 1, 0, slope, team)
         return grid.unpack(slope)
 
-    def solver(self, like: Array, threads: int) -> Solver:
-        grid = _FilterGrid(self._cost, like)
+    def _make_solver(self, like: Array, threads: int) -> Solver:
+        grid = _FilterGrid(self, like)
         taps = [h.ravel() for h in grid.filters if h.any() and h.size <= like.size]
         signal = len(grid.layout.active) == 1 and like.size == like.shape[grid.layout.active[0]]
         if signal and like.size > _SHORT and like.dtype.kind == "f" and taps and max(map(len, taps)) <= _BAND:
-            return BandedSolver(taps, grid.shift_invariant, lambda w: self.value(w, threads), threads)
+            return BandedSolver(
+                taps, grid.shift_invariant, lambda w: self._compute_value(w, threads), threads
+            )
         return _FilterSolver(grid, like, threads)
 
-    def minimiser(self, x: Array) -> Array:
-        grid = _FilterGrid(self._cost, x)
+    def _known_minimiser(self, x: Array) -> Array:
+        grid = _FilterGrid(self, x)
         return constant_like(x, grid.layout.space) if grid.shift_invariant else np.zeros_like(x)
 
-    def attainable(self, x: Array, level: Level, threads: int) -> Level:
+    def _attainable_level(self, x: Array, level: Level, threads: int) -> Level:
         if level.slope:
             return level
         # Unlike a difference, a filter's output is never exactly zero.
-        taps = sum(float(np.abs(kernel).sum()) for kernel in _FilterGrid(self._cost, x).filters)
+        taps = sum(float(np.abs(kernel).sum()) for kernel in _FilterGrid(self, x).filters)
         rounding = vectors.rounding(x) * taps * vectors.radial("excess", 0, x, None, threads)
         return Level(max(level.base, rounding), 0.0)
 
@@ -130,6 +144,10 @@ def planar_filters(cost: FilteredVariation, layout: Layout) -> list[Array]:
     return kernels or [np.zeros((1, 1, 1))]
 
 
+def _ignore_constants(filters: Sequence[Array]) -> bool:
+    return all(abs(kernel.sum()) <= _ZERO_SUM * np.abs(kernel).sum() for kernel in filters)
+
+
 def _check_filters(filters: Sequence[ArrayLike]) -> tuple[Array, ...]:
     if not hasattr(filters, "__len__") or len(filters) == 0 or any(np.ndim(h) == 0 for h in filters):
         raise ValueError("filters must be a non-empty list of arrays, such as [[1, -2, 1]]")
@@ -146,7 +164,7 @@ class _FilterGrid:
 
     @property
     def shift_invariant(self) -> bool:
-        return all(abs(kernel.sum()) <= _ZERO_SUM * np.abs(kernel).sum() for kernel in self.filters)
+        return _ignore_constants(self.filters)
 
     def pack(self, x: Array) -> Array:
         return split_parts(self.layout.planar(x))

@@ -11,9 +11,10 @@ from .._core.arrays import native
 from .._core.checks import choice
 from .._core.operator import Operator
 from .._core.types import Array
-from ._base import BuiltIn
-from ._functional import Functional, Level
+from ._base import Cost
+from ._projection import Level
 from ._solver import Solver
+from ._traits import Traits
 
 # Newton's method nearly always ends within this many passes; selection takes over if it has not.
 _PASSES = 24
@@ -21,7 +22,7 @@ _PASSES = 24
 _ORTHONORMAL = 1e-4
 
 
-class L1(BuiltIn):
+class L1(Cost, name="l1"):
     """The ℓ1 norm ``sum(|T @ x|)`` of real or complex data.
 
     Parameters
@@ -36,6 +37,8 @@ class L1(BuiltIn):
     array([2. , 0. , 0.5])
     """
 
+    _split_order = 1
+
     def __init__(self, transform: Any = None) -> None:
         self.transform = transform
         self._operator, self._complex = None, False
@@ -45,30 +48,44 @@ class L1(BuiltIn):
             self._operator = Operator("transform", transform)
             self._complex = _check_orthonormal(self._operator)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_operator": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not isinstance(self.transform, str | None):
+            self._operator = Operator("transform", self.transform)
+
     def __repr__(self) -> str:
         return "L1()" if self.transform is None else f"L1({self.transform!r})"
 
-    def _functional(self) -> Functional:
-        return _L1Functional(self.transform is None, self._operator, self._complex)
+    @property
+    def traits(self) -> Traits:
+        """What the cost can do."""
+        return Traits(
+            non_negative=True,
+            separable=self.transform is None,
+            fixed_shape=self._operator is not None,
+            order=0,
+        )
 
+    def _known_minimiser(self, x: Array) -> Array:
+        return np.zeros_like(x)
 
-class _L1Functional(Functional):
-    """The transform is the identity, else the operator if there is one, else the DCT."""
+    def _is_plain_l1(self) -> bool:
+        return self.transform is None
 
-    split_order = 1
+    def _first_plan_format(self) -> int:
+        return 2
 
-    def __init__(self, identity: bool, operator: Operator | None, is_complex: bool) -> None:
-        self._identity, self._operator, self._complex = identity, operator, is_complex
-        self.fits_any_shape = identity
-
-    def prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
-        data = super().prepare(name, x, threads)
+    def _as_native(self, name: str, x: ArrayLike, threads: int) -> Array:
+        data = super()._as_native(name, x, threads)
         if self._operator is not None and data.size != self._operator.columns:
             raise ValueError(f"{name} has {data.size} samples but transform takes {self._operator.columns}")
         return data.astype(np.result_type(data, np.complex64), copy=False) if self._complex else data
 
-    def _transform(self, x: Array, threads: int, inverse: bool = False) -> Array:
-        if self._identity:
+    def _apply_transform(self, x: Array, threads: int, inverse: bool = False) -> Array:
+        if self.transform is None:
             return x
         if self._operator is None:
             from scipy import fft
@@ -77,24 +94,26 @@ class _L1Functional(Functional):
         transformed = self._operator.apply(x, split=not self._complex, adjoint=inverse)
         return native(transformed.reshape(x.shape), x.dtype)
 
-    def _map(self, rule: str, parameter: float, x: Array, threads: int) -> Array:
+    def _map_coefficients(self, rule: str, parameter: float, x: Array, threads: int) -> Array:
         mapped = np.empty_like(x)
-        vectors.radial(rule, parameter, self._transform(x, threads), mapped, threads)
-        return self._transform(mapped, threads, inverse=True)
+        vectors.radial(rule, parameter, self._apply_transform(x, threads), mapped, threads)
+        return self._apply_transform(mapped, threads, inverse=True)
 
-    def value(self, x: Array, threads: int) -> float:
-        return vectors.radial("excess", 0, self._transform(x, threads), None, threads)
+    def _compute_value(self, x: Array, threads: int) -> float:
+        return vectors.radial("excess", 0, self._apply_transform(x, threads), None, threads)
 
-    def subgradient(self, x: Array, threads: int) -> Array:
-        return self._map("above", 0, x, threads)
+    def _compute_subgradient(self, x: Array, threads: int) -> Array:
+        return self._map_coefficients("above", 0, x, threads)
 
-    def solver(self, like: Array, threads: int) -> Solver:
-        return self.direct_solver(lambda x, weight: self._map("excess", weight, x, threads), threads)
+    def _make_solver(self, like: Array, threads: int) -> Solver:
+        return self._exact_solver(
+            lambda x, weight: self._map_coefficients("excess", weight, x, threads), threads
+        )
 
-    def weight_for(self, x: Array, level: Level, threads: int) -> float:
+    def _weight_at_level(self, x: Array, level: Level, threads: int) -> float:
         # The cost after thresholding is convex and piecewise linear in the threshold, so Newton's
         # method climbs to the root and ends when a step drops no more samples (Michelot, 1986).
-        coefficients, weight, before = self._transform(x, threads), 0.0, math.inf
+        coefficients, weight, before = self._apply_transform(x, threads), 0.0, math.inf
         for _ in range(_PASSES):
             count = vectors.radial("above", weight, coefficients, None, threads)
             if count >= before or count + level.slope == 0:

@@ -5,15 +5,16 @@ import numpy as np
 from .._core import vectors
 from .._core.info import Info
 from .._core.types import Array
-from ._base import BuiltIn
-from ._functional import Functional, Level
+from ._base import Cost
+from ._projection import Level
 from ._solver import ROUNDINGS, Solver
+from ._traits import Traits
 
 # Beyond this many radii, the prox's weight would agree with the norm in all but its last digits.
 _FAR = 1e6
 
 
-class L2(BuiltIn):
+class L2(Cost, name="l2"):
     """The Euclidean norm ``sqrt(sum(|x|**2))``, not squared, of real or complex data.
 
     Examples
@@ -22,31 +23,38 @@ class L2(BuiltIn):
     array([1.5, 2. ])
     """
 
+    _split_order = 2
+
     def __repr__(self) -> str:
         return "L2()"
 
-    def _functional(self) -> Functional:
-        return _L2Functional()
+    @property
+    def traits(self) -> Traits:
+        """What the cost can do."""
+        return Traits(non_negative=True)
 
+    def _known_minimiser(self, x: Array) -> Array:
+        return np.zeros_like(x)
 
-class _L2Functional(Functional):
-    fits_any_shape = False
-    split_order = 2
+    def _first_plan_format(self) -> int:
+        return 2
 
-    def value(self, x: Array, threads: int) -> float:
+    def _compute_value(self, x: Array, threads: int) -> float:
         return vectors.norm(x, threads)
 
-    def subgradient(self, x: Array, threads: int) -> Array:
-        size = self.value(x, threads)
+    def _compute_subgradient(self, x: Array, threads: int) -> Array:
+        size = self._compute_value(x, threads)
         return vectors.combine(1 / size, x, 0, x, threads) if size else np.zeros_like(x)
 
-    def solver(self, like: Array, threads: int) -> Solver:
+    def _make_solver(self, like: Array, threads: int) -> Solver:
         def prox(x: Array, weight: float) -> Array:
-            return vectors.combine(1 - weight / max(self.value(x, threads), weight), x, 0, x, threads)
+            return vectors.combine(
+                1 - weight / max(self._compute_value(x, threads), weight), x, 0, x, threads
+            )
 
-        return self.direct_solver(prox, threads)
+        return self._exact_solver(prox, threads)
 
-    def closed_projection(
+    def _closed_projection(
         self, x: Array, value: float, level: Level, threads: int
     ) -> tuple[Array, float, Info] | None:
         if level.slope or value <= _FAR * level.base:
@@ -55,7 +63,7 @@ class _L2Functional(Functional):
         w = vectors.combine((1 - margin) * level.base / value, x, 0, x, threads)
         return w, level.base, Info(1, True, gap=margin * value * value)
 
-    def weight_for(self, x: Array, level: Level, threads: int) -> float:
-        size = self.value(x, threads)
+    def _weight_at_level(self, x: Array, level: Level, threads: int) -> float:
+        size = self._compute_value(x, threads)
         weight = (size - level.base) / (1 + level.slope)
         return weight if weight <= size else -level.base / level.slope

@@ -1,21 +1,22 @@
-"""Built-in costs by name: as the option `cost` gives them, and as plain data in plan files."""
+"""Costs by name: as the option `cost` gives them, and as plain data in plan files."""
 
+import functools
+import inspect
 from typing import Any
 
 import numpy as np
 
 from .._core.checks import choice, non_negative
-from ._base import Cost, Sum
-from ._entropy import Entropy
-from ._filtered import FilteredVariation
-from ._l1 import L1
-from ._l2 import L2
-from ._squared_error import SquaredError
-from ._tv import TV
+from ._base import NAMED, Cost, Sum
 
-NAMED: dict[str, type[Cost]] = {"tv": TV, "fv": FilteredVariation, "l1": L1, "l2": L2, "entropy": Entropy}
 
-_KINDS: dict[str, type[Cost]] = {**NAMED, "squared error": SquaredError}
+def names() -> list[str]:
+    """The names that the option `cost` takes: those of the costs that need no argument."""
+    return [
+        name
+        for name, kind in NAMED.items()
+        if all(one.default is not one.empty for one in _arguments(kind).values())
+    ]
 
 
 def as_cost(cost: Cost | str) -> Cost:
@@ -23,43 +24,60 @@ def as_cost(cost: Cost | str) -> Cost:
     if isinstance(cost, Cost):
         return cost
     if isinstance(cost, str):
-        return NAMED[choice("cost", cost, NAMED)]()
+        return NAMED[_checked_name(cost, NAMED.get(cost))]()
     raise TypeError(
-        f"cost must be one of {', '.join(map(repr, NAMED))} or an instance of a pf.Cost subclass, "
+        f"cost must be one of {', '.join(map(repr, names()))} or an instance of a pf.Cost subclass, "
         f"such as pf.TV(), not {cost!r}"
     )
 
 
-def is_variation(cost: Cost) -> bool:
-    """Whether a cost is known to ignore offsets, and to mean the same on a mixture of channels."""
-    ours = next((kind for kind in (TV, FilteredVariation) if isinstance(cost, kind)), None)
-    return ours is not None and all(getattr(type(cost), n) is getattr(ours, n) for n in ("__call__", "prox"))
+@functools.cache
+def _checked_name(name: str, kind: type[Cost] | None) -> str:
+    """`name` if the option takes it. The class is part of the cache's key, as a name may be given again."""
+    return choice("cost", name, names())
 
 
 def describe(cost: Cost) -> dict[str, Any]:
-    """The cost's name and its constructor's arguments."""
+    """The cost's name, and those of its constructor's arguments that are not None."""
     if isinstance(cost, Sum):
         return {"name": "sum", "terms": [[factor, describe(term)] for factor, term in cost.parts]}
-    names = [name for name, kind in _KINDS.items() if type(cost) is kind]
-    if not names or (isinstance(cost, L1) and not isinstance(cost.transform, str | None)):
-        raise TypeError(
-            f"a plan with your own cost or operator ({cost!r}) cannot be saved as JSON; pickle it instead"
-        )
+    by_class = {kind: name for name, kind in NAMED.items()}
+    named = next((kind for kind in type(cost).__mro__ if kind in by_class), None)
+    methods = "__call__", "subgradient", "prox"
+    if named is None or any(getattr(type(cost), m) is not getattr(named, m) for m in methods):
+        raise _unsavable(cost)
+    arguments = {key: getattr(cost, key) for key in _arguments(named)}
+    return {"name": by_class[named]} | {k: _plain(v, cost) for k, v in arguments.items() if v is not None}
+
+
+def build(spec: dict[str, Any] | Cost) -> Cost:
+    """The inverse of `describe`. A cost is returned as it is."""
+    if isinstance(spec, Cost):
+        return spec
+    name = choice("the cost's name", spec["name"], [*NAMED, "sum"])
+    if name == "sum":
+        return Sum([(non_negative("a factor", factor), build(term)) for factor, term in spec["terms"]])
+    return NAMED[name](**{key: value for key, value in spec.items() if key != "name"})
+
+
+def _arguments(kind: type[Cost]) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(kind.__init__).parameters
     return {
-        "name": names[0],
-        **{key: _plain(value) for key, value in vars(cost).items() if not key.startswith("_")},
+        k: p for k, p in parameters.items() if k != "self" and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
     }
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_plain(part) for part in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value
+def _plain(value: Any, cost: Cost) -> Any:
+    if isinstance(value, tuple | list):
+        return [_plain(part, cost) for part in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if not isinstance(value, str | int | float | None):
+        raise _unsavable(cost)
+    return value
 
 
-def build(spec: dict[str, Any]) -> Cost:
-    """The inverse of `describe`."""
-    name = choice("the cost's name", spec["name"], [*_KINDS, "sum"])
-    if name == "sum":
-        return Sum([(non_negative("a factor", factor), build(term)) for factor, term in spec["terms"]])
-    return _KINDS[name](**{key: value for key, value in spec.items() if key != "name"})
+def _unsavable(cost: Cost) -> TypeError:
+    return TypeError(
+        f"a plan with your own operator or unnamed cost ({cost!r}) cannot be saved as JSON; pickle it instead"
+    )

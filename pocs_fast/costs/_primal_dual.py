@@ -9,7 +9,7 @@ from .. import _kernels
 from .._core import vectors
 from .._core.arrays import aligned, whole_lines
 from .._core.types import Array
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from ._solver import Estimate, Solver
 
 # The primal step times the dual step times |K|². The iteration is stable below 4.
@@ -60,7 +60,7 @@ class PrimalDual(Solver):
 
     def __init__(self, like: Array, threads: int, copies: int = 0, lead: int = 0) -> None:
         """`_spare` gets room for so many `copies` of the data, zeroed, after `lead` more zeros."""
-        super().__init__(share(threads, ITERATION_PASSES * like.size))
+        super().__init__(effective_n_threads(threads, ITERATION_PASSES * like.size))
         self.burst = min(max(_BURST_SAMPLES // like.size, _SHORTEST_BURST), _LONGEST_BURST)
         real = self.pack(like)
         self._warm = False

@@ -7,14 +7,14 @@ projection's objective at any weight, so the search stops on a duality gap too.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._core import vectors
 from .._core.control import Control
 from .._core.info import Info
 from .._core.types import Array
-from ._functional import Functional, Level
-from ._solver import ROUNDINGS, Estimate, Pace, certified_gap, report, require_in_range
+from ._solver import ROUNDINGS, Estimate, Pace, Solver, certified_gap, report, require_in_range
 
 # The most weights tried: about three times what bisection needs to exhaust a double.
 _MOST_WEIGHTS = 200
@@ -50,6 +50,16 @@ _LARGEST_EXPONENT = 600
 _BISECTIONS = 60
 
 
+class Level(NamedTuple):
+    """The cost that a projection's prox must reach, as a function of its weight."""
+
+    base: float
+    slope: float
+
+    def at(self, weight: float) -> float:
+        return self.base + self.slope * weight
+
+
 class Projection(NamedTuple):
     """A candidate, with an infinite gap if it is outside the ball."""
 
@@ -59,26 +69,36 @@ class Projection(NamedTuple):
     gap: float
 
 
-def project(cost: Functional, x: Array, level: Level, control: Control) -> tuple[Array, float, Info]:
-    """The projection of a native `x` as a new array, its cost, and the run's report."""
-    level = cost.attainable(x, level, control.threads)
-    value = cost.value(x, control.threads)
-    if value <= level.base:
-        return x.copy(), value, Info(0, True, gap=0.0)
-    closed = cost.closed_projection(x, value, level, control.threads)
-    if closed is not None:
-        return closed
-    projection = _search(cost, x, value, level, control)
-    return projection.point, projection.value, report(control, projection.gap, projection.objective)
+def search(
+    x: Array,
+    value: float,
+    level: Level,
+    control: Control,
+    *,
+    solver: Solver,
+    cost: Callable[[Array], float],
+    subgradient: Callable[[], Array],
+    exact_weight: float | None,
+    minimiser: Array | None,
+) -> tuple[Array, float, Info]:
+    """Project `x`, whose cost `value` is above the level's base. Returns the point, its cost and a report."""
+    weight = exact_weight or _hyperplane_weight(subgradient(), value, level, control.threads)
+    judge = _Judge(cost, minimiser, x, level, control.threads)
+    best = _try_weights(solver, judge, x, value, level, weight, exact_weight is not None, control)
+    return best.point, best.value, report(control, best.gap, best.objective)
 
 
-def _search(cost: Functional, x: Array, value: float, level: Level, control: Control) -> Projection:
-    """Project `x`, whose cost `value` is above the level's base."""
-    threads, eps = control.threads, vectors.rounding(x)
-    direct = cost.weight_for(x, level, threads)
-    weight = direct or _hyperplane_weight(cost, x, value, level, threads)
-    judge, search = _Judge(cost, x, level, threads), _RootSearch(value)
-    solver = cost.solver(x, threads)
+def _try_weights(
+    solver: Solver,
+    judge: "_Judge",
+    x: Array,
+    value: float,
+    level: Level,
+    weight: float,
+    weight_is_exact: bool,
+    control: Control,
+) -> Projection:
+    threads, eps, search = control.threads, vectors.rounding(x), _RootSearch(value)
     blur = eps * vectors.norm(x, threads)  # no array of this precision is nearer to the answer
     leniency, idle, record = 1.0, 0, math.inf
     require_in_range(blur * blur / eps**2)
@@ -96,7 +116,7 @@ def _search(cost: Functional, x: Array, value: float, level: Level, control: Con
                     miss <= ROUNDINGS * eps * max(abs(current.value), abs(level.base)) or search.collapsed
                 )
                 exhausted |= best.gap <= 2 * ROUNDINGS * eps * best.objective and not level.at(weight)
-                done = best.gap < math.inf and (exhausted or direct is not None)
+                done = best.gap < math.inf and (exhausted or weight_is_exact)
             else:
                 done = best.gap <= wanted
             if control.record(iterations, best.point.view, done, objective=best.objective, gap=best.gap):
@@ -124,9 +144,8 @@ def _search(cost: Functional, x: Array, value: float, level: Level, control: Con
     return best
 
 
-def _hyperplane_weight(cost: Functional, x: Array, value: float, level: Level, threads: int) -> float:
-    """The weight that projects onto the supporting hyperplane at `x`: a little short of the root."""
-    slope = cost.subgradient(x, threads)
+def _hyperplane_weight(slope: Array, value: float, level: Level, threads: int) -> float:
+    """The weight that projects onto the supporting hyperplane with this slope: a little short of the root."""
     steepness = vectors.inner(slope, slope, threads) + level.slope
     if steepness == 0:
         raise ValueError(f"radius={level.base:g} is below the least cost, {value:g}; raise it")
@@ -136,10 +155,12 @@ def _hyperplane_weight(cost: Functional, x: Array, value: float, level: Level, t
 class _Judge:
     """Turns an estimate of the prox into a feasible candidate for the projection, with its gap."""
 
-    def __init__(self, cost: Functional, x: Array, level: Level, threads: int) -> None:
+    def __init__(
+        self, cost: Callable[[Array], float], minimiser: Array | None, x: Array, level: Level, threads: int
+    ) -> None:
         self._cost, self._x, self._level, self._threads = cost, x, level, threads
-        self._centre = None if level.slope else cost.minimiser(x)
-        self._floor = math.inf if self._centre is None else cost.value(self._centre, threads)
+        self._centre = minimiser
+        self._floor = math.inf if self._centre is None else cost(self._centre)
         self.can_mend = self._floor <= level.base
         self._lower = 0.0
 
@@ -168,7 +189,7 @@ class _Judge:
             # Formed about the centre, so that rounding does not roughen a nearly flat point.
             point = vectors.combine(share, current.point, -share, centre, self._threads)
             point = vectors.combine(1, point, 1, centre, self._threads, out=point)
-            value = self._cost.value(point, self._threads)
+            value = self._cost(point)
             if value <= radius or share == 0:
                 break
             if current.value <= radius:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._core import vectors
 from .._core.control import Control
@@ -138,6 +138,21 @@ class DirectSolver(Solver):
 
     def slope(self) -> Array:
         return vectors.combine(1, self.x, -1, self._point, self.threads)
+
+
+class LineSolver(ABC):
+    """Solves the prox of each row of a real (signals, samples) table directly."""
+
+    #: The cost over that of the same kind with unit spacing, in whose units `search` works.
+    scale: float
+
+    @abstractmethod
+    def prox(self, signals: Array, weight: float, noise_map: Array | None, threads: int) -> None:
+        """Replace each signal by its prox. The noise map multiplies the weight from place to place."""
+
+    @abstractmethod
+    def search(self, *arguments: Any) -> tuple[float, Any]:
+        """Try the weights of a `WeightSearch`, with the arguments and results of its `run_tv`."""
 
 
 def require_in_range(square: float) -> None:

@@ -1,14 +1,12 @@
-"""The mathematics of sums and multiples of costs, whose prox is split among the terms."""
+"""Solvers for the prox of sums and multiples of costs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core import vectors
 from .._core.types import Array
-from ._functional import Functional, Level, Quadratic
 from ._solver import Estimate, Solver, refine
 
 # In a sweep, a term's prox is solved to this share of the sum's gap: the next sweep moves its input anyway.
@@ -19,64 +17,10 @@ _TERM_BURSTS = 10
 _MOMENTUM_DELAY = 3
 
 
-class WeightedSum(Functional):
-    """Terms with positive factors."""
+class Shifted(Solver):
+    """``factor * cost``, plus (factor, target) squared errors: its prox at a shifted point and weight."""
 
-    def __init__(self, parts: Sequence[tuple[float, Functional]]) -> None:
-        self._parts = parts
-        self.non_negative = all(term.non_negative for _, term in parts)
-        self.has_prox = all(term.has_prox for _, term in parts)
-        self.fits_any_shape = all(term.fits_any_shape for _, term in parts)
-        axes = [term.channel_axis for _, term in parts if term.channel_axis is not None]
-        self.channel_axis = axes[0] if axes else None
-
-    def prepare(self, name: str, x: ArrayLike, threads: int) -> Array:
-        data = super().prepare(name, x, threads)
-        for _, term in self._parts:
-            data = term.prepare(name, data, threads)
-        return data
-
-    def value(self, x: Array, threads: int) -> float:
-        return math.fsum(factor * term.value(x, threads) for factor, term in self._parts)
-
-    def subgradient(self, x: Array, threads: int) -> Array:
-        slope = np.zeros_like(x)
-        for factor, term in self._parts:
-            vectors.combine(1, slope, factor, term.subgradient(x, threads), threads, out=slope)
-        return slope
-
-    def minimiser(self, x: Array) -> Array | None:
-        # The best of the terms' own is a true minimiser whenever they share one, and else a low point.
-        points = [point for _, term in self._parts if (point := term.minimiser(x)) is not None]
-        return min(points, key=lambda point: self.value(point, 1), default=None)
-
-    def weight_for(self, x: Array, level: Level, threads: int) -> float | None:
-        if len(self._parts) != 1:
-            return None
-        factor, term = self._parts[0]
-        weight = term.weight_for(x, Level(level.base / factor, level.slope / factor**2), threads)
-        return None if weight is None else weight / factor
-
-    def solver(self, like: Array, threads: int) -> Solver:
-        if not self._parts:
-            return self.direct_solver(lambda x, weight: x.copy(), threads)
-        if len(self._parts) == 1:
-            factor, term = self._parts[0]
-            return _Shifted(term.solver(like, threads), factor, [])
-        squares = [(factor, term) for factor, term in self._parts if isinstance(term, Quadratic)]
-        rest = [(factor, term) for factor, term in self._parts if not isinstance(term, Quadratic)]
-        if squares:
-            return _Shifted(WeightedSum(rest).solver(like, threads), 1.0, squares)
-        if not self.has_prox:
-            return super().solver(like, threads)
-        rest.sort(key=lambda part: part[1].split_order)
-        return _Dykstra(rest, like, threads)
-
-
-class _Shifted(Solver):
-    """``factor * cost`` plus squared errors: the cost's own prox, at a shifted point and weight."""
-
-    def __init__(self, inner: Solver, factor: float, squares: list[tuple[float, Quadratic]]) -> None:
+    def __init__(self, inner: Solver, factor: float, squares: Sequence[tuple[float, Array]] = ()) -> None:
         super().__init__(inner.threads)
         self._inner, self._factor, self._squares = inner, factor, squares
         self.exact, self.burst = inner.exact, inner.burst
@@ -85,10 +29,8 @@ class _Shifted(Solver):
         super().start(x, weight)
         self._stiffness = 1 + weight * sum(factor for factor, _ in self._squares)
         centre = x / self._stiffness if self._squares else x
-        for factor, square in self._squares:
-            centre = vectors.combine(
-                1, centre, weight * factor / self._stiffness, square.target(x), self.threads
-            )
+        for factor, target in self._squares:
+            centre = vectors.combine(1, centre, weight * factor / self._stiffness, target, self.threads)
         self._inner.start(centre, weight * self._factor / self._stiffness)
 
     def advance(self, iterations: int) -> None:
@@ -103,7 +45,7 @@ class _Shifted(Solver):
             return inner._replace(value=self._factor * inner.value)
         w, gap = inner.point, inner.objective(self._inner.weight) - inner.lower
         value = self._factor * inner.value + sum(
-            f * square.value(w, self.threads) for f, square in self._squares
+            f * (vectors.squared_distance(w, target, self.threads) / 2) for f, target in self._squares
         )
         distance = vectors.squared_distance(w, self.x, self.threads) / 2
         return Estimate(w, value, distance, distance + self.weight * value - self._stiffness * gap)
@@ -113,13 +55,14 @@ class _Shifted(Solver):
         return gradient
 
 
-class _Dykstra(Solver):
+class Dykstra(Solver):
     """Dykstra's splitting with momentum: ascent on the dual, one term's hyperplane at a time."""
 
-    def __init__(self, parts: list[tuple[float, Functional]], like: Array, threads: int) -> None:
+    def __init__(
+        self, parts: list[tuple[float, Solver]], value: Callable[[Array], float], like: Array, threads: int
+    ) -> None:
         super().__init__(threads)
-        self._parts = parts
-        self._solvers = [term.solver(like, threads) for _, term in parts]
+        self._parts, self._value = parts, value
         self._slopes = [np.zeros_like(like) for _ in parts]
         self.weight = 1.0
 
@@ -140,7 +83,7 @@ class _Dykstra(Solver):
         w = self.x - sum(slopes)
         gap = self._best.objective(self.weight) - self._best.lower
         candidates, feet = [], []
-        for i, ((factor, _), solver) in enumerate(zip(self._parts, self._solvers, strict=True)):
+        for i, (factor, solver) in enumerate(self._parts):
             solver.start(w + slopes[i], self.weight * factor)
             term_estimate = refine(solver, lambda _: _TERM_SHARE * gap, _TERM_BURSTS * solver.burst)
             slopes[i] = solver.slope()
@@ -159,8 +102,7 @@ class _Dykstra(Solver):
         self._best = best._replace(point=best.point.copy(), lower=lower)
 
     def _judge(self, w: Array) -> Estimate:
-        value = sum(factor * term.value(w, self.threads) for factor, term in self._parts)
-        return Estimate(w, value, vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf)
+        return Estimate(w, self._value(w), vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf)
 
     def point(self) -> Array:
         return self._best.point

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,13 +26,15 @@ from .._core.layout import MOST_AXES, Layout, check_spacing, spatial_axes
 from .._core.parallel import resolve
 from .._core.tiling import blocks, extent
 from .._core.types import Array, Shape
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from . import _coarse
 from ._any_axes import AnyAxesSolver, Differences
-from ._base import BuiltIn
-from ._functional import Functional
+from ._base import Cost
 from ._primal_dual import PrimalDual
-from ._solver import Estimate, Solver
+from ._solver import Estimate, LineSolver, Solver
+from ._steps import Stepper
+from ._traits import Traits
+from ._tv_steps import TVStepper
 
 # The bytes that a wavefront of iterations may keep in a core's second-level cache.
 _CACHE = 640 * 1024
@@ -55,7 +58,7 @@ _FAR_ABOVE = 1.01
 _COPIES = 12
 
 
-class TV(BuiltIn):
+class TV(Cost, name="tv"):
     """Total variation: the summed sizes of forward differences, none across the border.
 
     Data may be complex, when a difference counts by its modulus. More than three spatial axes take a
@@ -117,7 +120,7 @@ class TV(BuiltIn):
         """The total variation of `x`."""
         data, team = numeric("x", x, allow_complex=True), resolve(threads)
         require_finite("x", data, team)
-        return self._functional().value(data, team)
+        return self._compute_value(data, team)
 
     def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
         if self.weights or self.spacing or self.channel_axis is not None or type(x) is not np.ndarray:
@@ -129,20 +132,47 @@ class TV(BuiltIn):
         out = np.empty_like(x)
         return out if _kernels.tv_line.short_prox(x, out, weight, x.itemsize == 4) else None
 
-    def _functional(self) -> Functional:
-        return _TVFunctional(self)
+    @property
+    def traits(self) -> Traits:
+        """What the cost can do."""
+        unweighted = self.weights is None
+        return Traits(
+            non_negative=True,
+            shift_invariant=True,
+            mixes_channels=True,
+            separable=unweighted,
+            fixed_shape=not unweighted,
+            reach=1 if unweighted and not self.isotropic else None,
+            takes_noise_map=unweighted,
+            takes_spacing=True,
+            channel_axis=self.channel_axis,
+            order=1,
+        )
 
+    def with_noise_map(self, deviation: Array) -> "TV":
+        """TV with each difference multiplied by the mean of `deviation` at its two ends."""
+        local, space = deviation.astype(np.float64), spatial_axes(deviation.ndim, self.channel_axis)
+        weights = [(np.delete(local, 0, axis) + np.delete(local, -1, axis)) / 2 for axis in space]
+        if self.weights is not None:
+            weights = [new * old for new, old in zip(weights, self.weights, strict=True)]
+        return self._with_attributes(weights=tuple(weights))
 
-class _TVFunctional(Functional):
-    def __init__(self, cost: TV) -> None:
-        self._cost = cost
-        self.fits_any_shape = cost.weights is None
-        self.channel_axis = cost.channel_axis
+    def _make_stepper(self, layout: Layout) -> Stepper:
+        if self.weights is None and not self.isotropic:
+            return _stepper(layout, self.spacing)
+        return super()._make_stepper(layout)
 
-    def value(self, x: Array, threads: int) -> float:
-        if slow := _many_axes(self._cost, x):
+    def _make_line_solver(self, layout: Layout) -> LineSolver | None:
+        plain = layout.axes == 1 and self.weights is None and self.channel_axis is None
+        return _TautString(layout.scales(self.spacing)[0]) if plain else None
+
+    def _first_plan_format(self) -> int:
+        return 2
+
+    def _compute_value(self, x: Array, threads: int) -> float:
+        if slow := _many_axes(self, x):
             return slow.value(slow.pack(x))
-        grid = _TVGrid(self._cost, x)
+        grid = _TVGrid(self, x)
         planar, variation = grid.layout.planar(x), 0.0
         for block in blocks(planar.shape[1:], (1, 1, 1), _BLOCK):
             reach = [slice(t.start, s.stop) for t, s in zip(block.target, block.source, strict=True)]
@@ -152,26 +182,57 @@ class _TVFunctional(Functional):
             )
         return variation
 
-    def subgradient(self, x: Array, threads: int) -> Array:
-        if slow := _many_axes(self._cost, x):
+    def _compute_subgradient(self, x: Array, threads: int) -> Array:
+        if slow := _many_axes(self, x):
             return slow.unpack(slow.subgradient(slow.pack(x)))
-        grid = _TVGrid(self._cost, x)
+        grid = _TVGrid(self, x)
         packed = grid.pack(x)
         dual, slope = np.empty((len(grid.scales), *packed.shape), packed.dtype), np.empty_like(packed)
         grid.value(packed, grid.weights, packed.shape[1:], dual, threads)
-        _kernels.variation.adjoint(dual, grid.weights, grid.scales, 1, None, 0, slope, share(threads, x.size))
+        _kernels.variation.adjoint(
+            dual, grid.weights, grid.scales, 1, None, 0, slope, effective_n_threads(threads, x.size)
+        )
         return grid.unpack(slope)
 
-    def solver(self, like: Array, threads: int) -> Solver:
-        if slow := _many_axes(self._cost, like):
+    def _make_solver(self, like: Array, threads: int) -> Solver:
+        if slow := _many_axes(self, like):
             return AnyAxesSolver(slow)
-        grid = _TVGrid(self._cost, like)
+        grid = _TVGrid(self, like)
         if len(grid.scales) == 1 and grid.coupled == 1:
-            return self.direct_solver(functools.partial(grid.line_prox, threads=threads), threads)
+            return self._exact_solver(functools.partial(grid.line_prox, threads=threads), threads)
         return _TVSolver(grid, like, threads)
 
-    def minimiser(self, x: Array) -> Array:
+    def _known_minimiser(self, x: Array) -> Array:
         return constant_like(x, spatial_axes(x.ndim, self.channel_axis))
+
+
+@functools.lru_cache(maxsize=16)
+def _stepper(layout: Layout, spacing: tuple[float, ...] | None) -> TVStepper:
+    return TVStepper(layout.scales(spacing))
+
+
+class _TautString(LineSolver):
+    """The direct solver for the TV of signals."""
+
+    def __init__(self, scale: float) -> None:
+        self.scale = scale
+
+    def prox(self, signals: Array, weight: float, noise_map: Array | None, threads: int) -> None:
+        edges = None
+        if noise_map is not None:
+            local = noise_map.astype(np.float64)
+            edges = np.zeros_like(local)
+            edges[:, :-1] = ((local[:, 1:] + local[:, :-1]) / 2).astype(signals.dtype)
+        _kernels.tv_line.prox(
+            signals.copy(),
+            signals,
+            weight * self.scale,
+            edges,
+            effective_n_threads(threads, 8 * signals.size),
+        )
+
+    def search(self, *arguments: Any) -> tuple[float, Any]:
+        return _kernels.weight_search.run_tv(*arguments)
 
 
 def constant_like(x: Array, space: Shape) -> Array:
@@ -270,7 +331,7 @@ class _TVGrid:
     def value(
         self, packed: Array, weights: Array | None, counted: Shape, dual: Array | None, threads: int
     ) -> float:
-        team = share(threads, packed.size)
+        team = effective_n_threads(threads, packed.size)
         return _kernels.variation.value(
             packed, weights, self.scales, self.coupled, self.isotropic, counted, dual, team
         )
@@ -279,7 +340,9 @@ class _TVGrid:
         signals = self.pack(x)[:, 0, 0]
         weights = None if self.weights is None else self.weights[0, :, 0, 0].astype(np.float64)
         smoothed = np.empty_like(signals)
-        _kernels.tv_line.prox(signals, smoothed, weight * self.scales[0], weights, share(threads, x.size))
+        _kernels.tv_line.prox(
+            signals, smoothed, weight * self.scales[0], weights, effective_n_threads(threads, x.size)
+        )
         return self.layout.restore(smoothed, self.shape)
 
 

@@ -12,17 +12,16 @@ import numpy as np
 
 from .._core import extras
 from .._core.arrays import working_dtype
-from .._core.layout import frame_of
 from .._core.parallel import resolve
 from .._core.tiling import with_halo
 from .._core.types import Array, Shape
+from .._frames.reading import ChainedFrames
 from .._options import PictureKeywords
 from ..costs import Cost
-from ..costs._interface import snapshot
-from ..deconvolution import _options as _blur_options
+from ..deconvolution import _calibration as _deblurring
 from ..deconvolution._calibration import Deconvolution
-from ..deconvolution._calibration import calibrate as calibrate_blur
-from ..denoising import Plan, _levels, _options, _sample, _series
+from ..denoising import Plan, _calibration, _levels
+from ..denoising._denoise import check_options
 from ..denoising._plan import recipe_of
 from ..denoising._recipe import Recipe
 from . import _chunks, _missing, _stores
@@ -86,21 +85,15 @@ def calibrate_frames(
     _refuse_others(options, "denoise", "method")
     if options.get("method", "auto") == "auto":
         options["method"] = "hyperplanes"
-    checked = _options.check(shape, cost, **options)
-    layout, frame_axes = checked.layout, checked.frame_axes
-    _chunks.require_local(checked.smoothing, checked.smoothing.reach(layout))
-    read, counts, extent = _reading.reader(count, frame, mask, missing, layout, frame_axes)
-    groups = _series.Groups.one(math.prod(counts))
-    if count == 1 and _series.differ(checked):
-        gauged = _reading.gauge_reader(_reading.as_dask(frame(0)), mask, missing, layout, frame_axes)
-        some = np.unique(np.linspace(0, math.prod(counts) - 1, _GAUGED).round().astype(int))
-        if _levels.centres(_levels.gauges(gauged, some, extent), extent):
-            groups = _series.Groups.of(gauged, math.prod(counts), extent)
-
-    def sampler(frames: Sequence[int]) -> _series.Taken:
-        return _series.Taken(_sample.of_reader(read, frames, extent, checked.threads))
-
-    return Plan(_series.calibrate(sampler, groups, None, checked).recipe)
+    checked = check_options(shape, {"cost": cost, **options})
+    layout, frame_axes, smoothing = checked.layout, checked.frame_axes, _calibration.smoothing_for(checked)
+    _chunks.require_local(smoothing, smoothing.reach(layout))
+    frames = ChainedFrames(count, lambda i: _reading.DaskFrames(frame(i), mask, missing, layout, frame_axes))
+    apart = count == 1 and _calibration.may_differ(checked)
+    if apart:
+        some = np.unique(np.linspace(0, len(frames) - 1, _GAUGED).round().astype(int))
+        apart = bool(_levels.centres(_levels.gauges(frames, some), frames.extent))
+    return Plan(_calibration.calibrate(frames, _levels.FrameGroups.of(frames, apart), checked).recipe)
 
 
 def _refuse_others(options: dict[str, Any], call: str, *own: str) -> None:
@@ -171,10 +164,7 @@ def _recipe_for(plan: Plan, array: Any, axes: Any = None, mask: Any = None, miss
     recipe = recipe_of(plan).for_array(array.shape, array.dtype, axes)
     if not recipe.levels:
         return recipe
-    layout, frame_axes = recipe.layout, recipe.frame_axes
-    read = _reading.gauge_reader(array, mask, missing, layout, frame_axes)
-    counts = tuple(array.shape[axis] for axis in frame_axes)
-    return recipe.assigned(read, counts, layout.sides(frame_of(array.shape, frame_axes)))
+    return recipe.assigned(_reading.DaskFrames(array, mask, missing, recipe.layout, recipe.frame_axes))
 
 
 def deconvolve(
@@ -225,12 +215,14 @@ def _calibrate_blur(
     _refuse_others(options, "deconvolve")
     if array.dtype.kind == "c":
         raise TypeError("array is complex; deconvolve its real and imaginary parts")
-    checked = _blur_options.check(array.shape, psf, cost, threads=threads, **options)
-    checked = checked._replace(cost=snapshot(checked.cost))  # the work is done later
-    read, counts, extent = _reading.reader(
-        1, lambda _: array, mask, missing, checked.layout, checked.frame_axes
+    checked, kernel = _deblurring.check_options(
+        array.shape, psf, {"cost": cost, "threads": threads, **options}
     )
-    return calibrate_blur(read, counts[1:], extent, checked, checked.threads, settle=True)
+    if not checked.cost._effective_traits().separable:
+        raise ValueError("this cost cannot be done in chunks, as its traits do not say that it is separable")
+    checked = checked._replace(cost=checked.cost._detached_copy())  # the work is done later
+    frames = _reading.DaskFrames(array, mask, missing, checked.layout, checked.frame_axes)
+    return _deblurring.calibrate(frames, kernel, checked, array.shape, settle=True)
 
 
 def _mapped(array: Any, recipe: _chunks.Local, mask: Any, threads: int) -> Any:

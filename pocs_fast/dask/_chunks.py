@@ -24,7 +24,8 @@ def require_local(smoothing: Smoothing, halo: Shape | None) -> Shape:
         raise ValueError('method="exact" cannot be done in chunks; use method="hyperplanes"')
     if halo is None:
         raise ValueError(
-            'this cost cannot be done in chunks; use "fv", or TV that is not isotropic or weighted'
+            'this cost cannot be done in chunks; use "fv", TV that is not isotropic or weighted, '
+            "or a cost whose traits give its reach"
         )
     return halo
 

@@ -1,21 +1,17 @@
 """Read the parts of a Dask array that a calibration needs."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from .._core.arrays import as_flags, numeric
-from .._core.layout import Layout, frame_of
-from .._core.masks import mask_shape
-from .._core.tiling import Box
+from .._core.arrays import as_flags, native, numeric
+from .._core.layout import Layout, frame_of, mask_shape
 from .._core.types import Array, Shape
-from ..deconvolution._windows import Reader
-from ..denoising import _levels, _sample
+from .._frames.reading import Frames, Masked, concatenated
 from . import _chunks, _missing
 
 
@@ -49,69 +45,56 @@ def with_mask(array: Any, mask: Any, layout: Layout, frame_axes: Shape) -> tuple
     return array, valid
 
 
-def reader(
-    count: int, frame: Callable[[int], Any], mask: Any, missing: Any, layout: Layout, frame_axes: Shape
-) -> tuple[Reader, Shape, Shape]:
-    """What reads boxes of the frames of some arrays; the counts of those frames; and their extent."""
-    shape = as_dask(frame(0)).shape
-    counts, extent = (count, *(shape[axis] for axis in frame_axes)), layout.sides(frame_of(shape, frame_axes))
+class DaskFrames(Frames):
+    """The frames of a Dask array. `missing` is as for `store`."""
 
-    @functools.lru_cache(maxsize=1)
-    def opened(index: int) -> tuple[Any, Any]:
-        return with_mask(as_dask(frame(index)), mask, layout, frame_axes)
+    def __init__(self, array: Any, mask: Any, missing: Any, layout: Layout, frame_axes: Shape) -> None:
+        array = as_dask(array)
+        self._arrays, self._missing = with_mask(array, mask, layout, frame_axes), missing
+        self._layout, self._frame_axes = layout, frame_axes
+        self.counts = tuple(array.shape[axis] for axis in frame_axes)
+        self.extent = layout.sides(frame_of(array.shape, frame_axes))
 
-    def read(places: Sequence[tuple[int, Box]]) -> list[_sample.Masked]:
-        lazy = []
-        for number, box in places:
-            index, *position = map(int, np.unravel_index(number, counts))
-            at = _in_series(layout.locate(box), frame_axes, position)
-            lazy.append([None if array is None else array[at] for array in opened(index)])
-        return [_planar(layout, data, valid, missing) for data, valid in dask.compute(*lazy)]
-
-    return read, counts, extent
-
-
-def gauge_reader(array: Any, mask: Any, missing: Any, layout: Layout, frame_axes: Shape) -> _levels.Reader:
-    """What reads the same boxes of many frames at once."""
-    counts, opened = (
-        tuple(array.shape[axis] for axis in frame_axes),
-        with_mask(array, mask, layout, frame_axes),
-    )
-
-    def read(numbers: Array, boxes: list[Box]) -> list[_sample.Masked]:
-        lazy, order = list(opened), []
-        for axis, along in zip(frame_axes, np.unravel_index(numbers, counts or (1,)), strict=False):
+    def read(self, numbers: Sequence[int] | Array, corners: Array, sides: Shape, threads: int = 1) -> Masked:
+        lazy, order = list(self._arrays), []
+        for axis, along in zip(
+            self._frame_axes, np.unravel_index(numbers, self.counts or (1,)), strict=False
+        ):
             taken, inverse = np.unique(along, return_inverse=True)
             lazy = [None if one is None else da.take(one, taken, axis) for one in lazy]
             order.append(inverse)
-        at: tuple[Any, ...] = (slice(None), *order) if order else (slice(None), None)
-        places = [_in_series(layout.locate(box), frame_axes, [slice(None)] * len(counts)) for box in boxes]
+        places = [self._place(at, sides) for at in corners.tolist()]
+        frames: tuple[Any, ...] = (slice(None), *(order or [None]))
+
+        def planar(x: Array) -> Array:
+            return self._layout.stacked(x, self._frame_axes)[frames][:, :, None]
+
         parts = dask.compute(*([None if one is None else one[place] for one in lazy] for place in places))
-        return [
-            (
-                layout.stacked(data, frame_axes)[at],
-                None if valid is None else layout.stacked(valid, frame_axes)[at],
+        checked = (_checked(data, valid, self._missing) for data, valid in parts)
+        return concatenated(
+            [(native(planar(x)), None if valid is None else planar(valid)) for x, valid in checked], 2
+        )
+
+    def least(self) -> float:
+        def of_chunk(chunk: Array, valid: Array | None = None) -> Array:
+            data, valid = _checked(chunk, valid, self._missing)
+            return np.full(
+                (1,) * data.ndim, data.min(where=True if valid is None else valid, initial=0), float
             )
-            for data, valid in (_checked(data, valid, missing) for data, valid in parts)
-        ]
 
-    return read
+        arrays = [one for one in self._arrays if one is not None]
+        ones = (1,) * arrays[0].ndim
+        return float(da.map_blocks(of_chunk, *arrays, chunks=ones, meta=np.empty(ones)).min().compute())
 
-
-def _in_series(at: Sequence[Any], frame_axes: Shape, frames: Sequence[Any]) -> tuple[Any, ...]:
-    """An index into one frame as one into the series."""
-    index = list(at)
-    for axis, step in zip(frame_axes, frames, strict=True):
-        index.insert(axis, step)
-    return tuple(index)
-
-
-def _planar(layout: Layout, data: Array, valid: Array | None, missing: Any) -> _sample.Masked:
-    data, valid = _checked(data, valid, missing)
-    return layout.planar(data), None if valid is None else layout.planar(valid)
+    def _place(self, corner: Sequence[int], sides: Shape) -> tuple[slice, ...]:
+        """The index of a box in every frame."""
+        index = list(self._layout.locate(tuple(slice(a, a + n) for a, n in zip(corner, sides, strict=True))))
+        for axis in self._frame_axes:
+            index.insert(axis, slice(None))
+        return tuple(index)
 
 
-def _checked(data: Array, valid: Array | None, missing: Any) -> _sample.Masked:
+def _checked(data: Array, valid: Array | None, missing: Any) -> Masked:
     """A patch that has been read, checked, with the samples that `missing` marks masked too."""
     if markers := _missing.markers(missing, data.dtype):
         unmarked = _missing.valid(data, markers)

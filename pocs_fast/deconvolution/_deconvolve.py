@@ -1,23 +1,19 @@
 """The public deconvolution call."""
 
-from collections.abc import Sequence
 from typing import Literal, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import check_out, deliver, native, unwrap, working_dtype
+from .._core.arrays import check_out, deliver, unwrap, working_dtype
 from .._core.info import Info
-from .._core.layout import frame_of
-from .._core.tiling import Box
 from .._core.types import Array, Axes, Callback, Limits, Refinement, Sigma
+from .._frames import sampling
+from .._frames.reading import ArrayFrames
 from .._options import PictureKeywords
 from ..costs import Cost
-from ..denoising import _masks
 from ..noise import Noise
-from . import _options
-from ._calibration import calibrate
-from ._windows import Window
+from ._calibration import MAX_ITER, TOL, calibrate, check_options
 
 
 @overload
@@ -62,8 +58,8 @@ def deconvolve(
     spacing: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     out: Array | None = None,
-    tol: float | None = _options.TOL,
-    max_iter: int | None = _options.MAX_ITER,
+    tol: float | None = TOL,
+    max_iter: int | None = MAX_ITER,
     threads: int | None = None,
     callback: Callback | None = None,
     full_output: bool = False,
@@ -120,8 +116,8 @@ def deconvolve(
     Warns
     -----
     UserWarning
-        If hot pixels were left out, the PSF seems off centre or has a background, or the stated noise is far
-        too low.
+        If hot pixels or outliers were left out, the PSF seems off centre or has a background, or the stated
+        noise is far too low.
     ConvergenceWarning
         If `max_iter` came before `tol`, or left no room for `refine`.
 
@@ -151,49 +147,28 @@ def deconvolve(
     >>> pf.snr(sharp, pf.deconvolve(seen, np.ones((7, 7)))) - pf.snr(sharp, seen) > 8
     True
     """
-    data, unmasked = unwrap("x", x)
+    given, (data, unmasked) = dict(locals()), unwrap("x", x)
     if data.dtype.kind == "c":
         raise TypeError("x is complex; deconvolve its real and imaginary parts, or use reconstruct with Blur")
-    options = _options.check(
-        data.shape,
-        psf,
-        cost,
-        alpha=alpha,
-        sigma=sigma,
-        noise=noise,
-        bounds=bounds,
-        refine=refine,
-        channel_axis=channel_axis,
-        axes=axes,
-        spacing=spacing,
-        tol=tol,
-        max_iter=max_iter,
-        threads=threads,
-        callback=callback,
-        masks=(mask, unmasked),
-    )
+    options, kernel = check_options(data.shape, psf, given, (mask, unmasked))
     layout, frame_axes, team = options.layout, options.frame_axes, options.threads
     check_out(out, data.shape, working_dtype(data.dtype))
-    valid = _masks.survey(data, unmasked, mask, layout, frame_axes, team).valid
-    _masks.require_some(valid, in_each_channel=True)
-    source = layout.stacked(data, frame_axes)
-    positions = list(np.ndindex(counts := source.shape[1:-3]))
+    frames = ArrayFrames.of(data, unmasked, mask, layout, frame_axes, team).require_valid(
+        in_each_channel=True
+    )
 
-    def read(places: Sequence[tuple[int, Box]]) -> list[tuple[Array, Array | None]]:
-        indices = [(slice(None), *positions[number], *box) for number, box in places]
-        return [(native(source[at]), None if valid is None else valid[at]) for at in indices]
-
-    calibration = calibrate(read, counts, source.shape[-3:], options, team, settle=False)
-    results, runs = [], []
-    for number, position in enumerate(positions):
-        control = options.control(team, callback)
-        problem = calibration.problem(Window(*read([(number, (slice(None),) * 3)])[0]), position, team)
-        result, driver = calibration.solve(problem, control, lambda x: layout.restore(x, data.shape))
-        results.append(layout.restore(result, frame_of(data.shape, frame_axes)))
-        runs.append(driver)
-    slowest = max(runs, key=lambda run: (not run.control.converged, run.control.iterations))
-    info = slowest.control.finish(slowest.shortfall, noise=calibration.noise, notes=calibration.notes)
-    result = deliver(_joined(results, counts, frame_axes), out)
+    # Find the noise, the cost and its strength once, and pose the problem for each frame.
+    decided = calibrate(frames, kernel, options, data.shape, settle=False)
+    results, drivers, notes = [], [], list(decided.notes)
+    for number, position in enumerate(np.ndindex(frames.counts)):
+        window, control = sampling.whole_frames(frames, [number]), decided.control(team, callback)
+        frame, problem, left_out = decided.solve(window, position, control, layout.unplanar)
+        results.append(frame)
+        drivers.append(problem.driver)
+        notes += left_out
+    slowest = max(drivers, key=lambda one: (not one.control.converged, one.control.iterations))
+    info = slowest.control.finish(slowest.shortfall, noise=decided.noise, notes=tuple(notes))
+    result = deliver(_joined(results, frames.counts, frame_axes), out)
     return (result, info) if full_output else result
 
 

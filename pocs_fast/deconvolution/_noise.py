@@ -1,7 +1,7 @@
 """Find the noise of blurred data, and put them in its units."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,17 +10,16 @@ import numpy as np
 from .._core.convolution import Grid
 from .._core.info import warn
 from .._core.layout import Layout
-from .._core.types import Array, Shape
-from .._inverse.spectrum import Periodogram, Scene, faded_mean
+from .._core.types import Array
+from .._frames import sampling
+from .._frames.reading import ArrayFrames
+from .._frames.sampling import Sample
+from .._inverse.hot_pixels import HotPixels
+from .._inverse.rule import Periodogram, Scene, faded_mean
+from .._options import Options
 from .._stages import Run, Stage, Work, apply_all
-from ..costs._interface import as_functional, is_variation
-from ..denoising import _masks
 from ..noise import Noise, _colour, _estimate, _terms
 from ..noise._model import at_intensities
-from ..noise._sample import Sample
-from ._hot import HotPixels
-from ._options import DeconvolveOptions
-from ._windows import Window
 
 # Noise is taken to be at least this share of the data's largest excursion: no PSF is known better, and
 # single precision could not invert it.
@@ -37,8 +36,15 @@ _FAR_UNDERSTATED = 0.6
 _EVIDENT = 0.005
 
 
+class Measured(NamedTuple):
+    """Windows in units of their noise, as (channels, windows, planes, rows, columns)."""
+
+    y: Array
+    weights: Array | None
+
+
 class Units(NamedTuple):
-    """What turns a frame into measurements with noise of deviation 1. Arrays broadcast to planar ones."""
+    """What turns windows into measurements with noise of deviation 1. Its arrays have one entry a channel."""
 
     layout: Layout
     stages: list[Stage]
@@ -50,21 +56,22 @@ class Units(NamedTuple):
     #: From the channels to the components that are smoothed.
     rotation: Array | None = None
 
-    def measured(self, window: Window, threads: int) -> tuple[Array, Array | None]:
-        """A window's measurements and their weights."""
-        window = _without(self.hot, window, threads)
-        return self.scaled(*_observed(window, self.stages, self.layout, threads), window.valid)
+    def measured(self, windows: Sample, threads: int) -> Measured:
+        """The measurements of some windows."""
+        windows = _without_hot(self.hot, sampling.filled(windows, threads), threads)
+        return self.scaled(*_observed(windows, self.stages, self.layout, threads), windows.valid)
 
-    def scaled(
-        self, frame: Array, variances: Array | None, valid: Array | None
-    ) -> tuple[Array, Array | None]:
-        """The same from the repaired window and its relative variances."""
-        weights = None if variances is None else 1 / np.maximum(variances / self.typical, _LEAST_VARIANCE)
+    def scaled(self, frames: Array, variances: Array | None, valid: Array | None) -> Measured:
+        """The same from the repaired windows and their relative variances."""
+        offsets, sigmas, typical = (
+            one.reshape(-1, 1, 1, 1, 1) for one in (self.offsets, self.sigmas, self.typical)
+        )
+        weights = None if variances is None else 1 / np.maximum(variances / typical, _LEAST_VARIANCE)
         if valid is not None:
             weights = valid * (1 if weights is None else weights)
-        y = frame - self.offsets.astype(frame.dtype)
-        y /= self.sigmas.astype(frame.dtype)
-        return y, None if weights is None else np.ascontiguousarray(weights, y.dtype)
+        y = frames - offsets.astype(frames.dtype)
+        y /= sigmas.astype(frames.dtype)
+        return Measured(y, None if weights is None else np.ascontiguousarray(weights, y.dtype))
 
 
 class Findings(NamedTuple):
@@ -74,30 +81,29 @@ class Findings(NamedTuple):
     noise: Noise
     #: One for each component.
     scenes: list[Scene]
-    #: Each window's measurements and their weights.
-    measured: list[tuple[Array, Array | None]]
+    measured: Measured
     hot_pixels: int
     #: Whether the spectrum shows more noise than was stated.
     understated: bool
 
 
-def find(
-    windows: Sequence[Window],
-    sample_of: Callable[[Sequence[Window]], Sample],
-    extent: Shape,
-    options: DeconvolveOptions,
-    threads: int,
-) -> Findings:
-    """The noise and the scene, from windows of one shape and the sample that `sample_of` them gives."""
-    stated, layout, given = options.noise, options.layout, windows
-    grid = Grid(windows[0].data.shape[1:], options.psf, windows[0].data.dtype, threads)
+def find(given: Sample, psf: Array, options: Options) -> Findings:
+    """The noise and the scene in some windows."""
+    stated, layout, threads, extent = options.noise, options.layout, options.threads, given.extent
+    grid, windows = (
+        Grid(given.patches.shape[2:], psf, given.patches.dtype, threads),
+        sampling.filled(given, threads),
+    )
     hot = None
     if stated is None:
-        frames = np.concatenate([_filled(window, threads) for window in windows], axis=1)
-        hot = HotPixels.of(frames, options.psf, layout.axes, threads)
-        windows = [_without(hot, window, threads) for window in windows]
-    hot_pixels = sum(map(_count, given)) - sum(map(_count, windows))
-    sample = sample_of(windows)
+        hot = HotPixels.of(
+            windows.patches.reshape(len(windows.patches), -1, *grid.sides[1:]), psf, layout.axes, threads
+        )
+        windows = _without_hot(hot, windows, threads)
+    hot_pixels, sample = _count(given) - _count(windows), windows
+    if len(windows.corners) == 1 and grid.sides == extent:  # the network reads patches
+        frames = ArrayFrames(windows.patches[:, 0], None if windows.valid is None else windows.valid[:, 0])
+        sample = sampling.filled(sampling.take(frames, [0], threads), threads)
     if isinstance(stated, Noise):
         noise = at_intensities(stated, sample.patches)
     else:
@@ -114,17 +120,16 @@ def find(
         ]
 
     stages = stages_for(noises)
-    repaired, maps = zip(*(_observed(window, stages, layout, threads) for window in windows), strict=True)
-    frames, variances = _stacked(repaired), None if maps[0] is None else _stacked(maps)
+    observed, variances = _observed(windows, stages, layout, threads)
     typical = np.ones(len(noises)) if variances is None else np.array(list(map(faded_mean, variances)))
     typical[typical == 0] = 1
-    periodograms = [Periodogram(channel, grid) for channel in frames]
+    periodograms = [Periodogram(channel, grid) for channel in observed]
     sigmas = [one.sigma * math.sqrt(t) * _colour_factor(one) for one, t in zip(noises, typical, strict=True)]
     if not isinstance(stated, Noise):
         for index, periodogram in enumerate(periodograms):
             if floor := periodogram.noise:
                 # Holes were filled without noise.
-                floor /= math.sqrt(np.mean([_flags(window)[index].mean() for window in windows]) or 1)
+                floor /= math.sqrt(1 if windows.valid is None else windows.valid[index].mean() or 1)
                 if floor < _TEXTURED * sigmas[index]:  # the blocks saw texture, so their curve is the scene's
                     noises[index], typical[index] = replace(noises[index], gain=0, curve=(), profile=None), 1
                     if variances is not None:
@@ -137,27 +142,22 @@ def find(
             variances = None
         stages = stages_for(noises)
     sigmas = [max(s, _LEAST_NOISE * one.unit) or 1.0 for s, one in zip(sigmas, periodograms, strict=True)]
-    filled = not all(_flags(window).all() for window in windows)
+    filled = windows.valid is not None
     understated = isinstance(stated, Noise) and _is_understated(sigmas, periodograms, filled)
 
-    cost, each = options.cost, (-1, 1, 1, 1)
-    differences = is_variation(cost)  # other costs count from zero
-    offsets = frames.mean(axis=(1, 2, 3, 4), dtype=float) * differences
-    separable = differences and as_functional(cost).channel_axis is None
-    mixing = _colour.mixing(sample.patches, sigmas, threads) if separable else None
+    traits = options.cost._effective_traits()
+    offsets = observed.mean(axis=(1, 2, 3, 4), dtype=float) * traits.shift_invariant
+    mixes = traits.mixes_channels and traits.channel_axis is None
+    mixing = _colour.mixing(sample.patches, sigmas, threads) if mixes else None
     rotation = None if mixing is None else mixing * (np.array(sigmas) / np.mean(sigmas))
-    scales = [np.reshape(one, each) for one in (offsets, sigmas, typical)]
-    units = Units(layout, stages, hot, scales[0], scales[1], scales[2], rotation)
-    measured = [
-        units.scaled(frames[:, at], None if variances is None else variances[:, at], window.valid)
-        for at, window in enumerate(windows)
-    ]
+    units = Units(layout, stages, hot, offsets, np.array(sigmas), typical, rotation)
+    measured = units.scaled(observed, variances, windows.valid)
     if rotation is None:
         scenes = [one.scene(sigma, filled) for one, sigma in zip(periodograms, sigmas, strict=True)]
     else:
-        components = np.tensordot(rotation.astype(frames.dtype), _stacked([y for y, _ in measured]), 1)
+        components = np.tensordot(rotation.astype(observed.dtype), measured.y, 1)
         scenes = [Periodogram(one, grid).scene(1.0, filled) for one in components]
-    if share := hot_pixels / frames.size:
+    if share := hot_pixels / observed.size:
         noises = [replace(one, outliers=max(one.outliers, share)) for one in noises]
     return Findings(
         units,
@@ -185,40 +185,25 @@ def _is_understated(sigmas: Sequence[float], periodograms: Sequence[Periodogram]
     return excess * _UNDERSTATED > 1
 
 
-def _stacked(planars: Sequence[Array]) -> Array:
-    """(channels, windows, planes, rows, columns); a view of a single one."""
-    return planars[0][:, None] if len(planars) == 1 else np.stack(planars, 1)
+def _count(windows: Sample) -> int:
+    return windows.patches.size if windows.valid is None else int(np.count_nonzero(windows.valid))
 
 
-def _flags(window: Window) -> Array:
-    return np.broadcast_to(True, window.data.shape) if window.valid is None else window.valid
-
-
-def _count(window: Window) -> int:
-    return window.data.size if window.valid is None else int(np.count_nonzero(window.valid))
-
-
-def _filled(window: Window, threads: int) -> Array:
-    if window.valid is None:
-        return window.data
-    return _masks.interpolate(
-        np.where(window.valid, window.data, 0)[:, None], window.valid[:, None], threads
-    )[:, 0]
-
-
-def _without(hot: HotPixels | None, window: Window, threads: int) -> Window:
-    """A window in which hot pixels are missing."""
-    if hot is None or not (marked := hot.find(_filled(window, threads), threads)).any():
-        return window
-    return window._replace(valid=_flags(window) & ~marked)
+def _without_hot(hot: HotPixels | None, windows: Sample, threads: int) -> Sample:
+    """Filled windows, with their hot pixels missing and filled in too."""
+    if hot is None or not (marked := hot.find(windows.patches, threads)).any():
+        return windows
+    return sampling.filled(
+        windows._replace(valid=~marked if windows.valid is None else windows.valid & ~marked), threads
+    )
 
 
 def _observed(
-    window: Window, stages: list[Stage], layout: Layout, threads: int
+    windows: Sample, stages: list[Stage], layout: Layout, threads: int
 ) -> tuple[Array, Array | None]:
-    """A window with its holes filled and its outliers repaired, and its relative variances."""
-    work = apply_all(stages, Work.of(_filled(window, threads)[:, None], layout, window.origin), Run(threads))
-    return work.observed[:, 0], None if work.noise_map is None else np.square(work.noise_map[:, 0])
+    """Filled windows with their outliers repaired, and their relative variances."""
+    work = apply_all(stages, Work.of(windows.patches, layout, windows.corners), Run(threads))
+    return work.observed, None if work.noise_map is None else np.square(work.noise_map)
 
 
 def _colour_factor(noise: Noise) -> float:

@@ -1,4 +1,4 @@
-"""Fit a plan's stages to a sample, one after another."""
+"""Calibrate: sample the data, find their noise, and fit a plan's stages one after another."""
 
 import functools
 import math
@@ -9,9 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import vectors
-from .._core.info import ConvergenceWarning
+from .._core.info import ConvergenceWarning, warn
 from .._core.layout import Layout
-from .._core.types import Array, Shape
+from .._core.types import Array
+from .._frames import sampling
+from .._frames.reading import Frames
+from .._frames.sampling import Sample
+from .._options import Options
 from .._stages import (
     Confine,
     Fence,
@@ -20,39 +24,41 @@ from .._stages import (
     Repair,
     Run,
     Smoothing,
-    Stage,
     Steps,
     Unfence,
     Unmix,
     Work,
     apply_all,
 )
-from .._stages.steps import has_compiled_steps
-from ..costs import FilteredVariation
-from ..costs._interface import as_functional, is_variation
-from ..noise import Noise, _estimate, _facts, _terms
+from ..costs._solver import TOL
+from ..noise import Noise, _estimate, _terms
 from ..noise._model import at_intensities
-from ..noise._sample import Sample
-from . import _last_check, _refinement, _sample, _sure
+from . import _last_check, _refinement, _sure
 from ._last_check import Checked
-from ._options import DenoiseOptions
+from ._levels import FrameGroups
 from ._probes import Probed, Prober
-from ._recipe import Recipe
+from ._recipe import Level, Recipe
 from ._sure import Optimum
 
+# Of every 32 patches of a large frame, the search for a strength reads this many if the noise is even.
+_SEARCHED_IF_EVEN = 6
+# It reads this many of every 32 if the noise has a map.
+_SEARCHED_IF_MAPPED = 8
+# A sample of fewer patches is searched whole, as when most of the frame is blank.
+_MIN_PATCHES_TO_THIN = 28
 # A smoothing that is not local is calibrated on the whole array up to this size.
 _WHOLE = 1 << 19
-# With white and even noise, patches do as well from this size on.
+# With white and even noise, such a smoothing is calibrated on the whole array only up to this size.
 _WHOLE_IF_WHITE = 1 << 17
 # Noise with more outliers than this leaves a tail after their repair, which the refinement removes.
 _HEAVY = 0.01
-# So does noise with more excess kurtosis than this, after any smoothing.
+# Noise with more excess kurtosis than this leaves a tail after any smoothing, so it is refined too.
 _HEAVY_TAILS = 2.0
 # Data stand on a floor if this share of the samples take their lowest value.
 _ON_FLOOR = 0.01
-# White noise straddles the truth within a few samples.
+# The radius within which a result is confined to the range of the data, under white and even noise.
 _NEAR = 2
-# Coloured noise and sparse photons need more room.
+# That radius under any other noise, which can stay on one side of the truth for longer.
 _FAR = 8
 # An event, such as a photon, is small if it is under this many deviations.
 _SMALL_EVENT = 1.5
@@ -71,35 +77,84 @@ class Calibration(NamedTuple):
     problems: list[Warning]  # what the caller should hear of
 
 
-def needs_whole_frames(smoothing: Smoothing, noise: Noise, extent: Shape, frames: int) -> bool:
-    """Whether a smoothing must be fitted to these frames themselves, rather than to patches of them."""
-    if _is_local(smoothing) or _sample.is_whole(extent):
+class UnsureWarning(UserWarning):
+    """The level of the noise is in doubt."""
+
+
+def smoothing_for(options: Options) -> Smoothing:
+    """The stage that the options ask for, with its strengths still to be found."""
+    cost, method = options.cost, options.method
+    if method == "auto":
+        # A signal's prox is quick where the cost has one, and better than steps.
+        local = cost._effective_traits().reach is not None and options.layout.axes > 1
+        method = "hyperplanes" if local or cost._prefers_steps() else "exact"
+    tol = TOL if options.tol is None else options.tol
+    return (Prox if method == "exact" else Steps)(cost, ((),), True, tol, max_iter=options.max_iter)
+
+
+def may_differ(options: Options) -> bool:
+    """Whether there are frames whose noise may differ, as it is not stated."""
+    return bool(options.frame_axes) and not isinstance(options.noise, Noise)
+
+
+def calibrate(frames: Frames, groups: FrameGroups, options: Options) -> Calibration:
+    """Calibrate each group of frames, and warn of whatever is amiss."""
+    each = [_calibrate_group(frames, numbers, options) for numbers in groups.members]
+    for kind, message in dict.fromkeys([(type(p), str(p)) for one in each for p in one.problems]):
+        warn(message + " (in some frames)" * (len(each) > 1), kind)
+    if not groups.gauges:
+        return each[0]
+    pairs = zip(groups.gauges, each, strict=True)
+    levels = tuple(Level(gauge, one.recipe.noise, one.recipe.stages) for gauge, one in pairs)
+    median = each[groups.median]
+    return median._replace(
+        recipe=median.recipe._replace(levels=levels), converged=all(one.converged for one in each)
+    )
+
+
+def _calibrate_group(frames: Frames, numbers: Sequence[int], options: Options) -> Calibration:
+    # Take a sample of patches, from a few frames if there are many, and leave out any huge values.
+    threads, smoothing = options.threads, smoothing_for(options)
+    sample = sampling.filled(sampling.take(frames, numbers, threads), threads)
+    sample, limits = sampling.without_huge(sample, frames.value_range)
+
+    # Estimate the noise there, unless the caller has stated it.
+    noise = (
+        options.noise
+        if isinstance(options.noise, Noise)
+        else _estimate.estimate(sample, options.noise, threads)
+    )
+    if noise is not options.noise and _estimate.GRAIN in noise.kept:
+        noise = _with_grain_advice(noise, sample, smoothing, options)
+
+    # Fit the stages to the sample, each at the least SURE.
+    if not _is_local(smoothing) and _needs_whole_frames(smoothing, noise, sample):
+        whole = sampling.filled(sampling.whole_frames(frames, np.unique(sample.frames)), threads)
+        sample = sampling.without_huge(whole._replace(orientation=sample.orientation), frames.value_range)[0]
+    calibration = _fit(sample, noise, smoothing, options)
+    return calibration if limits is None else _fenced(calibration, limits)
+
+
+def _needs_whole_frames(smoothing: Smoothing, noise: Noise, sample: Sample) -> bool:
+    """Whether a smoothing that is not local must be fitted to the sample's frames, not to its patches."""
+    if (size := math.prod(sample.extent)) <= sampling.MAX_UNCUT:
         return False
     white = all(map(_terms.is_plain, (noise, *noise.channels, *noise.components)))
-    small = math.prod(extent) * frames <= (_WHOLE_IF_WHITE if white else _WHOLE)
-    return small or not as_functional(smoothing.cost).fits_any_shape
+    small = size * len(np.unique(sample.frames)) <= (_WHOLE_IF_WHITE if white else _WHOLE)
+    return small or not smoothing.cost._effective_traits().separable
 
 
-def find_noise(sample: Sample, options: DenoiseOptions) -> Noise:
-    """The stated noise, or else that of the sample."""
-    if isinstance(options.noise, Noise):
-        return options.noise
-    noise = _estimate.estimate(sample, options.noise, options.threads)
-    if _estimate.GRAIN not in noise.kept:
-        return noise
-    # The note names the noise that would remove the grain, but only if that passes the last check.
+def _with_grain_advice(noise: Noise, sample: Sample, smoothing: Smoothing, options: Options) -> Noise:
+    """Add to the note on grain the noise that would remove it, if that passes the last check."""
     grain = _last_check.as_noise(sample.patches)
-    if _fit(sample, grain, options._replace(refine=False)).problems:
+    if _fit(sample, grain, smoothing, options._replace(refine=False)).problems:
         return noise
     advice = f" (noise=pf.Noise({grain.sigma:.3g}, correlation={grain.correlation}) removes it)"
     return replace(noise, kept=tuple(note + advice * (note == _estimate.GRAIN) for note in noise.kept))
 
 
-def fit(sample: Sample, noise: Noise, options: DenoiseOptions, limits: Array | None) -> Calibration:
-    """Calibrate on a sample with this noise. The array has huge samples beyond `limits`, if there are any."""
-    calibration = _fit(sample, noise, options)
-    if limits is None:
-        return calibration
+def _fenced(calibration: Calibration, limits: Array) -> Calibration:
+    """The calibration for an array that has huge samples beyond these limits."""
     recipe, fenced = calibration.recipe, limits[np.abs(limits).max(axis=1).argmin()]
     huge = UserWarning(
         f"some samples lie far outside {fenced[0]:.3g} to {fenced[1]:.3g}, and apart from all others. They "
@@ -109,13 +164,28 @@ def fit(sample: Sample, noise: Noise, options: DenoiseOptions, limits: Array | N
     return calibration._replace(recipe=recipe._replace(stages=stages), problems=[huge, *calibration.problems])
 
 
-def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
-    layout, smoothing, threads = options.layout, options.smoothing, options.threads
+def _thinned(sample: Sample, channels: Sequence[Noise]) -> Sample:
+    """As many of a large frame's patches as the search for a strength needs. The first few are spread evenly."""
+    count, size = len(sample.corners), math.prod(sample.extent)
+    # On a still larger frame, the search takes little of the time.
+    pays = 2 * sampling.MIN_SAMPLES <= size <= sampling.SAMPLING_RATIO * sampling.MIN_SAMPLES
+    if (
+        not pays
+        or count < _MIN_PATCHES_TO_THIN
+        or sample.valid is not None
+        or not all(map(_is_plentiful, channels))
+    ):
+        return sample
+    searched = _SEARCHED_IF_MAPPED if any(map(_terms.has_map, channels)) else _SEARCHED_IF_EVEN
+    return sample.select(np.arange(count) % 32 < searched if count > 32 else slice(searched))
+
+
+def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) -> Calibration:
+    layout, threads = options.layout, options.threads
     noise = at_intensities(stated, sample.patches) if stated is options.noise else stated
     channels = _terms.each_channel(noise, len(sample.patches))
     _terms.check_parts(channels, sample.parts)
-    if len(sample.corners) > 1 and all(map(_is_plentiful, channels)):
-        sample = _sample.thinned(sample, not any(map(_terms.has_map, channels)), threads)
+    sample = _thinned(sample, channels)
 
     # Repair the outliers.
     work = Work.of(sample.patches, layout, sample.corners)
@@ -124,7 +194,7 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
 
     # Map the noise's variance, and mix related channels into components with independent noise.
     mixing, components, groups = None, channels, smoothing.groups(len(channels))
-    if len(groups) > 1 and is_variation(smoothing.cost):
+    if len(groups) > 1 and smoothing.cost._effective_traits().mixes_channels:
         mixing, components = _estimate.components(noise, sample._replace(patches=work.observed), threads)
     maps = _terms.map_stages(channels, mixing)
     stages += maps if mixing is None else [*maps, Mix(mixing)]
@@ -133,7 +203,9 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
     work, valid = _for_smoothing(work, sample.valid, smoothing)
     steps = [one.step for one in channels]
     if stated is options.noise:  # a stated noise seldom names the data's grid
-        steps = [step or _facts.step(values) for step, values in zip(steps, work.observed, strict=True)]
+        steps = [
+            step or _estimate.grid_step(values) for step, values in zip(steps, work.observed, strict=True)
+        ]
     prober = Prober(
         work,
         valid,
@@ -146,7 +218,9 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
         threads=threads,
     )
     refine = bool(options.refine) or (layout.axes > 1 and _leaves_a_tail(channels, sample.patches))
-    probed, optima = zip(*[_search(prober, group, refine, options) for group in groups], strict=True)
+    probed, optima = zip(
+        *[_search(prober, group, smoothing, refine, threads) for group in groups], strict=True
+    )
     strengths, converged, _, residuals, strides = zip(*optima, strict=True)
     checked = _last_check.check(
         smoothing.calibrated(strengths, strides),
@@ -160,7 +234,11 @@ def _fit(sample: Sample, stated: Noise, options: DenoiseOptions) -> Calibration:
     stages.append(smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(optima)))
 
     # Refine, return to the channels, and undo any overshoot and the bias of clipped or Rician noise.
-    if refine or mixing is not None or _overshoots(smoothing):
+    if (
+        refine
+        or mixing is not None
+        or (isinstance(smoothing, Steps) and smoothing.stepper(layout).overshoots)
+    ):
         even = all(map(_terms.is_plain, channels))
         stages += _refinement.fit(prober, checked, even, options) if refine else []
         stages += [] if mixing is None else [Unmix(np.linalg.inv(mixing))]
@@ -191,7 +269,7 @@ def _problems(
     converged: bool,
     steps: int,
     unchanged: str | None,
-    options: DenoiseOptions,
+    options: Options,
 ) -> list[Warning]:
     """What the caller should hear of."""
     problems: list[Warning] = []
@@ -217,7 +295,7 @@ def _problems(
         advice = (
             'If the result still looks noisy, pass noise="white", which takes more of the grain for noise'
         )
-        problems.append(UserWarning(f"{_estimate.UNSURE}. {advice}"))
+        problems.append(UnsureWarning(f"{_estimate.UNSURE}. {advice}"))
     return problems
 
 
@@ -225,7 +303,7 @@ def _is_rounding(noise: Noise) -> bool:
     return noise.sigma <= _ROUNDING * noise.step and not (_terms.photon(noise) or noise.outliers)
 
 
-def _unchanged(noise: Noise, options: DenoiseOptions) -> str | None:
+def _unchanged(noise: Noise, options: Options) -> str | None:
     """Why nothing is done, unless the caller has stated that there is no noise."""
     if noise.sigma or noise.gain:
         return f"unchanged: no smoothing lowers the estimated error ({noise})"
@@ -244,7 +322,11 @@ def _leaves_a_tail(channels: Sequence[Noise], patches: Array) -> bool:
 
 
 def _follows_a_map(smoothing: Smoothing) -> bool:
-    return smoothing.takes_weights if isinstance(smoothing, Prox) else _is_local(smoothing)
+    return (
+        smoothing.cost._effective_traits().takes_noise_map
+        if isinstance(smoothing, Prox)
+        else _is_local(smoothing)
+    )
 
 
 def _varies_widely(noise: Noise) -> bool:
@@ -263,44 +345,39 @@ def _for_smoothing(work: Work, valid: Array | None, smoothing: Smoothing) -> tup
         return work, valid
 
     def single(patches: Array) -> Array:
-        joinable = as_functional(smoothing.cost).fits_any_shape
-        return _sample.mosaic(patches, work.layout.axes) if joinable else patches[:, :1].copy()
+        joinable = smoothing.cost._effective_traits().separable
+        return sampling.mosaic(patches, work.layout.axes) if joinable else patches[:, :1].copy()
 
     return work.map(single).replace(corners=work.corners[:1]), None if valid is None else single(valid)
 
 
 def _takes_patches(smoothing: Smoothing, layout: Layout) -> bool:
     if isinstance(smoothing, Prox):
-        return smoothing.line_scale(layout) is not None
+        return smoothing.cost._make_line_solver(layout) is not None
     return _is_local(smoothing)
 
 
 def _is_local(smoothing: Smoothing) -> bool:
-    return isinstance(smoothing, Steps) and has_compiled_steps(smoothing.cost)
+    return isinstance(smoothing, Steps) and smoothing.cost._effective_traits().reach is not None
 
 
-def _search(prober: Prober, group: slice, pilot: bool, options: DenoiseOptions) -> tuple[Probed, Optimum]:
+def _search(
+    prober: Prober, group: slice, smoothing: Smoothing, pilot: bool, threads: int
+) -> tuple[Probed, Optimum]:
     """A group of components with its probes, and its strength."""
-    smoothing, layout, count, few = options.smoothing, options.layout, 1, False
+    layout, count, few = prober.work.layout, 1, False
     if isinstance(smoothing, Prox):
         count = _sure.probes_wanted(prober.work.noisy[0].size, prober.components)
         few = count > 1
-        if smoothing.line_scale(layout) is not None and prober.is_plain(group.start):
+        if smoothing.cost._make_line_solver(layout) is not None and prober.is_plain(group.start):
             count = 0
     sample = prober.untied(group, prober.probed(group, count))
     if not sample.sigma or sample.data[0].size == 1:
         return sample, Optimum((), True, lambda: {"risk": [0.0], "distance": [0.0], "cost": [0.0]})
     if isinstance(smoothing, Prox):
-        return sample, _sure.search_weight(smoothing, layout, sample, few, options.threads)
+        return sample, _sure.search_weight(smoothing, layout, sample, few, threads)
     assert isinstance(smoothing, Steps)
-    return sample, _sure.search_steps(
-        smoothing.stepper(layout), sample, pilot, smoothing.max_iter, options.threads
-    )
-
-
-def _overshoots(smoothing: Stage) -> bool:
-    """Whether a smoothing can leave the range of its input, though its cost does not ask for that."""
-    return isinstance(smoothing, Steps) and type(smoothing.cost) is FilteredVariation
+    return sample, _sure.search_steps(smoothing.stepper(layout), sample, pilot, smoothing.max_iter, threads)
 
 
 def _history(optima: Sequence[Optimum], patches: Array, sigma: float) -> dict[str, list[float]]:

@@ -1,25 +1,28 @@
 """The public denoising calls. `denoise` reads from top to bottom as the path of an array."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack, overload
 
 from numpy.typing import ArrayLike
 
-from .._core.arrays import check_out, deliver, unwrap, working_dtype
+from .. import _options
+from .._core.arrays import check_out, is_native, native, unwrap, working_dtype
 from .._core.info import Info, warn
-from .._core.layout import Layout, axis_in_frame, find_frame_axes, frame_of
-from .._core.parallel import resolve
-from .._core.types import Array, Axes, Callback, Limits, Refinement, Sigma
-from .._options import PictureKeywords
+from .._core.types import Array, Axes, Callback, Limits, Refinement, Shape, Sigma
+from .._frames import sampling
+from .._frames.reading import ArrayFrames, ChainedFrames
+from .._options import Options, PictureKeywords
 from .._stages import Run
-from ..costs import Cost
-from ..costs._interface import TOL
+from ..costs import TV, Cost
+from ..costs._solver import TOL
 from ..noise import Noise, _estimate
-from . import _huge, _masks, _options, _series
-from ._calibration import Calibration
-from ._options import DenoiseOptions
-from ._plan import Plan, prepared, result_of, watched
+from . import _calibration
+from ._levels import FrameGroups
+from ._plan import Plan
+
+_DEFAULT_COST = TV()
+# A larger array that the kernels cannot take as it is gets converted a block at a time.
+_MOST_CONVERTED = 1 << 20
 
 
 class _DenoiseKeywords(PictureKeywords, total=False):
@@ -175,46 +178,28 @@ def denoise(
     >>> pf.snr(clean, pf.denoise(noisy)) - pf.snr(clean, noisy) > 10
     True
     """
-    data, unmasked = unwrap("x", x)
-    options = _options.check(
-        data.shape,
-        cost,
-        alpha=alpha,
-        sigma=sigma,
-        noise=noise,
-        method=method,
-        bounds=bounds,
-        refine=refine,
-        channel_axis=channel_axis,
-        spacing=spacing,
-        tol=tol,
-        max_iter=max_iter,
-        threads=threads,
-        axes=axes,
-        masks=(mask, unmasked),
-        callback=callback,
-    )
+    data, frames, options = _checked(x, locals())
     check_out(out, data.shape, working_dtype(data.dtype))
-    data = prepared(data)
 
     # Decide what to do, from a sample of the data.
-    valid, (recipe, converged, find_history, _) = _calibrate(
-        data, unmasked, mask, options, callback is not None
-    )
+    groups = FrameGroups.of(frames, _calibration.may_differ(options))
+    if callback is not None and groups.gauges:
+        warn("the frames differ in their noise, but with a callback all are smoothed alike", UserWarning)
+        groups = FrameGroups.of(frames, apart=False)
+    recipe, converged, find_history, _ = _calibration.calibrate(frames, groups, options)
     history = find_history() if full_output else {}  # it reads the data, which `out` may be
 
     # Run the stages over the whole array, a block at a time, and project onto the bounds.
     run = Run(options.threads, certifies=full_output)
     if callback is None:
-        result = result_of(recipe, data, valid, out, run)
+        result = recipe.apply(data, frames, out, run)
     else:
-        result, recipe, stopped = watched(recipe, data, valid, run, callback)
-        result, converged = deliver(result, out), converged and not stopped
+        result, recipe = recipe.apply_watched(data, frames, out, run, callback)
     if not full_output:
         return result
 
     # Report.
-    plan = Plan(recipe)
+    plan, converged = Plan(recipe), converged and not run.stopped
     iterations, gap = plan.steps, None
     if plan.method == "exact":
         iterations = max((report.iterations for report in run.reports), default=0)
@@ -223,22 +208,28 @@ def denoise(
     return result, Info(iterations, converged, history, gap, plan.noise, plan)
 
 
-def _calibrate(
-    data: Array, unmasked: Array | None, mask: Any, options: DenoiseOptions, shown: bool = False
-) -> tuple[Array | None, Calibration]:
-    """The stacked mask of valid samples, and the calibration."""
-    layout, frame_axes = options.layout, options.frame_axes
+def _checked(x: ArrayLike, given: Mapping[str, Any]) -> tuple[Array, ArrayFrames, Options]:
+    """The data, their frames, and the options among a call's locals."""
+    (data, unmasked), mask = unwrap("x", x), given["mask"]
+    options, data = check_options(data.shape, given, (mask, unmasked)), prepared(data)
     if options.bounds is not None:
         options.bounds.check_data(data.shape, data.dtype)
+    frames = ArrayFrames.of(data, unmasked, mask, options.layout, options.frame_axes, options.threads)
+    return data, frames.require_valid(), options
 
-    valid, ends = _masks.survey(data, unmasked, mask, layout, frame_axes, options.threads)
-    _masks.require_some(valid)
-    stacked = layout.stacked(data, frame_axes)
-    sampler, groups = _series.in_array(stacked, valid, options.threads, _series.differ(options))
-    if shown and groups.gauges:
-        warn("the frames differ in their noise, but with a callback all are smoothed alike", UserWarning)
-        groups = _series.Groups.one(math.prod(stacked.shape[1:-3]))
-    return valid, _series.calibrate(sampler, groups, ends, options)
+
+def check_options(shape: Shape, given: Mapping[str, Any], masks: _options.Masks | None = None) -> Options:
+    """The options as `denoise` takes them, for an array of this shape."""
+    options = _options.check_for_frames(shape, given, _DEFAULT_COST, masks)
+    looks_coloured = len(shape) == 3 and shape[-1] in (3, 4) and "cost" in given
+    if looks_coloured and given.get("axes") is None and options.layout.channel_axis is None:
+        warn(f"x has shape {shape} and is denoised as a volume; for colour pass channel_axis=-1", UserWarning)
+    return options
+
+
+def prepared(data: Array) -> Array:
+    """Data as the kernels take them, unless they are so large that only a block at a time should be."""
+    return data if is_native(data) or data.size > _MOST_CONVERTED else native(data)
 
 
 def calibrate(
@@ -292,38 +283,21 @@ def calibrate(
     >>> np.array_equal(pf.calibrate(noisy).apply(noisy), pf.denoise(noisy))
     True
     """
-    data, unmasked = unwrap("x", x)
-    options = _options.check(
-        data.shape,
-        cost,
-        alpha=alpha,
-        sigma=sigma,
-        noise=noise,
-        method=method,
-        bounds=bounds,
-        refine=refine,
-        channel_axis=channel_axis,
-        spacing=spacing,
-        tol=tol,
-        max_iter=max_iter,
-        threads=threads,
-        axes=axes,
-        masks=(mask, unmasked),
-    )
-    return Plan(_calibrate(prepared(data), unmasked, mask, options)[1].recipe)
+    _, frames, options = _checked(x, locals())
+    groups = FrameGroups.of(frames, _calibration.may_differ(options))
+    return Plan(_calibration.calibrate(frames, groups, options).recipe)
 
 
 def calibrate_frames(count: int, frame: Callable[[int], tuple[Array, Array | None]], **keywords: Any) -> Plan:
     """One calibration for a whole series. `frame` gives each frame's data and mask."""
-    options = _options.check(frame(0)[0].shape, **keywords)
+    options = check_options(frame(0)[0].shape, {"cost": "tv", **keywords})
 
-    def planar(index: int) -> tuple[Array, Array | None]:
+    def opened(index: int) -> ArrayFrames:
         data, mask = frame(index)
-        valid = _masks.survey(data, None, mask, options.layout, (), options.threads).valid
-        return options.layout.planar(data), valid
+        return ArrayFrames.of(data, None, mask, options.layout, (), options.threads)
 
-    sampler = _series.in_memory(planar, options.threads)
-    return Plan(_series.calibrate(sampler, _series.Groups.one(count), None, options).recipe)
+    frames = ChainedFrames(count, opened)
+    return Plan(_calibration.calibrate(frames, FrameGroups.of(frames, apart=False), options).recipe)
 
 
 def estimate_noise(
@@ -371,13 +345,7 @@ def estimate_noise(
     >>> round(pf.estimate_noise(noisy).sigma, 2)
     0.2
     """
-    (data, unmasked), team = unwrap("x", x), resolve(threads)
-    data = prepared(data)
-    frame_axes = find_frame_axes(axes, channel_axis, data.ndim)
-    layout = Layout.of(frame_of(data.shape, frame_axes), axis_in_frame(channel_axis, frame_axes, data.ndim))
-    valid, ends = _masks.survey(data, unmasked, mask, layout, frame_axes, team)
-    _masks.require_some(valid)
-    sampler, groups = _series.in_array(layout.stacked(data, frame_axes), valid, team, apart=True)
-    return _estimate.estimate(
-        _huge.set_aside(sampler(groups.members[groups.median]).sample, ends)[0], None, team
-    )
+    _, frames, options = _checked(x, locals())
+    groups, team = FrameGroups.of(frames), options.threads
+    sample = sampling.filled(sampling.take(frames, groups.members[groups.median], team), team)
+    return _estimate.estimate(sampling.without_huge(sample, frames.value_range)[0], None, team)

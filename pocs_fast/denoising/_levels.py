@@ -4,21 +4,18 @@ A frame's gauge is a cheap measure of its roughness. It only has to tell which f
 each such group is then estimated as that of any array is.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _kernels
-from .._core import tiling
-from .._core.arrays import native, working_dtype
-from .._core.tiling import Box
+from .._core.arrays import parts_in_batch
 from .._core.types import Array, Shape
-
-#: For the numbers of some frames: each box as (channels, frames, planes, rows, columns), and its mask.
-Reader: TypeAlias = Callable[[Array, list[Box]], list[tuple[Array, Array | None]]]
+from .._frames.reading import Frames
 
 # Frames share a calibration if their gauges are within this factor, which costs about 0.1 dB at its ends.
 _ALIKE = 1.22
@@ -32,51 +29,55 @@ _BOXES = {1: (96, 8), 2: (12, 4), 3: (7, 2)}
 _BATCH = 1 << 18
 
 
-def of_array(stacked: Array, valid: Array | None) -> Reader:
-    """The reader of a (channels, *frames, planes, rows, columns) array in memory."""
+class FrameGroups(NamedTuple):
+    """The frames of a series, by the level of their noise."""
 
-    def read(numbers: Array, boxes: list[Box]) -> list[tuple[Array, Array | None]]:
-        frames = np.unravel_index(numbers, stacked.shape[1:-3]) if stacked.ndim > 4 else (None,)
-        places: list[Any] = [(slice(None), *frames, *box) for box in boxes]
-        return [(stacked[at], None if valid is None else valid[at]) for at in places]
+    gauges: list[float]  # none if all frames are alike
+    members: list[Sequence[int]]
+    median: int = 0  # the group of the median frame
 
-    return read
+    @classmethod
+    def of(cls, frames: Frames, apart: bool = True) -> "FrameGroups":
+        """Gauge every frame, if they may be taken `apart`."""
+        found = gauges(frames, np.arange(len(frames))) if apart and len(frames) > 1 else None
+        if found is None or not (levels := centres(found, frames.extent)):
+            return cls([], [range(len(frames))])
+        choices = np.where(np.isfinite(found), nearest(found, levels), -1)
+        members = [np.flatnonzero(choices == index).tolist() for index in range(len(levels))]
+        return cls(levels, list(members), int(np.quantile(choices[choices >= 0], 0.5, method="higher")))
 
 
-def _boxes(extent: Shape) -> list[Box]:
-    """Boxes that any turn or flip maps onto each other."""
+@functools.lru_cache(maxsize=16)
+def _boxes(extent: Shape) -> tuple[Array, Shape]:
+    """The corners and the sides of boxes that any turn or flip maps onto each other."""
     side, most = _BOXES[max(sum(n > 1 for n in extent), 1)]
-    spans = []
+    starts, sides = [], []
     for n in extent:
         pairs = min(n // side, most) // 2
-        starts = [(n - side) * (2 * k + 1) // (4 * pairs) for k in range(pairs)]
-        starts += [n - side - start for start in starts]
-        spans.append([slice(start, start + side) for start in starts] or [slice(0, n)])
-    return list(itertools.product(*spans))
+        first = [(n - side) * (2 * k + 1) // (4 * pairs) for k in range(pairs)]
+        starts.append(first + [n - side - start for start in first] or [0])
+        sides.append(side if pairs else n)
+    return np.array(list(itertools.product(*starts)), np.intp), tuple(sides)
 
 
 def _samples(extent: Shape) -> int:
-    return sum(math.prod(tiling.extent(box)) for box in _boxes(extent))
+    corners, sides = _boxes(extent)
+    return len(corners) * math.prod(sides)
 
 
-def gauges(read: Reader, numbers: Array, extent: Shape) -> Array:
+def gauges(frames: Frames, numbers: Array) -> Array:
     """The log roughness of these frames; minus infinity for a blank one.
 
     The quiet boxes count most, as their detail is most nearly all noise.
     """
-    boxes, together = _boxes(extent), max(_BATCH // _samples(extent), 1)
-    sides, found = tiling.extent(boxes[0]), np.empty(len(numbers))
-    counted = np.indices(sides).reshape(3, -1) < np.subtract(sides, 2)[:, None]
+    (corners, sides), together = _boxes(frames.extent), max(_BATCH // _samples(frames.extent), 1)
+    counted, found = np.indices(sides).reshape(3, -1) < np.subtract(sides, 2)[:, None], np.empty(len(numbers))
     for first in range(0, len(numbers), together):
-        parts = read(numbers[first : first + together], boxes)
-        known = [x if valid is None else np.where(valid, x, np.float32("nan")) for x, valid in parts]
-        real = np.concatenate(
-            [part for x in known for part in ([x.real, x.imag] if x.dtype.kind == "c" else [x])]
-        )
-        real, logs = native(real.astype(working_dtype(real.dtype), copy=False)), np.empty(known[0].shape[:2])
-        _kernels.sampling.roughness(
-            real.reshape(-1, logs.size, counted.shape[1]), sides, counted.astype(real.dtype), logs.reshape(-1)
-        )
+        data, valid = frames.read(numbers[first : first + together], corners, sides)
+        known = data if valid is None else np.where(valid, data, np.float32("nan"))
+        logs = np.empty(known.shape[:2])
+        boxes = parts_in_batch(np.moveaxis(known, 2, 0)[None]).reshape(-1, logs.size, counted.shape[1])
+        _kernels.sampling.roughness(boxes, sides, counted.astype(boxes.dtype), logs.reshape(-1))
         some = np.isfinite(logs).sum(axis=0)  # of the channels
         found[first : first + together] = np.where(
             some, np.nansum(logs, axis=0) / np.maximum(some, 1), -np.inf

@@ -1,6 +1,5 @@
-"""Plans as JSON. docs/batch.md describes the format."""
+"""Plans as plain fields, which a pickle holds, and as JSON. docs/batch.md describes the format."""
 
-import dataclasses
 import itertools
 import json
 from pathlib import Path
@@ -11,9 +10,12 @@ import numpy as np
 from .._core import checks
 from .._core.atomic import replacing
 from .._core.bounds import Bounds
+from .._core.fields import plain
 from .._core.layout import Layout, check_channel_axis
-from .._core.plain import plain
+from .._core.types import Array
 from .._stages import Smoothing, Stage
+from ..costs import Cost
+from ..costs._names import describe
 from ..noise import Noise
 from . import _plan_format_1
 from ._recipe import Level, Recipe
@@ -27,8 +29,8 @@ _NO_NOISE = Noise(0)
 _CLIP = "clip"
 
 
-def save(recipe: Recipe, path: Path) -> None:
-    """Write a recipe, with a line for each field and each stage, in the oldest format that holds it."""
+def to_fields(recipe: Recipe) -> dict[str, Any]:
+    """A recipe in the oldest format that holds it. Arrays, costs and noises are left as they are."""
     layout = recipe.layout
     fields = {
         "format": FORMAT if recipe.levels else max(stage.since_format() for stage in recipe.stages),
@@ -38,21 +40,31 @@ def save(recipe: Recipe, path: Path) -> None:
         "axes": layout.active,
         "frame_axes": recipe.frame_axes,
         "global_fill": recipe.global_fill,
-        "noise": _noise_to_json(recipe.noise),
+        "noise": recipe.noise,
     }
     if recipe.levels:
         fields["levels"] = [
-            {"gauge": gauge, "noise": _noise_to_json(noise), "stages": _stages_to_json(stages)}
+            {"gauge": gauge, "noise": noise, "stages": _stage_entries(stages)}
             for gauge, noise, stages in recipe.levels
         ]
-    lines = [
-        f"  {json.dumps(name)}: {json.dumps(value, allow_nan=False)},\n" for name, value in fields.items()
-    ]
-    entries = _stages_to_json(recipe.stages)
-    if recipe.bounds is not None:  # JSON has no infinity
-        low, high = (np.where(np.isinf(end), np.array(None), end).tolist() for end in recipe.bounds)
-        entries.append({"stage": _CLIP, "low": low, "high": high})
-    stages = [json.dumps(entry, allow_nan=False) for entry in entries]
+    clip = [] if recipe.bounds is None else [{"stage": _CLIP, **recipe.bounds._asdict()}]
+    return fields | {"stages": _stage_entries(recipe.stages) + clip}
+
+
+def from_fields(fields: dict[str, Any]) -> Recipe:
+    """The recipe for the fields of any format so far, each of which is checked."""
+    version = checks.count("format", fields["format"])
+    if version > FORMAT:
+        raise ValueError(f"it has format {version} and this release reads up to {FORMAT}; upgrade pocs-fast")
+    layout = _layout(fields)
+    return _recipe(_plan_format_1.migrate(fields, layout) if version == 1 else fields, layout)
+
+
+def save(recipe: Recipe, path: Path) -> None:
+    """Write a recipe, with a line for each field and each stage."""
+    fields, encode = to_fields(recipe), json.JSONEncoder(allow_nan=False, default=_as_json).encode
+    stages = list(map(encode, fields.pop("stages")))
+    lines = [f"  {encode(name)}: {encode(value)},\n" for name, value in fields.items()]
     text = "".join(["{\n", *lines, '  "stages": [\n    ', ",\n    ".join(stages), "\n  ]\n}\n"])
     if len(text) > _LARGEST:
         raise ValueError(
@@ -70,13 +82,7 @@ def load(path: Path) -> Recipe:
         fields = json.loads(path.read_bytes())
         if not isinstance(fields, dict) or fields.get("kind") != _KIND:
             raise ValueError(f'it has no "kind": "{_KIND}"')
-        version = checks.count("format", fields["format"])
-        if version > FORMAT:
-            raise ValueError(
-                f"it has format {version} and this release reads up to {FORMAT}; upgrade pocs-fast"
-            )
-        layout = _layout(fields)
-        return _recipe(_plan_format_1.migrate(fields, layout) if version == 1 else fields, layout)
+        return from_fields(fields)
     except KeyError as error:
         raise ValueError(f"{path} is not a usable plan: it lacks {error}") from None
     except (ValueError, TypeError, AttributeError, RecursionError, OverflowError) as error:
@@ -101,7 +107,7 @@ def _frame_axes(fields: dict[str, Any], layout: Layout) -> tuple[int, ...]:
 
 
 def _recipe(fields: dict[str, Any], layout: Layout) -> Recipe:
-    noise = _noise_from_json(fields["noise"])
+    noise = _noise(fields["noise"])
     channels = len(noise.channels) or 1
     if channels > 1 and layout.channel_axis is None:
         raise ValueError(f"noise has {channels} channels, but there is no channel_axis")
@@ -115,22 +121,22 @@ def _recipe(fields: dict[str, Any], layout: Layout) -> Recipe:
     return recipe
 
 
-def _stages_to_json(stages: tuple[Stage, ...]) -> list[dict[str, Any]]:
-    return [{"stage": stage.kind, **stage.to_json()} for stage in stages]
+def _stage_entries(stages: tuple[Stage, ...]) -> list[dict[str, Any]]:
+    return [{"stage": stage.kind, **stage.to_fields()} for stage in stages]
 
 
 def _stages(entries: list[dict[str, Any]], channels: int) -> tuple[Stage, ...]:
     kinds = [Stage.kinds[checks.choice("stage", entry["stage"], Stage.kinds)] for entry in entries]
     if sum(issubclass(kind, Smoothing) for kind in kinds) != 1:
         raise ValueError('stages must have exactly one that is "hyperplanes" or "exact"')
-    return tuple(kind.from_json(entry, channels) for kind, entry in zip(kinds, entries, strict=True))
+    return tuple(kind.from_fields(entry, channels) for kind, entry in zip(kinds, entries, strict=True))
 
 
 def _levels(entries: list[dict[str, Any]], channels: int) -> tuple[Level, ...]:
     levels = tuple(
         Level(
             checks.finite("gauge", one["gauge"]),
-            _noise_from_json(one["noise"]),
+            _noise(one["noise"]),
             _stages(one["stages"], channels),
         )
         for one in entries
@@ -147,20 +153,24 @@ def _bounds(fields: dict[str, Any]) -> Bounds:
     return Bounds.of(np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high))
 
 
-def _noise_to_json(noise: Noise) -> dict[str, Any]:
-    """The arguments that differ from their defaults."""
-    fields: dict[str, Any] = {"sigma": noise.sigma}
-    for name in (item.name for item in dataclasses.fields(noise)):
-        value = getattr(noise, name)
-        if name in ("channels", "components") and value:
-            fields[name] = list(map(_noise_to_json, value))
-        elif plain(value) != plain(getattr(_NO_NOISE, name)):
-            fields[name] = plain(value)
-    return fields
+def _as_json(value: Array | Cost | Noise) -> Any:
+    """What JSON lacks, as what it has. An infinite bound becomes null, and a noise leaves out its defaults."""
+    if isinstance(value, Cost):
+        return describe(value)
+    if isinstance(value, Noise):
+        given, defaults = vars(value), vars(_NO_NOISE)
+        return {
+            k: v for k, v in given.items() if k == "sigma" or isinstance(v, np.ndarray) or v != defaults[k]
+        }
+    return plain(
+        np.where(np.isinf(value), np.array(None), value) if np.isinf(value).any() else np.asarray(value)
+    )
 
 
-def _noise_from_json(fields: dict[str, Any]) -> Noise:
+def _noise(fields: dict[str, Any] | Noise) -> Noise:
+    if isinstance(fields, Noise):
+        return fields
     parts: dict[str, Any] = {
-        name: tuple(map(_noise_from_json, fields.get(name, ()))) for name in ("channels", "components")
+        name: tuple(map(_noise, fields.get(name, ()))) for name in ("channels", "components")
     }
     return Noise(**(fields | parts))

@@ -6,14 +6,13 @@ import numpy as np
 
 from .._core import checks
 from .._core.dct import dct_variances
+from .._core.fields import numbers
 from .._core.layout import Layout
-from .._core.plain import numbers
 from .._core.types import Array
 from .._stages import Confine, Mix, Prox, Stage, Steps, Unmix, Wiener
 from .._stages.sliding import SIDE
 from .._stages.wiener import BLUR
-from ..costs import TV, FilteredVariation
-from ..costs._interface import build
+from ..costs._names import build
 from ..noise import Noise, _terms
 
 # That release confined results to the range within this many samples.
@@ -34,7 +33,7 @@ def migrate(fields: dict[str, Any], layout: Layout) -> dict[str, Any]:
         build(fields["cost"]),
         checks.choice("method", fields["method"], ["hyperplanes", "exact"]) == "exact",
     )
-    follows_noise = not exact and type(cost) is TV  # no other smoothing did
+    follows_noise = not exact and fields["cost"]["name"] == "tv"  # no other smoothing did
     smoothing = (Prox if exact else Steps)(cost, fields["amounts"], follows_noise, fields["tol"])
 
     stages: list[Stage] = _terms.repair_stages(noises)
@@ -55,10 +54,10 @@ def migrate(fields: dict[str, Any], layout: Layout) -> dict[str, Any]:
         stages.append(Unmix(mixing[1]))
     if any(fields["amounts"]):
         stages += _terms.unbias_stages(noises)
-    if refined or mixing is not None or (not exact and type(cost) is FilteredVariation):
+    if refined or mixing is not None or (not exact and fields["cost"]["name"] == "fv"):
         stages.append(Confine(_RADIUS))
     noise = fields["noise"][0] if count == 1 else {"sigma": overall.sigma, "channels": fields["noise"]}
-    entries = [{"stage": stage.kind, **stage.to_json()} for stage in stages]
+    entries = [{"stage": stage.kind, **stage.to_fields()} for stage in stages]
     return {"noise": noise, "global_fill": True, "stages": entries}
 
 

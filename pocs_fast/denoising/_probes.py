@@ -11,13 +11,13 @@ from .. import _kernels
 from .._core import vectors
 from .._core.arrays import native
 from .._core.types import Array, Shape
-from .._kernels.threads import share
+from .._frames import holes
+from .._frames.sampling import Orientation
+from .._kernels.threads import effective_n_threads
 from .._stages import MapNoise, Mix, Run, Stage, Work
 from .._stages.mix import identity, mixed
 from .._stages.unbias import variance_share
 from ..noise import Noise, _power, _terms
-from ..noise._sample import Orientation
-from . import _masks
 
 # The ε of Monte-Carlo SURE, in probes: small enough to be linear, and far above rounding.
 _EPSILON = 0.1
@@ -161,12 +161,12 @@ class Prober:
                 find = _phases if probes[:, 0].size <= _MOST_KEPT else _phases.__wrapped__
                 phases = find((count, *data.shape[1:]), axes, index, self._orientation)
                 terms["patterns"] = _power.shaped(phases, data.shape[1:], power, data.dtype)
-        team = share(self._threads, 2 * probes.size)
+        team = effective_n_threads(self._threads, 2 * probes.size)
         size, mean, skew, pooled, epsilon = _kernels.probes.draw(
             data, probes, work.layout.axes, self._orientation, index, epsilons, team, **terms
         )
         if self._valid is not None:  # a filled-in sample has the noise of those it was filled from
-            probes = np.array([_masks.fill(probe, self._valid[index], self._threads) for probe in probes])
+            probes = np.array([holes.fill(probe, self._valid[index], self._threads) for probe in probes])
             size *= _normalise(probes)
         sigma = noise.sigma * size * lean
         return Probed(data, probes, sigma, skew, pooled, epsilon, noise_map, mean, perturbed_maps)

@@ -10,34 +10,36 @@ import numpy as np
 from .._core import progress
 from .._core.arrays import (
     copy_boxes,
+    deliver,
     from_parts,
     is_native,
-    join_parts,
     make_room,
     parts_in_batch,
-    split_parts,
+    read_only,
     working_dtype,
 )
 from .._core.bounds import Bounds
 from .._core.layout import Layout, check_axes, frame_of
 from .._core.parallel import ordered_map
 from .._core.tiling import Block, blocks, corner, extent, whole, with_halo
-from .._core.types import Array, Shape
+from .._core.types import Array, Callback, Shape
+from .._frames import holes
+from .._frames.reading import ArrayFrames, Frames
 from .._stages import MapLevel, Run, Smoothing, Stage, Steps, Work, apply_all
 from ..noise import Noise, _terms
-from . import _levels, _masks
+from . import _levels
 
 # Samples in a block: tens of milliseconds of work, and small beside any array that needs several.
 _BLOCK = 5 << 19
-# With more stages than the steps, each makes a copy, so blocks are smaller.
+# The samples in a block if there are more stages than the steps, as each stage makes a copy.
 _STAGED_BLOCK = 1 << 20
 # Channels divide a block's size by up to this.
 _MOST_CHANNELS = 4
 
-# A larger array is cut into blocks of this many, which pass all stages while they are in a core's cache, one
-# on each thread.
+# An array beyond `_STAGED_BLOCK` is cut into blocks of this many samples, one for each thread. Such a block
+# passes all stages while it is in a core's cache.
 _CACHED_BLOCK = 1 << 18
-# That is not done if their halos would multiply the work by more than this.
+# Blocks that small are not used if their halos would multiply the work by more than this.
 _MOST_REPEATED = 1.5
 
 # The stages and their calibration hold up to about this many copies of a block.
@@ -125,9 +127,9 @@ class Recipe(NamedTuple):
         _, noise, stages = self.levels[index]
         return self._replace(noise=noise, stages=stages, levels=(), choices=None)
 
-    def assigned(self, read: _levels.Reader, counts: Shape, sides: Shape) -> "Recipe":
-        """The recipe that knows the level of each of an array's frames."""
-        found = _levels.gauges(read, np.arange(math.prod(counts)), sides)
+    def assigned(self, frames: Frames) -> "Recipe":
+        """The recipe that knows the level of each of these frames."""
+        found, counts = _levels.gauges(frames, np.arange(len(frames))), frames.counts
         choices = _levels.nearest(found, [level.gauge for level in self.levels])
         return self._replace(choices=choices.reshape(counts)) if counts else self.at_level(int(choices[0]))
 
@@ -172,154 +174,171 @@ class Recipe(NamedTuple):
         """A view of `x` as (channels, *frames, planes, rows, columns)."""
         return self.layout.stacked(x, self.frame_axes)
 
+    def apply(self, data: Array, frames: ArrayFrames, out: Array | None, run: Run) -> Array:
+        """The result for a user's array, whose `frames` have been checked."""
+        recipe = self.assigned(frames) if self.levels else self
+        fresh = out is None or np.may_share_memory(out, data)
+        result = np.empty(data.shape, working_dtype(data.dtype)) if out is None or fresh else out
+        recipe.run_frames(frames.stacked, frames.valid, self.stacked(np.asarray(result)), run)
+        return deliver(self.bounded(result), out)
+
+    def apply_watched(
+        self, data: Array, frames: ArrayFrames, out: Array | None, run: Run, callback: Callback
+    ) -> tuple[Array, "Recipe"]:
+        """`apply`, showing the callback each iterate finished but unrefined. Also returns what was run.
+
+        If the callback stops the run, the result is what it saw.
+        """
+        at, valid, shown = self.stages.index(self.smoothing), frames.valid, 0
+        unrefined = tuple(stage for stage in self.stages[at + 1 :] if not stage.refines)
+
+        def show(work: Work) -> bool:
+            nonlocal shown
+            iterate = np.empty(data.shape, working_dtype(data.dtype))
+            stacked, batch = (
+                self.stacked(iterate),
+                from_parts(apply_all(unrefined, work, run).estimate, data.dtype),
+            )
+            if valid is not None:
+                batch = self._closed(batch, valid.reshape(batch.shape), run.threads)
+            stacked[...] = batch.reshape(stacked.shape)
+            if valid is not None:
+                holes.level_empty_frames(stacked, valid)
+            shown += 1
+            run.stopped = bool(callback(shown, read_only(self.bounded(iterate))))
+            return run.stopped
+
+        run.watcher = show
+        result = self.apply(data, frames, out, run)
+        stages = (
+            (*self.stages[:at], self.smoothing.stopped(shown), *unrefined) if run.stopped else self.stages
+        )
+        return result, self._replace(stages=stages)
+
     def run_frames(
-        self,
-        source: Array,
-        valid: Array | None,
-        target: Array,
-        run: Run,
-        origin: Sequence[int] | None = None,
+        self, source: Array, valid: Array | None, target: Array, run: Run, origin: Sequence[int] | None = None
     ) -> None:
         """Fill a stacked target from a stacked source.
 
         With `origin` they are a chunk that starts there, and only valid samples get a meaningful result.
         """
-        counts, chunk = source.shape[1:-3], origin is not None
-        start = (0,) * (len(counts) + 3) if origin is None else origin
-        if self.choices is None:
-            empty = self._run_some(
-                np.arange(math.prod(counts)), source, valid, target, run, start[-3:], chunk
-            )
-        else:
-            choices = self.choices[
-                tuple(slice(first, first + n) for first, n in zip(start, counts, strict=False))
-            ]
-            empty = False
-            for index in np.unique(choices).tolist():
-                frames = np.flatnonzero(choices == index)
-                empty |= self.at_level(index)._run_some(frames, source, valid, target, run, start[-3:], chunk)
-        if valid is not None and empty:
-            _masks.level_empty_frames(target, valid)
-
-    def _run_some(
-        self,
-        frames: Array,
-        source: Array,
-        valid: Array | None,
-        target: Array,
-        run: Run,
-        origin: Sequence[int],
-        chunk: bool,
-    ) -> bool:
-        """`run_frames` for the frames with these numbers. Returns whether one has no valid sample."""
-        counts, empty = source.shape[1:-3], False
-        together = max(_BATCH * math.prod(counts) // source.size, 1)
-        for first in range(0, len(frames), together):
-            numbers = frames[first : first + together]
-            alone = len(numbers) == 1  # then the arrays are views
-            at: tuple[Any, ...] = (
-                (slice(None), *map(int, np.unravel_index(numbers[0], counts)), None)
-                if alone
-                else (slice(None), *np.unravel_index(numbers, counts))
-            )
+        chunk, empty = origin is not None, False
+        start = (0,) * (source.ndim - 1) if origin is None else origin
+        for recipe, at, is_view in self._batches(source, start, run.watcher is not None):
             batch, known = source[at], None if valid is None or valid[at].all() else valid[at]
+            result = target[at] if is_view else np.empty(batch.shape, target.dtype)
             if known is not None:
-                batch = self.filled(batch, known, run.threads, chunk)
-            if alone:
-                self.run(batch[:, 0], target[at][:, 0], run, origin)
-            else:
-                work = apply_all(self.stages, Work.of(parts_in_batch(batch), self.layout, origin), run)
-                target[at] = from_parts(work.estimate, batch.dtype)
+                batch = recipe._filled(batch, known, run.threads, chunk)
+            recipe._run_blocks(batch, result, run, start[-3:])
             if known is not None and not chunk:
-                target[at] = self.closed(target[at], known, run.threads)
+                result, is_view = recipe._closed(result, known, run.threads), False
                 empty |= not known.any(axis=(2, 3, 4)).all()
-        return empty
+            if not is_view:
+                target[at] = result
+        if valid is not None and empty:
+            holes.level_empty_frames(target, valid)
 
-    def run_whole(self, frame: Array, run: Run) -> Array | None:
-        """The result for a finite, real frame of a user's that makes one block; None for any other."""
-        if frame.size > _STAGED_BLOCK or frame.dtype.kind == "c":
-            return None
-        planar = self.layout.planar(frame)
-        if not is_native(planar):
-            source, planar = planar, np.empty(planar.shape, working_dtype(frame.dtype))
-            copy_boxes(source, (0, 0, 0), planar[:, None], run.threads)
-        make_room(_COPIES * planar.nbytes)
-        smoothed = apply_all(self.stages, Work.of(planar[:, None], self.layout), run).estimate
-        progress.report("block", 1, 1)
-        if len(smoothed) == 1:
-            return smoothed.reshape(frame.shape)
-        result = np.empty(frame.shape, smoothed.dtype)
-        copy_boxes(smoothed[:, 0], (0, 0, 0), self.layout.planar(result)[:, None], run.threads)
-        return result
+    def _batches(
+        self, source: Array, start: Sequence[int], at_once: bool
+    ) -> list[tuple["Recipe", Any, bool]]:
+        """The frames that go through the stages together: their recipe, their index, and if that is a view."""
+        if not (counts := source.shape[1:-3]):
+            return [(self, (slice(None), None), True)]
+        count = math.prod(counts)
+        together = count if at_once else max(_BATCH * count // source.size, 1)
+        groups = [(self, np.arange(count))]
+        if self.choices is not None:
+            choices = self.choices[tuple(slice(at, at + n) for at, n in zip(start, counts, strict=False))]
+            groups = [(self.at_level(i), np.flatnonzero(choices == i)) for i in np.unique(choices).tolist()]
+        batches = []
+        for recipe, numbers in groups:
+            for first in range(0, len(numbers), together):
+                places = np.unravel_index(numbers[first : first + together], counts)
+                alone = len(places[0]) == 1
+                at = (*(int(one[0]) for one in places), None) if alone else places
+                batches.append((recipe, (slice(None), *at), alone))
+        return batches
+
+    def _run_blocks(self, source: Array, target: Array, run: Run, origin: Sequence[int]) -> None:
+        """The block loop, for finite (channels, frames, planes, rows, columns) data that start at `origin`."""
+        first, real = self.stages[0], source.dtype.kind == "f"
+        # Local steps alone go straight from the source to the target, with no copy.
+        direct = (
+            first
+            if len(self.stages) == 1
+            and isinstance(first, Steps)
+            and real
+            and run.watcher is None
+            and is_native(source)
+            and is_native(target)
+            and first.stepper(self.layout).local
+            else None
+        )
+        cut, jobs = self._cut(source.shape, direct is not None, run)
+        run, later = run if jobs == 1 else replace(run, threads=1), [None] * len(self.stages)
+        reaches = (
+            later
+            if len(cut) == 1
+            else [self._replace(stages=self.stages[i + 1 :]).halo() for i in range(len(later))]
+        )
+
+        def fill(block: Block) -> None:
+            part, written = source[:, :, *block.source], target[:, :, *block.target]
+            if direct is not None:
+                direct.apply_into(part, block.inner, written, self.layout, run.threads)
+                return
+            part = parts_in_batch(_copied(part, run.threads))
+            make_room(_COPIES * part.nbytes)
+            work = Work.of(part, self.layout, np.add(origin, corner(block.source)))
+            for stage, reach in zip(self.stages, reaches, strict=True):
+                if reach is not None:
+                    work = work._replace(wanted=with_halo(block.inner, reach, part.shape[2:]).source)
+                if not (run.stopped and stage.refines):
+                    work = stage.apply(work, run)
+            _copied(from_parts(work.estimate, source.dtype)[:, :, *block.inner], run.threads, written)
+
+        for number, _ in enumerate(map(fill, cut) if jobs == 1 else ordered_map(fill, cut, jobs), 1):
+            progress.report("block", number, len(cut))
+
+    def _cut(self, shape: Shape, direct: bool, run: Run) -> tuple[list[Block], int]:
+        """The blocks of a batch of this shape, and how many of them are done at once."""
+        sides, channels = shape[2:], min(shape[0], _MOST_CHANNELS)
+        largest = _BLOCK if direct else _STAGED_BLOCK // channels
+        if math.prod(sides) <= largest or run.watcher is not None or (halo := self.halo()) is None:
+            return [Block(*[whole(sides)] * 3)], 1
+        if not direct:
+            small = list(blocks(sides, halo, _CACHED_BLOCK // channels))
+            if sum(math.prod(extent(block.source)) for block in small) <= _MOST_REPEATED * math.prod(sides):
+                return small, run.threads
+        return list(blocks(sides, halo, largest)), 1
 
     def _extends(self, chunk: bool = False) -> Shape | None:
         """How far valid samples are continued into holes; None if these are interpolated instead."""
         return None if self.global_fill and not chunk else self.halo()
 
-    def filled(self, batch: Array, valid: Array, threads: int, chunk: bool = False) -> Array:
+    def _filled(self, batch: Array, valid: Array, threads: int, chunk: bool = False) -> Array:
         """(channels, frames, planes, rows, columns) data with their holes as the stages should see them."""
         reach = self._extends(chunk)
-        parts, known = _masks.in_parts(batch, valid)
+        parts, known = holes.in_parts(batch, valid)
         if reach is None:
-            return from_parts(_masks.interpolate(parts, known, threads), batch.dtype)
-        return from_parts(_masks.extend(parts, known, reach, threads), batch.dtype)
+            return from_parts(holes.interpolate(parts, known, threads), batch.dtype)
+        return from_parts(holes.extend(parts, known, reach, threads), batch.dtype)
 
-    def closed(self, result: Array, valid: Array, threads: int) -> Array:
-        """The result for `filled` data, with smooth holes."""
+    def _closed(self, result: Array, valid: Array, threads: int) -> Array:
+        """The result for `_filled` data, with smooth holes."""
         if self._extends() is None:
             return result
-        return from_parts(_masks.interpolate(*_masks.in_parts(result, valid), threads), result.dtype)
+        return from_parts(holes.interpolate(*holes.in_parts(result, valid), threads), result.dtype)
 
-    def run(self, source: Array, target: Array, run: Run, origin: Sequence[int] = (0, 0, 0)) -> None:
-        """Fill a planar target from a finite planar source, which starts at `origin` in the whole array."""
-        sides, halo, first = source.shape[1:], self.halo(), self.stages[0]
-        in_place = source.dtype.kind == "f" and is_native(source) and is_native(target)
-        if halo is not None and in_place and len(self.stages) == 1 and isinstance(first, Steps):
-            stepper = first.stepper(self.layout)  # steps alone go straight from source to target
-            for block in blocks(sides, halo, _BLOCK):
-                for group, (lengths, strides) in zip(
-                    first.groups(len(source)), first.schedules(), strict=True
-                ):
-                    stepper.run(
-                        source[group, *block.source],
-                        block.inner,
-                        target[group, *block.target],
-                        lengths,
-                        run.threads,
-                        strides=strides,
-                    )
-            return
-        channels = min(len(source), _MOST_CHANNELS)
-        cut = (
-            [Block(*[whole(sides)] * 3)]
-            if halo is None
-            else list(blocks(sides, halo, _STAGED_BLOCK // channels))
-        )
-        jobs = 1
-        if halo is not None and len(cut) > 1:
-            small = list(blocks(sides, halo, _CACHED_BLOCK // channels))
-            if sum(math.prod(extent(block.source)) for block in small) <= _MOST_REPEATED * math.prod(sides):
-                cut, jobs, run = small, run.threads, replace(run, threads=1)
-        make_room(_COPIES * source[:, *cut[0].source].size * working_dtype(source.dtype).itemsize)
-        later = [
-            self._replace(stages=self.stages[index + 1 :]).halo() if len(cut) > 1 else None
-            for index in range(len(self.stages))
-        ]
 
-        def fill(block: Block) -> None:
-            planar = source[:, *block.source]
-            if not is_native(planar):
-                planar = np.empty(planar.shape, working_dtype(source.dtype))
-                copy_boxes(source, corner(block.source), planar[:, None], run.threads)
-            part = split_parts(planar)
-            work = Work.of(part, self.layout, np.add(origin, corner(block.source)))
-            for stage, reach in zip(self.stages, later, strict=True):
-                if reach is not None:
-                    work = work._replace(wanted=with_halo(block.inner, reach, part.shape[2:]).source)
-                work = stage.apply(work, run)
-            copy_boxes(
-                join_parts(work.estimate), corner(block.inner), target[:, None, *block.target], run.threads
-            )
-
-        for number, _ in enumerate(ordered_map(fill, cut, jobs)):
-            progress.report("block", number + 1, len(cut))
+def _copied(batch: Array, threads: int, out: Array | None = None) -> Array:
+    """A batch in `out`, or else as a native array, which may be the batch itself."""
+    if out is None:
+        if is_native(batch):
+            return batch
+        out = np.empty(batch.shape, working_dtype(batch.dtype))
+    if batch.shape[1] == 1:
+        copy_boxes(batch[:, 0], (0, 0, 0), out, threads)
+    else:
+        out[...] = batch
+    return out

@@ -14,12 +14,12 @@ import numpy as np
 
 from .._core import vectors
 from .._core.types import Array
+from .._options import Options
 from .._stages import Groups, Stage, Wiener, Work
 from .._stages.groups import Round
 from .._stages.patches import search_for
 from ..noise import Noise, _power, _terms
 from ._last_check import Checked
-from ._options import DenoiseOptions
 from ._probes import REFINING_EPSILON, PerturbedPair, Prober
 
 # With even white noise, this many samples settle how a refinement is blended in.
@@ -94,7 +94,7 @@ _FLOOR = 1e-3
 _GLIMPSE = 1024
 
 
-def fit(prober: Prober, checked: Checked, even: bool, options: DenoiseOptions) -> list[Stage]:
+def fit(prober: Prober, checked: Checked, even: bool, options: Options) -> list[Stage]:
     """The refining stages. Their strength follows the noise that they assume, so `alpha` scales that."""
     work, components = prober.work, prober.components
     probed = [

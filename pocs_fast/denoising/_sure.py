@@ -17,53 +17,37 @@ from .._core.arrays import native
 from .._core.layout import Layout
 from .._core.tiling import whole
 from .._core.types import Shape
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 from .._stages import Prox
-from .._stages.filter_steps import FilterStepper
-from .._stages.smoothing import for_cost
-from .._stages.stepper import Stepper
-from .._stages.tv_steps import TVStepper
-from ..costs._interface import Estimate, refine
+from ..costs._base import real_for
+from ..costs._solver import Estimate, LineSolver, refine
+from ..costs._steps import Stepper
 from ..noise import Noise, _power, _terms
 from ._last_check import Residual, spacing
 from ._probes import Probed
 
-
-class _Pace(NamedTuple):
-    relaxation: float  # the share of the distance to the hyperplane that a step covers
-    longest: float  # the most that it moves a sample on average, in sigmas
-
-
-# These are the longest steps that cost no quality on photographs.
-_PACE = {TVStepper: _Pace(relaxation=0.5, longest=0.14), FilterStepper: _Pace(relaxation=0.1, longest=0.07)}
-# Any other cost gets a pace between those.
-_OTHER_PACE = _Pace(relaxation=0.25, longest=0.07)
-# Shorter TV steps leave flat regions flatter, which makes a better pilot for a refinement.
-_PILOT_PACE = _Pace(relaxation=0.5, longest=0.05)
-
-# Once an image's fine noise is gone, steps only spread what is left, and do that sooner with a stride. So
-# many plain steps come first,
-_PLAIN = 13
-# or so many of a pilot's shorter ones.
-_PILOT_PLAIN = 18
-# Noise with more skewness keeps lone peaks for long, which only plain steps remove.
+# Once an image's fine noise is gone, steps only spread what is left, and do that sooner with a stride. This
+# many steps without a stride come first.
+_N_PLAIN_STEPS = 13
+# The same for the shorter steps that make a refinement's pilot.
+_N_PLAIN_PILOT_STEPS = 18
+# Noise with more skewness than this keeps lone peaks for long, which only steps without a stride remove.
 _LITTLE_SKEW = 0.25
-# Each unit of skewness beyond that adds this many of them.
-_PLAIN_PER_SKEW = 60
-# Without `max_iter`, the search ends here; only flat scenes under skewed noise come near it.
+# The number of such steps that each further unit of skewness adds.
+_PLAIN_STEPS_PER_SKEW = 60
+# The most steps without `max_iter`. Only flat scenes under skewed noise come near it.
 _MAX_STEPS = 1000
-
-# On few data the curve is rough, and the search turns back only after this many weights without gain;
+# On few data the risk is a rough curve, so the search turns back only after this many weights without gain.
 _PATIENCE = 2
-# or this many, if each prox is exact and so costs little.
+# The same where each prox is exact, and so costs little.
 _CHEAP_PATIENCE = 4
-# Each prox is solved to this relative gap, well within what a perturbation changes,
+# The relative gap to which each prox is solved. It is well within what a perturbation changes.
 _TOL = 2e-3
-# or for this many iterations.
+# The most iterations of each prox.
 _MAX_ITER = 2000
-# Probes are added until they hold this many samples between them,
-_STEADY = 1 << 15
-# up to this many.
+# The number of samples that all probes together should hold, to steady the risk estimate.
+_PROBE_SAMPLES = 1 << 15
+# The most probes that are drawn to reach that number.
 _MOST_PROBES = 8
 
 
@@ -82,12 +66,10 @@ def search_steps(
 ) -> Optimum:
     """Step until Stein's unbiased risk estimate stops falling."""
     data, sigma, plain = sample.data, sample.sigma, 1 << 30
-    relaxation, longest = _PACE.get(type(stepper), _OTHER_PACE)
-    if isinstance(stepper, TVStepper):
-        relaxation, longest = _PILOT_PACE if pilot else (relaxation, longest)
-        if len(stepper.scales) == 2:
-            extra = _PLAIN_PER_SKEW * max(sample.skew - _LITTLE_SKEW, 0)
-            plain = min((_PILOT_PLAIN if pilot else _PLAIN) + int(extra), plain)
+    relaxation, longest = stepper.pilot_step_size if pilot else stepper.step_size
+    if stepper.takes_strides:
+        extra = _PLAIN_STEPS_PER_SKEW * max(sample.skew - _LITTLE_SKEW, 0)
+        plain = min((_N_PLAIN_PILOT_STEPS if pilot else _N_PLAIN_STEPS) + int(extra), plain)
     if sample.noise_map is not None and stepper.local:  # it multiplies each length
         relaxation /= sample.mean_deviation or 1
     roughness = min(sample.skew, 1) ** 2  # rare jumps make a rough curve, so the search looks further
@@ -95,10 +77,10 @@ def search_steps(
     tried = kernel.StepSearch(
         data.size, sample.epsilon, relaxation, longest, plain, roughness, max_iter or _MAX_STEPS
     )
-    if isinstance(stepper, TVStepper):
+    if stepper.terms is not None:
         maps, team = (
             (sample.noise_map, sample.perturbed_map(0)),
-            min(share(threads, 4 * data.size), len(data)),
+            min(effective_n_threads(threads, 4 * data.size), len(data)),
         )
         residual = Residual._make(
             kernel.run_tv(tried, data, sigma, sample.probes[0], *maps, stepper.terms, spacing(data), team)
@@ -144,18 +126,18 @@ def _take_steps(
 def probes_wanted(size: int, components: Sequence[Noise]) -> int:
     """How many probes steady the risk estimate on this many samples. Correlated ones count for less."""
     redundancy = max([_power.redundancy(_terms.power(one)) for one in components])
-    return min(max(int(_STEADY * redundancy / size), 1), _MOST_PROBES)
+    return min(max(int(_PROBE_SAMPLES * redundancy / size), 1), _MOST_PROBES)
 
 
 def search_weight(stage: Prox, layout: Layout, sample: Probed, few: bool, threads: int) -> Optimum:
     """Try weights either side of a first guess, on data that may be `few`."""
-    sigma, scale, residual, solved = sample.sigma, stage.line_scale(layout), None, True
-    if scale is None:
+    sigma, lines, residual, solved = sample.sigma, stage.cost._make_line_solver(layout), None, True
+    if lines is None:
         tried, cost, solved = _try_weights(stage, stage.group_layout(layout), sample, few, threads)
     else:
         tried = _kernels.weight_search.WeightSearch(sample.data.size, _CHEAP_PATIENCE if few else 1)
-        cost, residual = _try_tv_weights(tried, sample, threads)
-    factor = scale or 1
+        cost, residual = _try_line_weights(lines, tried, sample, threads)
+    factor = 1 if lines is None else lines.scale
 
     def history() -> dict[str, list[float]]:
         rows = [(1.0, 0.0, cost / sample.data.size, 0.0), *tried.curves()]
@@ -171,12 +153,12 @@ def search_weight(stage: Prox, layout: Layout, sample: Probed, few: bool, thread
     return Optimum((weight,) if weight else (), solved, history, residual)
 
 
-def _try_tv_weights(
-    tried: "_kernels.weight_search.WeightSearch", sample: Probed, threads: int
+def _try_line_weights(
+    lines: LineSolver, tried: "_kernels.weight_search.WeightSearch", sample: Probed, threads: int
 ) -> tuple[float, Residual]:
-    """The search for the TV of signals. Returns their cost in sigmas, and what the best weight removes."""
+    """The search for a table of signals. Returns their cost in sigmas, and what the best weight removes."""
     x = sample.data[:, 0, 0]
-    cost, residual = _kernels.weight_search.run_tv(
+    cost, residual = lines.search(
         tried,
         x,
         sample.sigma,
@@ -185,7 +167,7 @@ def _try_tv_weights(
         None if sample.perturbed_maps is None else sample.perturbed_maps[:, :, 0, 0],
         sample.epsilon if sample.skew else 0,
         spacing(x),
-        share(threads, 16 * x.size),
+        effective_n_threads(threads, 16 * x.size),
     )
     return cost, Residual._make(residual)
 
@@ -198,14 +180,14 @@ def _try_weights(
     Also returns the sample's cost in sigmas, and False if `max_iter` cut a solve short.
     """
     cost, sigma = stage.weighted(layout, sample.noise_map), sample.sigma
-    v, epsilon = for_cost(cost, layout, sample.data), sample.epsilon * sigma
+    v, epsilon = real_for(cost, layout, sample.data), sample.epsilon * sigma
     probes = [native(layout.unplanar(probe)) for probe in sample.probes]
     starts = [v, *(vectors.combine(1, v, epsilon, probe) for probe in probes)]
     costs = [cost, *(stage.weighted(layout, sample.perturbed_map(index)) for index in range(len(probes)))]
-    solvers = [one.solver(v, threads) for one in costs]
+    solvers = [one._solver_for(v, threads) for one in costs]
     patience = (_CHEAP_PATIENCE if solvers[0].exact else _PATIENCE) if few else 1
     tried = _kernels.weight_search.WeightSearch(v.size, patience)
-    slope = vectors.norm(cost.subgradient(v, threads), threads)
+    slope = vectors.norm(cost._subgradient_at(v, threads), threads)
     weight = sigma * tried.first_weight(slope) if slope else 0.0
     most, cut_short = min(stage.max_iter or _MAX_ITER, _MAX_ITER), False
     while weight:
@@ -221,7 +203,7 @@ def _try_weights(
         ]
         freedom = float(np.mean(responses)) / epsilon
         weight = sigma * tried.next_weight(2 * w.distance / sigma / sigma, freedom, w.value / sigma)
-    return tried, cost.value(v, threads) / sigma, not (cut_short and most < _MAX_ITER)
+    return tried, cost._value_at(v, threads) / sigma, not (cut_short and most < _MAX_ITER)
 
 
 def _allowed_gap(weight: float, estimate: Estimate) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _kernels
 from .._core.dct import dct_basis
 from .._core.types import Array, Shape
-from ._sample import Orientation, Sample
+from .._frames.sampling import Orientation, Sample
 
 #: By a block's number of axes: the edges of its DCT bands along each. The last edge is its side.
 EDGES = {1: (0, 1, 2, 3, 4, 6, 8, 12, 16, 21, 26, 32), 2: (0, 1, 2, 4, 8, 12, 16)}

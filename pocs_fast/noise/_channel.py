@@ -9,11 +9,11 @@ import numpy as np
 from .. import _kernels
 from .._core import vectors
 from .._core.types import Array, Shape
+from .._frames.sampling import Sample
 from .._stages.unbias import magnitude
 from . import _blocks, _network
 from ._blocks import EDGES, KNOTS, Blocks
-from ._network import ONSETS, Fitted, Judged, Reading, Verdicts, penalty, presence
-from ._sample import Sample
+from ._network import ONSETS, Fitted, Judged, NetworkOutput, Predictions, penalty, presence
 
 # Data count as free of noise only at these log odds: a little smoothing of clean data costs next to nothing.
 _SURELY_CLEAN = -2.0
@@ -53,7 +53,7 @@ _TABLE_KNOTS = np.linspace(0, 1, 2 * KNOTS - 1)
 _LEAST_KURTOSIS = 0.4
 # Rounds of unfolding magnitudes; more would only drift.
 _RICIAN_ROUNDS = 2
-# The gaussian variances are already smooth, so their level is fitted with this low verdict on its penalty;
+# The gaussian variances are already smooth, so their level is fitted with this low prediction on its penalty;
 _SUPPLE = -4.0
 # and is kept if its logarithm has this deviation.
 _LEAST_LEVEL = 0.15
@@ -96,45 +96,45 @@ class Channel(NamedTuple):
         return 3 if self.extent[0] > 1 else 2 if self.extent[1] > 1 else 1
 
 
-class Judgement(NamedTuple):
+class ChannelEstimate(NamedTuple):
     """What the network makes of a channel. A volume's views count by how sure it is of each."""
 
     channel: Channel
-    readings: list[Reading]
+    readings: list[NetworkOutput]
     trust: list[float]
-    verdicts: Verdicts
+    predictions: Predictions
     #: How far the noise's spectrum has faded in.
     colour: float
 
     @classmethod
     def at(
-        cls, channel: Channel, readings: list[Reading], trust: list[float], verdicts: Verdicts
-    ) -> "Judgement":
-        """With these verdicts. A spectrum too faint to matter is left out, as white noise is quicker."""
-        share = 0.0 if channel.strung else presence(verdicts, "coloured")
+        cls, channel: Channel, readings: list[NetworkOutput], trust: list[float], predictions: Predictions
+    ) -> "ChannelEstimate":
+        """With these predictions. A spectrum too faint to matter is left out, as white noise is quicker."""
+        share = 0.0 if channel.strung else presence(predictions, "coloured")
         if 0 < share < 1:
             strong = min(math.exp(channel.views[0].unit) / channel.views[0].spread / _STRONG, 1.0)
             least = _NEGLIGIBLE + (1 - strong) * _FAINT_COLOUR
             share *= share * max(float(one.spectrum[1:].std()) for one in readings) >= least
-        return cls(channel, readings, trust, verdicts, share)
+        return cls(channel, readings, trust, predictions, share)
 
     @classmethod
-    def of(cls, channel: Channel, threads: int) -> "Judgement":
+    def of(cls, channel: Channel, threads: int) -> "ChannelEstimate":
         """Run the network on each view."""
         readings = [_network.read(blocks, threads) for blocks in channel.views]
         if len(readings) < 2:
-            return cls.at(channel, readings, [1.0], readings[0].verdicts if readings else _network.NOTHING)
-        precisions = np.exp([-2 * one.verdicts.error for one in readings])
-        table = [one.verdicts for one in readings]
-        mean = Verdicts(*np.average(table, 0, precisions).tolist())
+            return cls.at(channel, readings, [1.0], readings[0].predictions if readings else _network.NOTHING)
+        precisions = np.exp([-2 * one.predictions.error for one in readings])
+        table = [one.predictions for one in readings]
+        mean = Predictions(*np.average(table, 0, precisions).tolist())
         # A correlation or a level along one axis, or layers of different brightness, can hide from a view.
         # So for these terms the views' evidence adds up, and none speaks against.
         evidence = {
             term: ONSETS[term] + sum(max(getattr(one, term) - ONSETS[term], 0) for one in table)
             for term in ONSETS
         }
-        verdicts = mean._replace(**evidence)
-        return cls.at(channel, readings, (precisions / precisions.sum()).tolist(), verdicts)
+        predictions = mean._replace(**evidence)
+        return cls.at(channel, readings, (precisions / precisions.sum()).tolist(), predictions)
 
     def terms(
         self,
@@ -149,13 +149,15 @@ class Judgement(NamedTuple):
 
         It is fitted as if it had no spectrum if `white`, and neither curve nor level if `even`.
         """
-        channel, verdicts = self.channel, self.verdicts._replace(level=self.verdicts.level - _WARY)
+        channel, predictions = self.channel, self.predictions._replace(level=self.predictions.level - _WARY)
         terms: dict[str, Any] = {"sigma": 0.0, "rician": rician}
-        if verdicts.noisy < _SURELY_CLEAN:
+        if predictions.noisy < _SURELY_CLEAN:
             return terms
         blocks = self._blocks(0.0 if white else self.colour)
-        curve = penalty(verdicts.curve_penalty, presence(verdicts, "curve") * (curved and not even))
-        level = penalty(verdicts.level_penalty, presence(verdicts, "level") * (not (even or channel.strung)))
+        curve = penalty(predictions.curve_penalty, presence(predictions, "curve") * (curved and not even))
+        level = penalty(
+            predictions.level_penalty, presence(predictions, "level") * (not (even or channel.strung))
+        )
         fitted = _network.fit(blocks, curve, level)
         has_level = level < math.inf and fitted.factors[1].std() > _NEGLIGIBLE * fitted.factors[1].mean()
         if rician:
@@ -165,7 +167,7 @@ class Judgement(NamedTuple):
         if fitted.variance < least:
             return terms
 
-        hidden = max(verdicts.clipped_below, verdicts.clipped_above) > 0 or rician
+        hidden = max(predictions.clipped_below, predictions.clipped_above) > 0 or rician
         most = channel.views[0].spread / (_LEFT_BY_CLIPPING if hidden else 1)
         benefit = 1.0 if white else self._benefit(fitted.variance)
         terms["sigma"] = sigma = channel.span * math.sqrt(min(benefit * fitted.variance, most))
@@ -175,13 +177,13 @@ class Judgement(NamedTuple):
             shift = blocks.unit + math.log(fitted.typical / fitted.variance)
             terms["profile"] = _profile(fitted.terms[KNOTS:].reshape(blocks.nodes[-channel.axes :]) + shift)
             terms["extent"] = channel.extent[-channel.axes :]
-        kurtosis = 0.0 if even or rician else math.expm1(verdicts.tails)
+        kurtosis = 0.0 if even or rician else math.expm1(predictions.tails)
         curve_terms = {}
         if curve < math.inf and (effect := fitted.factors[0].std()) > _NEGLIGIBLE:
             curve_terms = _curve(channel, sigma, blocks.facts, fitted)
             # A curve implies tails of its own. A doubtful or a slight one must not displace heavier ones.
             implied = 2 * (curve_terms.get("gain", 0.0) / sigma) ** 2
-            if presence(verdicts, "curve") == 1 and (
+            if presence(predictions, "curve") == 1 and (
                 effect > _SLIGHT or kurtosis < implied + _LEAST_KURTOSIS
             ):
                 return terms | curve_terms
@@ -190,7 +192,7 @@ class Judgement(NamedTuple):
     @property
     def doubt(self) -> float:
         """By how much the error that the network expects in its log variance is larger than usual."""
-        return max(math.exp(min(self.verdicts.error, 3.0)) - _SURE, 0.0)
+        return max(math.exp(min(self.predictions.error, 3.0)) - _SURE, 0.0)
 
     def _benefit(self, variance: float) -> float:
         """The factor on a doubtful variance.
@@ -206,7 +208,7 @@ class Judgement(NamedTuple):
             if self.colour
             else 1.0
         )
-        even = 1 - min(max(self.verdicts.curve / _SURE_CURVE, 0.0), 1.0)
+        even = 1 - min(max(self.predictions.curve / _SURE_CURVE, 0.0), 1.0)
         return math.exp(even * min(_BENEFIT * doubt * large * white, _MOST_BENEFIT))
 
     def spectrum(self) -> Array | None:
@@ -280,7 +282,7 @@ def _profile(grid: Array) -> Array:
     return np.exp(grid / 2)
 
 
-def _spectrum(readings: list[Reading]) -> Array:
+def _spectrum(readings: list[NetworkOutput]) -> Array:
     """The power in equal bins. Each axis of a volume lies in two views, so it takes the root of each."""
     logs: Any = 0.0
     for reading in readings:

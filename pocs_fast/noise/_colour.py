@@ -13,7 +13,7 @@ import numpy as np
 from .. import _kernels
 from .._core.arrays import native
 from .._core.types import Array
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 
 # Channels are related if the gradients of their signals correlate this strongly.
 _RELATED = 0.6
@@ -42,7 +42,10 @@ def mixing(patches: Array, sigmas: Sequence[float], threads: int) -> Array | Non
     steps = patches.shape[1] * sum(math.prod(cells) // n * (n - 1) for n in cells)
     if steps < _FEWEST:
         return None
-    products, team = np.empty((patches.shape[1], len(patches), len(patches))), share(threads, patches.size)
+    products, team = (
+        np.empty((patches.shape[1], len(patches), len(patches))),
+        effective_n_threads(threads, patches.size),
+    )
     _kernels.sampling.gradient_products(native(patches), block, np.array(sigmas, float), products, team)
     covariance = np.add.reduce(products) / steps
     if not (groups := _related(covariance.tolist(), 2 / math.prod(block))):

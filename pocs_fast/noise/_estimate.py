@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _kernels
 from .._core.types import Array
+from .._frames.sampling import Sample
 from .._stages.mix import mixed
-from . import _blocks, _colour, _facts, _oversampled, _power, _terms
-from ._channel import Channel, Judgement
+from .._stages.neighbours import flat_ranks
+from . import _blocks, _colour, _oversampled, _power, _terms
+from ._channel import Channel, ChannelEstimate
 from ._model import Noise, estimated
-from ._sample import Sample
 
 #: What `noise=` may name.
 KINDS = ("white", "no-outliers", "outliers", "rician")
@@ -22,9 +24,9 @@ GRAIN = "an even grain, which may well be noise, is kept as texture"
 UNSURE = "noise is hard to tell from signal here, so its level may be wrong"
 HIDDEN = "any noise is hidden by the detail, and is kept"
 
-# The network says that it is unsure if it has this much doubt,
+# The estimate is called unsure if the network has this much doubt of the level.
 _NOTABLE_DOUBT = 0.3
-# or expects to lose this many dB by keeping noise.
+# It is also called unsure if the network expects to lose this many dB by keeping noise.
 _NOTABLE_SHORTFALL = 2.0
 # With noise="white", the log of sigma is raised by this many times the doubt.
 _BOLDNESS = 1.5
@@ -39,26 +41,43 @@ _CLEAR = 2.0
 # A component with less than this share of another's range is only rounding, as in grey stored as colour.
 _ROUNDING = 1e-4
 # The mixing evens out the channels' noise. If the components then correct one channel's sigma by this factor
-# more than another's, it is found again,
+# more than another's, the mixing is found again.
 _UNEVEN = 1.2
-# up to this many times in all.
+# The most times that the mixing is found.
 _MIXINGS = 2
 # A stated noise is shifted between components if one has less than this share of its expected variance.
 _SHIFTED = 2 / 3
+# How many values are looked at for a grid.
+_FOR_STEP = 2048
+# Values on a grid count as rounded only if they span this many of its steps.
+_GRADED = 32
+# Rounded values also have this share of neighbours one step apart, which labels and flat graphics lack.
+_SLOPING = 0.01
+# An impulse is large if it lies this share of the data's range outside its neighbours.
+_LARGE_IMPULSE = 0.15
+# Impulses have fixed values if this share of the large ones agree.
+_AGREEING = 0.8
+_FEWEST_IMPULSES = 3
+# An object in empty space fills some blocks, so that under this share of their neighbours are equal.
+_FEW_EQUAL = 0.25
+# Peaks fill at most this share of the blocks that they touch.
+_MOST_FILLED = 0.1
+# A block is grainy if less than this share of its neighbours are equal.
+_MOST_EQUAL = 0.5
 
 
-class _Reading(NamedTuple):
+class _ChannelNoise(NamedTuple):
     """What was found in one channel."""
 
     fields: dict[str, Any]  # those of its `Noise`, but for the spectrum
-    judgement: Judgement  # of the patches without the outliers that those name
+    estimate: ChannelEstimate  # of the patches without the outliers that those name
     rounding: float = 0.0  # the least sigma, if that had to be applied
     slow: Array | None = None  # the spectrum, if it was read from fewer samples
 
     def spectrum(self) -> Array | None:
         if self.slow is not None:
             return self.slow
-        return self.judgement.spectrum() if self.fields["sigma"] else None
+        return self.estimate.spectrum() if self.fields["sigma"] else None
 
 
 def estimate(sample: Sample, kind: str | None, threads: int) -> Noise:
@@ -120,93 +139,94 @@ def _channels(sample: Sample, threads: int) -> list[Channel]:
 
 
 def _white_sigmas(sample: Sample, threads: int) -> list[float]:
-    judgements = (Judgement.of(one, threads) for one in _channels(sample, threads))
-    return [one.terms(white=True, even=True)["sigma"] for one in judgements]
+    estimates = (ChannelEstimate.of(one, threads) for one in _channels(sample, threads))
+    return [one.terms(white=True, even=True)["sigma"] for one in estimates]
 
 
 def _as_white(channel: Channel, sample: Sample, threads: int) -> float:
     """A sigma for one who knows that there is noise. Doubt raises it, up to that of all fine grain."""
-    judgement = Judgement.of(channel, threads)
-    sigma: float = judgement.terms(shaped=False)["sigma"]
-    if slow := _oversampled.read(judgement, sigma, sample, threads):
+    estimate = ChannelEstimate.of(channel, threads)
+    sigma: float = estimate.terms(shaped=False)["sigma"]
+    if slow := _oversampled.read(estimate, sigma, sample, threads):
         return slow.sigma
-    if sigma and not judgement.doubt:
+    if sigma and not estimate.doubt:
         return sigma
-    return max(sigma, min(_facts.grain(channel), sigma * math.exp(_BOLDNESS * judgement.doubt) or math.inf))
+    return max(sigma, min(_grain(channel), sigma * math.exp(_BOLDNESS * estimate.doubt) or math.inf))
 
 
-def _of_channel(channel: Channel, sample: Sample, kind: str | None, white: bool, threads: int) -> _Reading:
-    judgement, real = Judgement.of(channel, threads), sample.parts == 1
-    verdicts, patches = judgement.verdicts, channel.patches
-    terms = judgement.terms(white=white, curved=real, rician=kind == "rician")
-    step = _facts.step(patches if channel.valid is None else patches[channel.valid])
+def _of_channel(
+    channel: Channel, sample: Sample, kind: str | None, white: bool, threads: int
+) -> _ChannelNoise:
+    estimate, real = ChannelEstimate.of(channel, threads), sample.parts == 1
+    predictions, patches = estimate.predictions, channel.patches
+    terms = estimate.terms(white=white, curved=real, rician=kind == "rician")
+    step = grid_step(patches if channel.valid is None else patches[channel.valid])
     fields: dict[str, Any] = {"step": step, "kept": ()}
     if channel.views and (
-        kind == "outliers" or (verdicts.outliers > _SURELY_OUTLIERS and kind != "no-outliers")
+        kind == "outliers" or (predictions.outliers > _SURELY_OUTLIERS and kind != "no-outliers")
     ):
-        impulses, share = _facts.impulses(patches, channel.axes, channel.span, threads)
-        seen = max(verdicts.outliers, verdicts.spikes) > 0
-        fields["outliers"] = min(share or (math.exp(verdicts.log_share) if seen else _UNSEEN), 0.5)
-        fields["outlier_size"] = seen * channel.span * math.exp(verdicts.log_size)
+        impulses, share = _impulses(patches, channel.axes, channel.span, threads)
+        seen = max(predictions.outliers, predictions.spikes) > 0
+        fields["outliers"] = min(share or (math.exp(predictions.log_share) if seen else _UNSEEN), 0.5)
+        fields["outlier_size"] = seen * channel.span * math.exp(predictions.log_size)
         fields["impulses"] = impulses
         patches = _terms.outliers(estimated(terms | fields), _CLEAR).repair(
             patches, None, channel.axes, threads
         )
-        judgement = Judgement.of(channel := Channel.of(patches, channel.valid, sample, threads), threads)
-        terms, verdicts = (
-            judgement.terms(white=white, curved=real, rician=kind == "rician"),
-            judgement.verdicts,
+        estimate = ChannelEstimate.of(channel := Channel.of(patches, channel.valid, sample, threads), threads)
+        terms, predictions = (
+            estimate.terms(white=white, curved=real, rician=kind == "rician"),
+            estimate.predictions,
         )
-    elif verdicts.spikes > 0 and kind != "no-outliers":
+    elif predictions.spikes > 0 and kind != "no-outliers":
         fields["kept"] = (SPIKES,)
     if (
         not white
         and kind != "rician"
-        and (slow := _oversampled.read(judgement, terms["sigma"], sample, threads))
+        and (slow := _oversampled.read(estimate, terms["sigma"], sample, threads))
     ):
-        fields["kept"] += _caveats(slow.judgement, slow.sigma)
-        return _Reading(fields | {"sigma": slow.sigma}, judgement, slow=slow.spectrum)
-    if (
-        terms["sigma"]
-        and _facts.on_empty_baseline(channel)
-        and not _spares_a_baseline(judgement, terms, step)
-    ):
+        fields["kept"] += _caveats(slow.estimate, slow.sigma)
+        return _ChannelNoise(fields | {"sigma": slow.sigma}, estimate, slow=slow.spectrum)
+    if terms["sigma"] and _on_empty_baseline(channel) and not _spares_a_baseline(estimate, terms, step):
         terms = {"sigma": 0.0, "rician": terms["rician"]}
     # Counts are whole numbers by nature; their variance follows the intensity.
     finer = terms["sigma"] < step / 3 and not ("gain" in terms or "curve" in terms)
-    rounding = _facts.rounding(channel, step) if finer else 0.0
+    rounding = _rounding(channel, step) if finer else 0.0
     terms["sigma"] = max(terms["sigma"], rounding)
     if terms["sigma"] and real and kind != "rician":
-        below, above = verdicts.clipped_below > 0, verdicts.clipped_above > 0
+        below, above = predictions.clipped_below > 0, predictions.clipped_above > 0
         fields["clipped"] = (channel.low if below else None, channel.high if above else None)
     if not white:
-        fields["kept"] += _caveats(judgement, terms["sigma"])
-    return _Reading(terms | fields, judgement, rounding)
+        fields["kept"] += _caveats(estimate, terms["sigma"])
+    return _ChannelNoise(terms | fields, estimate, rounding)
 
 
-def _spares_a_baseline(judgement: Judgement, terms: dict[str, Any], step: float) -> bool:
+def _spares_a_baseline(estimate: ChannelEstimate, terms: dict[str, Any], step: float) -> bool:
     """Whether such noise could leave a baseline exactly flat: clipped, rounded away, or as narrow photons."""
-    if max(judgement.verdicts.clipped_below, judgement.verdicts.clipped_above) > 0 or terms["sigma"] < step:
+    if (
+        max(estimate.predictions.clipped_below, estimate.predictions.clipped_above) > 0
+        or terms["sigma"] < step
+    ):
         return True
-    spectrum = judgement.spectrum()
+    spectrum = estimate.spectrum()
     narrow = spectrum is None or max(_power.neighbour_correlation(_terms.padded(spectrum))) < _WIDE_PEAKS
     return narrow and any(name in terms for name in ("gain", "curve", "kurtosis"))
 
 
-def _caveats(judgement: Judgement, sigma: float) -> tuple[str, ...]:
-    if judgement.verdicts.grain > 0:
+def _caveats(estimate: ChannelEstimate, sigma: float) -> tuple[str, ...]:
+    if estimate.predictions.grain > 0:
         return (GRAIN,)
-    if not sigma and judgement.verdicts.noisy > 0:
+    if not sigma and estimate.predictions.noisy > 0:
         return (HIDDEN,)
-    unsure = judgement.doubt > _NOTABLE_DOUBT or judgement.verdicts.shortfall > _NOTABLE_SHORTFALL
+    unsure = estimate.doubt > _NOTABLE_DOUBT or estimate.predictions.shortfall > _NOTABLE_SHORTFALL
     return (UNSURE,) if unsure and sigma else ()
 
 
-def _mixed(readings: Sequence[_Reading], sample: Sample, threads: int) -> Noise | None:
+def _mixed(readings: Sequence[_ChannelNoise], sample: Sample, threads: int) -> Noise | None:
     """The noise of channels that are related; None if none are."""
     patches, noise = sample.patches, None
     if any("outliers" in one.fields for one in readings):
-        patches = np.stack([one.judgement.channel.patches for one in readings])
+        patches = np.stack([one.estimate.channel.patches for one in readings])
     valid = None if sample.valid is None else np.broadcast_to(sample.valid.all(axis=0), patches.shape)
     sigmas = [one.fields["sigma"] for one in readings]
     for _ in range(_MIXINGS):
@@ -221,7 +241,9 @@ def _mixed(readings: Sequence[_Reading], sample: Sample, threads: int) -> Noise 
     return noise
 
 
-def _with_components(readings: Sequence[_Reading], mixing: Array, rotated: Sample, threads: int) -> Noise:
+def _with_components(
+    readings: Sequence[_ChannelNoise], mixing: Array, rotated: Sample, threads: int
+) -> Noise:
     """Sigma and spectrum come from the components, as a camera's differ between luminance and chrominance."""
     measured, notes = _channels(rotated, threads), [one.fields["kept"] for one in readings]
     parts: dict[int, Noise] = {}
@@ -231,14 +253,14 @@ def _with_components(readings: Sequence[_Reading], mixing: Array, rotated: Sampl
             sigma = abs(float(mixing[first, first])) * readings[first].fields["sigma"]
             parts[first] = estimated({"sigma": sigma, "spectrum": readings[first].spectrum()})
             continue
-        leading = Judgement.of(_accompanied(measured[first], measured[others[-1]], True), threads)
+        leading = ChannelEstimate.of(_accompanied(measured[first], measured[others[-1]], True), threads)
         for i in (first, *others):
             own = (
                 leading
                 if i == first
-                else Judgement.of(_accompanied(measured[i], measured[first], False), threads)
+                else ChannelEstimate.of(_accompanied(measured[i], measured[first], False), threads)
             )
-            part = _Reading(own.terms(shaped=False), own)
+            part = _ChannelNoise(own.terms(shaped=False), own)
             least = math.hypot(*(mixing[i] * roundings).tolist())
             parts[i] = estimated({"sigma": max(part.fields["sigma"], least), "spectrum": part.spectrum()})
             notes[i] = (SPIKES,) * (SPIKES in notes[i]) + _caveats(leading, parts[first].sigma)
@@ -269,3 +291,61 @@ def _accompanied(channel: Channel, companion: Channel, leads: bool) -> Channel:
         return channel
     pairs = zip(channel.views, companion.views, strict=True)
     return channel._replace(views=[_blocks.accompanied(*pair, math.log(ratio), leads) for pair in pairs])
+
+
+# What the data show of their noise without the network.
+
+
+def _rounding(channel: Channel, step: float) -> float:
+    """The deviation that rounding to this step has added; zero if the values may be exact."""
+    if not step or channel.span < _GRADED * step:
+        return 0.0
+    differences = (np.abs(np.diff(channel.patches, axis=axis)) for axis in range(-channel.axes, 0))
+    ones = sum(np.count_nonzero(np.abs(one - step) < step / 4) for one in differences)
+    return step / math.sqrt(12) * bool(ones >= _SLOPING * channel.axes * channel.patches.size)
+
+
+def _on_empty_baseline(channel: Channel) -> bool:
+    """Whether most samples are exactly the lowest or the highest, even near those that are not."""
+    blocks = channel.views[0]
+    filled = (blocks.equal_neighbours < _FEW_EQUAL).dot(blocks.facts[2])
+    if filled > _MOST_FILLED * blocks.facts[2].sum():
+        return False
+    return any(
+        2 * np.count_nonzero(channel.patches == end) > channel.patches.size
+        for end in (channel.low, channel.high)
+    )
+
+
+def _grain(channel: Channel) -> float:
+    """The deviation of white noise that would explain all fine detail in the channel's median block."""
+    variances = []
+    for blocks in channel.views:
+        _, middle, high = blocks.broad_bands[:, blocks.equal_neighbours < _MOST_EQUAL]
+        if len(middle):
+            variances.append(min(math.exp(float(np.median(np.maximum(middle, high)))), blocks.spread))
+    return channel.span * math.sqrt(max(variances, default=0.0))
+
+
+def grid_step(values: Array) -> float:
+    """The spacing of the values if they lie on a grid, else zero."""
+    levels = values.reshape(-1)[:: values.size // _FOR_STEP | 1].copy()
+    levels.sort()
+    return _kernels.sampling.grid_step(levels)
+
+
+def _impulses(patches: Array, axes: int, span: float, threads: int) -> tuple[tuple[float, ...], float]:
+    """The low and the high value that nearly all large outliers take, if they do; and their share."""
+    excess, spread = flat_ranks(patches, axes, threads)
+    large, extremes = np.abs(excess) > _LARGE_IMPULSE * span, []
+    for side in (excess < 0, excess > 0):
+        among = (
+            side & large if np.count_nonzero(side & large) >= _FEWEST_IMPULSES else side
+        )  # pepper on black
+        levels, counts = np.unique(patches[among], return_counts=True)
+        if len(levels) and counts.max() >= max(_FEWEST_IMPULSES, counts.sum() / 2):
+            extremes.append(float(levels[counts.argmax()]))
+    fixed = np.isin(patches, extremes)
+    if np.count_nonzero(fixed & large) < max(_AGREEING * np.count_nonzero(large), _FEWEST_IMPULSES):
+        return (), 0.0
+    return tuple(extremes), float(np.mean(fixed & (spread > 0) | large))

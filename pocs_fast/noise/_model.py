@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks
+from .._core import checks, fields
 from .._core.arrays import floating, read_only
+from .._core.fields import Check
 from .._core.layout import Layout
 from .._core.parallel import resolve
-from .._core.plain import numbers
-from .._core.types import Array, Shape
+from .._core.types import Array, Shape, exported_from
 from .._stages import Run, Work, apply_all
 from . import _power, _terms
 
@@ -25,6 +25,7 @@ STRONGEST = 0.98
 _NEAR_OVERALL = 1.1
 
 
+@exported_from("pocs_fast.noise")
 @dataclass(frozen=True, eq=False)
 class Noise:
     """Noise in the data's units, as `estimate_noise` finds it or as you state it.
@@ -135,8 +136,10 @@ class Noise:
             given["spectrum"] = None
         elif _source is not None and "correlation" not in stated and given["spectrum"] is not None:
             given["correlation"] = ()  # the spectrum sets it again
-        for check in dict.fromkeys(check for name, default, check in _CHECKS if given[name] is not default):
-            given.update(check(self))
+        for name, check in _CHECKS.items():
+            if given[name] is not _DEFAULTS[name]:
+                given[name] = check(name, given[name])
+        given.update(_related_fields(self))
         if self.channels:
             given.update(_reconciled(self, stated))
 
@@ -203,12 +206,12 @@ class Noise:
 Noise._source = property(lambda noise: noise)  # type: ignore[attr-defined]
 
 
-def estimated(fields: dict[str, Any]) -> Noise:
+def estimated(found: dict[str, Any]) -> Noise:
     """The noise with these fields, which are plain and sound, and so need no checks."""
     noise = object.__new__(Noise)
     given = vars(noise)
     given.update(_DEFAULTS)
-    given.update(fields)
+    given.update(found)
     checks.finite("sigma", noise.sigma)
     if noise.spectrum is not None:
         given.update(spectrum=read_only(noise.spectrum), correlation=_implied_correlation(noise.spectrum))
@@ -313,116 +316,80 @@ def _channel_axis(shape: Shape, channels: int) -> int:
     return axes[0]
 
 
-def _sequence(noise: Noise, name: str) -> tuple[Any, ...]:
-    values = getattr(noise, name)
-    if not isinstance(values, tuple | list | np.ndarray):
-        raise TypeError(f"{name} must be a tuple, not {values!r}")
-    return tuple(values)
-
-
-def _check_numbers(noise: Noise) -> dict[str, Any]:
-    return {
-        "sigma": checks.non_negative("sigma", noise.sigma),
-        "step": checks.non_negative("step", noise.step),
-        "kurtosis": checks.non_negative("kurtosis", noise.kurtosis),
-        "gain": checks.finite("gain", noise.gain),
-        "level": checks.finite("level", noise.level),
-        "rician": checks.flag("rician", noise.rician),
-    }
-
-
-def _check_outliers(noise: Noise) -> dict[str, Any]:
-    share, size = (checks.non_negative(name, getattr(noise, name)) for name in ("outliers", "outlier_size"))
-    if share > 0.5:
-        raise ValueError("outliers must be at most 0.5")
-    impulses = tuple(checks.finite("impulses", value) for value in _sequence(noise, "impulses"))
-    return {"outliers": share, "outlier_size": size, "impulses": impulses}
-
-
-def _check_correlation(noise: Noise) -> dict[str, Any]:
-    values = tuple(checks.finite("correlation", value) for value in _sequence(noise, "correlation"))
-    if len(values) > 3 or not all(0 <= r <= STRONGEST for r in values):
-        raise ValueError(f"correlation must be at most three numbers from 0 to {STRONGEST}")
-    return {"correlation": values}
-
-
-def _check_clipped(noise: Noise) -> dict[str, Any]:
-    clipped = tuple(None if v is None else checks.finite("clipped", v) for v in _sequence(noise, "clipped"))
-    low, high = clipped if len(clipped) == 2 else (1, 0)
-    if low is not None and high is not None and low >= high:
-        raise ValueError("clipped must be a pair (low, high), with low below high and None for no limit")
-    return {"clipped": clipped}
-
-
-def _check_curve(noise: Noise) -> dict[str, Any]:
-    if not (pairs := _sequence(noise, "curve")):
-        return {"curve": ()}
-    curve = numbers("curve", pairs, (None, 2))
-    if (np.diff(curve[:, 0]) <= 0).any() or (curve[:, 1] < 0).any():
-        raise ValueError("curve must hold pairs of a rising intensity and a variance that is zero or more")
-    return {"curve": tuple(map(tuple, curve.tolist()))}
-
-
-def _check_profile(noise: Noise) -> dict[str, Any]:
-    extent = tuple(checks.count("extent", n) for n in _sequence(noise, "extent"))
-    if noise.profile is None:
-        return {"extent": ()}
-    profile = numbers("profile", noise.profile, least=0).astype(np.float32)
-    extent = extent or profile.shape
-    if not 1 <= len(extent) == profile.ndim <= 3 or not profile.size:
-        raise ValueError("profile must have one to three axes, and extent one length for each")
-    return {"profile": read_only(profile), "extent": extent}
-
-
 def _implied_correlation(spectrum: Array) -> tuple[float, ...]:
     implied = _power.neighbour_correlation(_terms.padded(spectrum))[-spectrum.ndim :]
     return tuple([round(min(max(r, 0.0), STRONGEST), 3) for r in implied])
 
 
-def _check_spectrum(noise: Noise) -> dict[str, Any]:
-    if noise.spectrum is None:
-        return {}
-    spectrum = numbers("spectrum", noise.spectrum, least=0)
-    if not 1 <= spectrum.ndim <= 3 or not spectrum.any():
-        raise ValueError("spectrum must have one to three axes, and some power")
-    correlation = _implied_correlation(spectrum)
-    if noise.correlation not in ((), correlation):
-        return {"spectrum": None}
-    return {"spectrum": read_only(spectrum), "correlation": correlation}
+def _instance_of(kind: type, what: str) -> Check:
+    def checked(name: str, value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must hold {what}")
+        return value
+
+    return checked
 
 
-def _check_parts(noise: Noise) -> dict[str, Any]:
-    parts = {name: _sequence(noise, name) for name in ("channels", "components", "kept")}
-    if not all(isinstance(part, Noise) for part in parts["channels"] + parts["components"]):
-        raise TypeError("channels and components must each hold a Noise for each channel")
-    if not all(isinstance(note, str) for note in parts["kept"]):
-        raise TypeError("kept must hold strings")
-    if noise.mixing is None and not parts["components"]:
-        return parts
-    count = len(parts["channels"])
-    if noise.mixing is None or len(parts["components"]) != count:
-        raise ValueError("mixing and components go together, with one component for each of the channels")
-    mixing = numbers("mixing", noise.mixing, (count, count))
-    if np.linalg.matrix_rank(mixing / np.maximum(np.abs(mixing).max(axis=0), np.finfo(float).tiny)) < count:
-        raise ValueError("mixing must be invertible")
-    return parts | {"mixing": read_only(mixing)}
+def _check_clipped(name: str, value: Any) -> tuple[float | None, ...]:
+    clipped: tuple[Any, ...] = fields.each(fields.optional(checks.finite))(name, value)
+    if len(clipped) != 2 or (None not in clipped and clipped[0] >= clipped[1]):
+        raise ValueError("clipped must be a pair (low, high), with low below high and None for no limit")
+    return clipped
 
 
+def _check_curve(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    curve = fields.numbers(name, fields.each(lambda _, pair: pair)(name, value), (None, 2))
+    if (np.diff(curve[:, 0]) <= 0).any() or (curve[:, 1] < 0).any():
+        raise ValueError("curve must hold pairs of a rising intensity and a variance that is zero or more")
+    return tuple(map(tuple, curve.tolist()))
+
+
+def _related_fields(noise: Noise) -> dict[str, Any]:
+    """Check the fields that must agree with one another, and return those that follow from the others."""
+    found: dict[str, Any] = {"extent": ()}
+    if noise.profile is not None:
+        found = {
+            "profile": read_only(noise.profile.astype(np.float32)),
+            "extent": noise.extent or noise.profile.shape,
+        }
+        if not 1 <= len(found["extent"]) == noise.profile.ndim <= 3 or not noise.profile.size:
+            raise ValueError("profile must have one to three axes, and extent one length for each")
+    if noise.spectrum is not None:
+        if not 1 <= noise.spectrum.ndim <= 3 or not noise.spectrum.any():
+            raise ValueError("spectrum must have one to three axes, and some power")
+        implied = _implied_correlation(noise.spectrum)
+        agrees = noise.correlation in ((), implied)
+        found |= (
+            {"spectrum": read_only(noise.spectrum), "correlation": implied} if agrees else {"spectrum": None}
+        )
+    if noise.mixing is not None or noise.components:
+        count = len(noise.channels)
+        if noise.mixing is None or len(noise.components) != count:
+            raise ValueError("mixing and components go together, with one component for each of the channels")
+        mixing = fields.numbers("mixing", noise.mixing, (count, count))
+        if (
+            np.linalg.matrix_rank(mixing / np.maximum(np.abs(mixing).max(axis=0), np.finfo(float).tiny))
+            < count
+        ):
+            raise ValueError("mixing must be invertible")
+        found["mixing"] = read_only(mixing)
+    return found
+
+
+_CHECKS: dict[str, Check] = {
+    **dict.fromkeys(("sigma", "step", "kurtosis", "outlier_size"), checks.non_negative),
+    **dict.fromkeys(("gain", "level"), checks.finite),
+    **dict.fromkeys(("profile", "spectrum"), fields.array(least=0)),
+    **dict.fromkeys(("channels", "components"), fields.each(_instance_of(Noise, "a Noise for each channel"))),
+    "rician": checks.flag,
+    "outliers": fields.at_most(0.5),
+    "impulses": fields.each(checks.finite),
+    "correlation": fields.each(fields.at_most(STRONGEST), 0, 1, 2, 3),
+    "clipped": _check_clipped,
+    "curve": _check_curve,
+    "extent": fields.each(checks.count),
+    "kept": fields.each(_instance_of(str, "strings")),
+}
 _DEFAULTS = {item.name: item.default for item in dataclasses.fields(Noise)}
 # The fields that describe one channel, besides its sigma.
 _TERMS = [name for name in _DEFAULTS if name not in ("sigma", "channels", "components", "mixing", "kept")]
-# Each field, its default and its check, in order. Defaults need none.
-_CHECKS = [
-    (name, getattr(Noise, name, dataclasses.MISSING), check)
-    for check, names in {
-        _check_numbers: ("sigma", "step", "kurtosis", "gain", "level", "rician"),
-        _check_outliers: ("outliers", "outlier_size", "impulses"),
-        _check_correlation: ("correlation",),
-        _check_clipped: ("clipped",),
-        _check_curve: ("curve",),
-        _check_profile: ("profile", "extent"),
-        _check_spectrum: ("spectrum",),
-        _check_parts: ("channels", "components", "kept", "mixing"),
-    }.items()
-    for name in names
-]

@@ -12,7 +12,7 @@ from .._core.types import Array, Shape
 from ._blocks import KNOTS, Blocks, band_shares
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
-#: A penalty's logarithm is its verdict less this,
+#: A penalty's logarithm is its prediction less this,
 USUAL_PENALTY = 3.0
 #: and is cut off at plus or minus this.
 PENALTY_RANGE = 9.0
@@ -28,7 +28,7 @@ _SLOPING = 0.1
 _RIDGE = 0.01
 
 
-class Verdicts(NamedTuple):
+class Predictions(NamedTuple):
     """What the network says of a whole frame. The first nine are log odds."""
 
     noisy: float
@@ -49,21 +49,21 @@ class Verdicts(NamedTuple):
     level_penalty: float
 
 
-_LOG_SIZE = Verdicts._fields.index("log_size")
-#: The verdicts on a constant.
-NOTHING = Verdicts(*[-math.inf] * len(Verdicts._fields))
+_LOG_SIZE = Predictions._fields.index("log_size")
+#: The predictions on a constant.
+NOTHING = Predictions(*[-math.inf] * len(Predictions._fields))
 
 
-class Reading(NamedTuple):
+class NetworkOutput(NamedTuple):
     """The network's outputs for one view. Variances are relative to the unit of its statistics."""
 
     blocks: Blocks
-    verdicts: Verdicts
+    predictions: Predictions
     spectrum: Array  # the log of each band's variance, where their mean is 1
     judged: Array  # each block's log variance, if the spectrum is white; and its weight in the fit
     raised: float  # by how much the spectrum raises those log variances
 
-    def faded(self, share: float) -> "Reading":
+    def faded(self, share: float) -> "NetworkOutput":
         """With this share of its log spectrum, so that 0 is white."""
         if share == 1:
             return self
@@ -72,15 +72,15 @@ class Reading(NamedTuple):
         return self._replace(spectrum=spectrum - norm, raised=share * self.raised - norm)
 
 
-def presence(verdicts: Verdicts, term: str) -> float:
+def presence(predictions: Predictions, term: str) -> float:
     """How far a term has faded in, from 0 to 1."""
-    log_odds: float = getattr(verdicts, term)
+    log_odds: float = getattr(predictions, term)
     return min(max((log_odds - ONSETS[term]) / FADE, 0.0), 1.0)
 
 
-def penalty(verdict: float, share: float = 1.0) -> float:
+def penalty(prediction: float, share: float = 1.0) -> float:
     """The weight of a term's roughness in the fit. It grows without limit as the term fades out."""
-    usual = math.exp(min(max(verdict - USUAL_PENALTY, -PENALTY_RANGE), PENALTY_RANGE))
+    usual = math.exp(min(max(prediction - USUAL_PENALTY, -PENALTY_RANGE), PENALTY_RANGE))
     return usual + FADING_PENALTY * (1 / share - 1) ** 2 if share else math.inf
 
 
@@ -92,16 +92,16 @@ def parameters(axes: int) -> Array:
         return np.concatenate([file[name].ravel() for name in names], dtype=np.float32)
 
 
-def read(blocks: Blocks, threads: int = 1) -> Reading:
+def read(blocks: Blocks, threads: int = 1) -> NetworkOutput:
     """Run the network."""
     view = blocks.view
     weights, shares = parameters(len(view.axes)), band_shares(len(view.axes))
     spectrum, judged = np.empty_like(shares), np.empty((2, len(view.starts)), np.float32)
-    verdicts, raised = _kernels.network.forward(
+    predictions, raised = _kernels.network.forward(
         weights, blocks.table, view.hats, shares, spectrum, judged, view.team(threads)
     )
-    verdicts[_LOG_SIZE] += blocks.unit / 2
-    return Reading(blocks, Verdicts._make(verdicts), spectrum, judged, raised)
+    predictions[_LOG_SIZE] += blocks.unit / 2
+    return NetworkOutput(blocks, Predictions._make(predictions), spectrum, judged, raised)
 
 
 @functools.lru_cache(maxsize=32)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from .._frames.sampling import Sample
 from ._blocks import EDGES
-from ._channel import Channel, Judgement
-from ._sample import Sample
+from ._channel import Channel, ChannelEstimate
 
 _STRIDES = 4, 16, 64
 # Fewer samples are read while a run's low frequencies have this many times the power of its high ones,
@@ -35,28 +35,28 @@ class Slow(NamedTuple):
 
     sigma: float
     spectrum: Array  # at the full rate
-    judgement: Judgement
+    estimate: ChannelEstimate
 
 
-def read(fine: Judgement, sigma: float, sample: Sample, threads: int) -> Slow | None:
+def read(fine: ChannelEstimate, sigma: float, sample: Sample, threads: int) -> Slow | None:
     """Noise that is much stronger than the `sigma` of a reading of all samples, if there is any."""
-    channel, judgement, found = fine.channel, fine, None
+    channel, estimate, found = fine.channel, fine, None
     for stride in _STRIDES if channel.axes == 1 and not channel.strung else ():
         length = channel.patches.shape[-1] // stride
         if (
             length < _FEWEST
             or length * len(channel.patches) < _FEWEST_IN_ALL
-            or not _is_steep(judgement.channel)
+            or not _is_steep(estimate.channel)
         ):
             break
-        judgement = Judgement.of(_thinned(channel, sample, stride), threads)
-        slow, verdicts = judgement.terms(even=True, shaped=False)["sigma"], judgement.verdicts
-        if not slow or verdicts.noisy < _SURELY or verdicts.grain > 0 or judgement.doubt > _MOST_DOUBT:
+        estimate = ChannelEstimate.of(_thinned(channel, sample, stride), threads)
+        slow, predictions = estimate.terms(even=True, shaped=False)["sigma"], estimate.predictions
+        if not slow or predictions.noisy < _SURELY or predictions.grain > 0 or estimate.doubt > _MOST_DOUBT:
             continue
-        share = (slow / judgement.channel.span) ** 2 / judgement.channel.views[0].spread
-        last, doubt = (found.sigma, found.judgement.doubt) if found else (sigma, fine.doubt)
+        share = (slow / estimate.channel.span) ** 2 / estimate.channel.views[0].spread
+        last, doubt = (found.sigma, found.estimate.doubt) if found else (sigma, fine.doubt)
         if slow > (1 if doubt > _MOST_DOUBT else _LARGER) * last and share <= _MOST:
-            found = Slow(slow, _spectrum(fine, (sigma / slow) ** 2, judgement, stride), judgement)
+            found = Slow(slow, _spectrum(fine, (sigma / slow) ** 2, estimate, stride), estimate)
     return found
 
 
@@ -77,7 +77,7 @@ def _thinned(channel: Channel, sample: Sample, stride: int) -> Channel:
     return Channel.of(patches, valid, layout, 1)
 
 
-def _spectrum(fine: Judgement, share: float, slow: Judgement, stride: int) -> Array:
+def _spectrum(fine: ChannelEstimate, share: float, slow: ChannelEstimate, stride: int) -> Array:
     """The slow spectrum in the lowest bins, and above them that of the fine noise, with this share."""
     bins = EDGES[1][-1]
     above, below = (np.ones(bins) if (power := one.spectrum()) is None else power for one in (fine, slow))

@@ -4,9 +4,11 @@ import math
 import sys
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Protocol, Self, TypeVar
+from typing import TypeAlias
 
 import numpy as np
+
+import pocs_fast  # for annotations alone
 
 from .._core.info import warn
 from .._core.types import Array, Shape
@@ -14,6 +16,8 @@ from .._stages import MapLevel, MapNoise, Repair, Stage, Unbias
 from .._stages.noise_map import Curve
 from .._stages.repair import Outliers
 from . import _power
+
+Model: TypeAlias = "pocs_fast.Noise"
 
 # Shot noise's variance never falls below this share of its overall value, whatever the line says.
 _FLOOR = 1e-3
@@ -31,47 +35,7 @@ _RAREST = 1e-8
 _HEAD_START = 2.2
 
 
-class Model(Protocol):
-    """What is read of a `Noise`."""
-
-    @property
-    def sigma(self) -> float: ...
-    @property
-    def gain(self) -> float: ...
-    @property
-    def level(self) -> float: ...
-    @property
-    def correlation(self) -> tuple[float, ...]: ...
-    @property
-    def outliers(self) -> float: ...
-    @property
-    def outlier_size(self) -> float: ...
-    @property
-    def impulses(self) -> tuple[float, ...]: ...
-    @property
-    def clipped(self) -> tuple[float | None, float | None]: ...
-    @property
-    def step(self) -> float: ...
-    @property
-    def channels(self) -> tuple[Self, ...]: ...
-    @property
-    def curve(self) -> tuple[tuple[float, float], ...]: ...
-    @property
-    def profile(self) -> Array | None: ...
-    @property
-    def extent(self) -> Shape: ...
-    @property
-    def spectrum(self) -> Array | None: ...
-    @property
-    def rician(self) -> bool: ...
-    @property
-    def kurtosis(self) -> float: ...
-
-
-AnyModel = TypeVar("AnyModel", bound=Model)
-
-
-def each_channel(noise: AnyModel, count: int) -> tuple[AnyModel, ...]:
+def each_channel(noise: Model, count: int) -> tuple[Model, ...]:
     """The noise of each of `count` channels."""
     if noise.channels and len(noise.channels) != count:
         raise ValueError(

@@ -15,7 +15,7 @@ from .._core.info import warn
 from .._core.operator import Gram, Scan, Structure, Structured
 from .._core.parallel import resolve
 from .._core.types import Array, Shape
-from .._kernels.threads import share
+from .._kernels.threads import effective_n_threads
 
 # The views in one call of a kernel: their grids fit the cache, and Ctrl-C is heard between calls.
 _VIEWS = 64
@@ -135,7 +135,9 @@ class Radon(LinearOperator, Structured):
                 yield turned, numbers[first : first + _VIEWS], views[first : first + _VIEWS]
 
     def _threads(self) -> int:
-        return share(resolve(None), int(math.prod(self.dims[-2:]) * len(self.angles) * _PASSES_A_VIEW))
+        return effective_n_threads(
+            resolve(None), int(math.prod(self.dims[-2:]) * len(self.angles) * _PASSES_A_VIEW)
+        )
 
     def _matvec(self, x: Array) -> Array:
         if x.dtype.kind == "c":

@@ -1,5 +1,6 @@
 """The public reconstruction call."""
 
+import functools
 import math
 from typing import Any, Literal, Unpack, overload
 
@@ -11,19 +12,19 @@ from .._core import checks, vectors
 from .._core.arrays import check_out, deliver, floating, native
 from .._core.control import Control
 from .._core.info import Info, warn
-from .._core.layout import Layout
 from .._core.parallel import inheriting, resolve
 from .._core.types import Array, Callback, Limits, Refinement, Shape, Sigma
+from .._inverse import engine, sinogram
+from .._inverse.faults import Faults
+from .._inverse.prior import Prior
+from .._inverse.problem import Problem, Solution
+from .._inverse.risk import Gcv
+from .._inverse.stopping import Stopping, default_tol
 from .._measurements import Fidelity, System
 from ..costs import TV, Cost
-from ..costs._interface import as_functional
 from ..noise import Noise
 from ..sets import system_of
-from . import _automatic, _sinogram
-from ._faults import Faults
 from ._observed import observed
-from ._problem import Problem, Solution, default_tol
-from ._refine import refined
 
 # An A that shrinks a constant below this share of its gain cannot measure an offset.
 _BLIND = 1e-3
@@ -101,8 +102,8 @@ def reconstruct(
         The noise's standard deviation, for all measurements or for each; zero for exact ones. That of
         complex noise is √2 times that of its real part. ``"auto"``
         chooses the value that predicts the measurements best, which is usually somewhat below the true
-        deviation. It also leaves out outliers and allows for noise that grows with the measurement, and
-        with `Radon` for dead detectors and stripes.
+        deviation. It also leaves out outliers and allows for noise that grows with the measurement,
+        with `Radon` for dead detectors and stripes, and with `Blur` for hot pixels.
     alpha : float
         A factor on the cost's strength that `sigma` implies: above 1 smooths more, below 1 less.
     mask : array_like of bool, optional
@@ -178,57 +179,47 @@ def reconstruct(
     >>> pf.snr(steps, pf.reconstruct(A, A @ steps)) > 80
     True
     """
+    given = dict(locals())
     with inheriting(resolve(threads)):
         system = system_of(A)
-        shape = _signal_shape(system, shape, x0)
-        cost, alpha, sigma, box, refine, tol, max_iter, team = _options.check(
-            shape,
-            cost,
-            alpha=alpha,
-            sigma=sigma,
-            bounds=bounds,
-            refine=refine,
-            tol=tol,
-            max_iter=max_iter,
-            threads=threads,
-            callback=callback,
+        options = _options.check(shape := _signal_shape(system, shape, x0), given, TV())
+        seen = observed(A, system, y, options.sigma, mask)
+        like = _checked_signal(shape, seen.y.dtype, options, seen.deviation, out)
+        fidelity, prior = seen.fidelity(system, like.dtype), Prior(options.cost, options.bounds)
+        start = functools.partial(_first_guess, like, None if x0 is None else _given_start(x0, like))
+        tol = default_tol(system.columns) if options.tol is None else options.tol
+        control = Control(tol, options.max_iter or _MAX_ITER, options.threads, callback)
+        show = np.asarray if options.bounds is None else lambda x: prior.bounded(x).real
+        problem = Problem(
+            fidelity, prior, Gcv, start, Stopping(easing=options.tol is None), control, show=show
         )
-        cost, seen = TV() if cost is None else cost, observed(A, system, y, sigma, mask)
-        if alpha != 1 and seen.deviation == 0:
-            raise ValueError('alpha scales the smoothing of noise, but sigma is 0; give sigma, or "auto"')
-        control = Control(
-            default_tol(system.columns) if tol is None else tol, max_iter or _MAX_ITER, team, callback
-        )
-        functional = as_functional(cost)
-        start = functional.prepare("the signal", np.zeros(shape, seen.y.dtype), 1)
-        check_out(out, shape, start.dtype if box is None else start.real.dtype)
-        layout = Layout.of(shape, functional.channel_axis) if refine else None
-        if layout is not None and len(layout.active) < 2:
-            raise ValueError(
-                f"refine={refine!r} is for images and volumes, not shape {shape}; is shape given?"
-            )
-        fidelity = seen.fidelity(system, start.dtype)
-        given = None if x0 is None else _given_start(x0, start)
-
-        def guess(fidelity: Fidelity) -> Array:
-            return _first_guess(fidelity, start) if given is None else given
-
-        problem, faults = Problem(cost, box, control, tol is None, fidelity), None
-        if seen.deviation is None:
-            solved, faults = _automatic.solve(problem, fidelity, guess, alpha)
-        else:
-            solved = problem.within_radius(fidelity, guess(fidelity), alpha)
-        if layout is not None and not (control.cancelled or solved.contradicted):
-            solved = refined(problem, solved, layout, refine, alpha)
-        info = _report(problem, solved, faults, seen.shape)
-    x = deliver(problem.bounded(solved.x), out)
+        faults = Faults.screened(fidelity) if seen.deviation is None else None
+        solution, faults, _ = engine.solve(problem, faults, options.alpha, options.refine)
+        info = _report(problem, solution, faults, seen.shape)
+    x = deliver(np.ascontiguousarray(show(solution.x)), out)
     return (x, info) if full_output else x
+
+
+def _checked_signal(
+    shape: Shape, dtype: Any, options: _options.Options, deviation: float | None, out: Any
+) -> Array:
+    """Zeros in the signal's shape and dtype, once the options are known to suit them."""
+    if options.alpha != 1 and deviation == 0:
+        raise ValueError('alpha scales the smoothing of noise, but sigma is 0; give sigma, or "auto"')
+    like = options.cost._as_native("the signal", np.zeros(shape, dtype), 1)
+    check_out(out, shape, like.dtype if options.bounds is None else like.real.dtype)
+    if options.refine and len(Prior(options.cost, None).layout_for(like).active) < 2:
+        raise ValueError(
+            f"refine={options.refine!r} is for images and volumes, not shape {shape}; is shape given?"
+        )
+    return like
 
 
 def _report(problem: Problem, solved: Solution, faults: Faults | None, shape: Shape) -> Info:
     """The info, after a warning of whatever fell short or was left out."""
-    fidelity, misfit = solved.fidelity, problem.misfit(solved.fidelity, solved.x)
-    fits, root = fidelity.excess(misfit, solved.radius) <= problem.leeway, math.sqrt(fidelity.count)
+    fidelity = solved.fidelity
+    misfit = problem.misfit(fidelity, solved.x) if solved.misfit is None else solved.misfit
+    fits, root = fidelity.excess(misfit, solved.radius) <= problem.leeway(), math.sqrt(fidelity.count)
     problem.control.converged &= fits
 
     def shortfall() -> str:
@@ -237,7 +228,7 @@ def _report(problem: Problem, solved: Solution, faults: Faults | None, shape: Sh
         residual = vectors.norm(fidelity.whitened(misfit))
         return (
             f"the residual {residual:.3g} is above its bound {solved.radius:.3g}, so the measurements "
-            f"seem to contradict each other{'' if problem.box is None else ' or the bounds'}. "
+            f"seem to contradict each other{'' if problem.prior.bounds is None else ' or the bounds'}. "
             f'If they are noisy, pass sigma="auto", or their deviation as sigma, '
             f"at least {residual / root:.3g}" + ("" if solved.contradicted else "; if not, raise max_iter")
         )
@@ -276,8 +267,10 @@ def _given_start(x0: ArrayLike, like: Array) -> Array:
     return native(start, like.dtype).reshape(like.shape)
 
 
-def _first_guess(fidelity: Fidelity, like: Array) -> Array:
-    """The operator's own guess, or the constant that fits best: the cycle is slow to find large offsets."""
+def _first_guess(like: Array, x0: Array | None, fidelity: Fidelity) -> Array:
+    """`x0`, the operator's own guess, or the constant that fits best: cycles are slow to find large offsets."""
+    if x0 is not None:
+        return x0
     system, y = fidelity.system, fidelity.y
     image = native(system.forward(np.ones(like.size, like.dtype)), like.dtype)
     weighted = image if fidelity.weights is None else fidelity.weights * image
@@ -287,7 +280,7 @@ def _first_guess(fidelity: Fidelity, like: Array) -> Array:
         return np.full_like(like, level)
     if fidelity.weights is not None and system.scan is not None:
         views = y.reshape(-1, system.scan.detectors)
-        y = _sinogram.filled(views, fidelity.weights.reshape(views.shape) > 0).astype(y.dtype).ravel()
+        y = sinogram.filled(views, fidelity.weights.reshape(views.shape) > 0).astype(y.dtype).ravel()
     elif fidelity.weights is not None:
         y = np.where(fidelity.weights > 0, y, level * image)
     return system.guess(y).reshape(like.shape)

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 import pocs_fast as pf
 from bench.data import noisy
 from pocs_fast.costs import _coarse
-from pocs_fast.costs._interface import Level
 from pocs_fast.costs._l1 import select_threshold
+from pocs_fast.costs._projection import Level
 from tests.costs.zoo import Peak
 from tests.support import balls, camera
 

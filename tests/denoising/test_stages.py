@@ -11,6 +11,7 @@ from pocs_fast._core.layout import Layout
 from pocs_fast._stages import Fence, Run, Stage, Threshold, Unfence, Work
 from pocs_fast.denoising import _recipe
 from pocs_fast.denoising._plan import recipe_of
+from pocs_fast.denoising._plan_file import _as_json
 
 SHAPE = (2, 90, 100)
 LAYOUT = Layout.of(SHAPE, 0)
@@ -60,7 +61,7 @@ def test_a_change_spreads_no_further_than_the_reach(kind):
 @pytest.mark.parametrize("kind", STAGES)
 def test_json_gives_the_same_stage(kind):
     stage = STAGES[kind]
-    again = type(stage).from_json(json.loads(json.dumps(stage.to_json())), 2)
+    again = type(stage).from_fields(json.loads(json.dumps(stage.to_fields(), default=_as_json)), 2)
     np.testing.assert_array_equal(applied(again, X), applied(stage, X))
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.fft import dctn
 
+from pocs_fast._frames.sampling import Sample
 from pocs_fast.noise import _blocks
-from pocs_fast.noise._sample import Sample
 
 FAINT = 1e-7
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pocs_fast.denoising._masks import extend
+from pocs_fast._frames.holes import extend
 from tests.kernels.test_filters import planar
 from tests.support import close, sweep
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pocs_fast._core.tiling import whole
-from pocs_fast._stages import tv_steps
-from pocs_fast._stages.tv_steps import TVStepper
+from pocs_fast.costs import _tv_steps as tv_steps
+from pocs_fast.costs._tv_steps import TVStepper
 from tests.support import close, sweep
 
 

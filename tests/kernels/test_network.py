@@ -6,9 +6,9 @@ from scipy import ndimage
 from scipy.special import expit, logsumexp
 
 from pocs_fast import _kernels
+from pocs_fast._frames.sampling import Sample
 from pocs_fast.noise import _blocks, _network
-from pocs_fast.noise._channel import Channel, Judgement
-from pocs_fast.noise._sample import Sample
+from pocs_fast.noise._channel import Channel, ChannelEstimate
 from tests.kernels.test_block_statistics import measured
 from tests.support import with_jax
 from tools.noise_training.chance import Chance
@@ -24,7 +24,7 @@ def hats_of(blocks):
 
 
 def twin(blocks):
-    """The verdicts, spectrum, emphasis, levels and weights."""
+    """The predictions, spectrum, emphasis, levels and weights."""
     layers, shares = iter(layers_of(len(blocks.view.axes))), _blocks.band_shares(len(blocks.view.axes))
     bands, statistics = len(shares), blocks.statistics.T.astype(float)
 
@@ -54,22 +54,22 @@ def twin(blocks):
     floor = attention[0] @ statistics[:, :bands]
     floor -= floor @ shares
     outputs = layer(relu(layer(relu(layer(np.r_[(attention @ state).ravel(), floor])))))
-    shift, trust, emphasis, context, verdicts = np.split(outputs, [48, 96, 144, 176])
+    shift, trust, emphasis, context, predictions = np.split(outputs, [48, 96, 144, 176])
     spectrum = 2 * floor * expit(trust[:bands]) + shift[:bands]
     spectrum[0] += spectrum[1]
     emphasis = softmax(emphasis[:bands], np.r_[0, shares[1:]])
     shifts, logits = layer(relu(layer(state) + context)).T[:2]
     assert next(layers, None) is None
     levels = shifts + 2 * statistics[:, :bands] @ emphasis
-    return verdicts, spectrum - logsumexp(spectrum, b=shares), emphasis, levels, softmax(logits)
+    return predictions, spectrum - logsumexp(spectrum, b=shares), emphasis, levels, softmax(logits)
 
 
 def compare(blocks, expected):
     found = _network.read(blocks)
-    verdicts = found.verdicts._replace(log_size=found.verdicts.log_size - blocks.unit / 2)
+    predictions = found.predictions._replace(log_size=found.predictions.log_size - blocks.unit / 2)
     said, spectrum, emphasis, *judged = expected
     for ours, theirs in zip(
-        (verdicts, *found[2:]), (said, spectrum, judged, emphasis @ spectrum), strict=True
+        (predictions, *found[2:]), (said, spectrum, judged, emphasis @ spectrum), strict=True
     ):
         np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-4)
 
@@ -130,9 +130,11 @@ def test_the_fit_matches_numpy(shape, curve, level, rng):
 def test_a_term_fades_in_without_a_cliff(rng):
     x = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 0.6) * np.linspace(1, 3, 128) + np.tri(128)
     sample = Sample(x[None, None, None], None, np.zeros((1, 3), int), (1, 128, 128))
-    judgement, seen = Judgement.of(Channel.of(sample.patches[0], None, sample, 1), 1), []
+    estimate, seen = ChannelEstimate.of(Channel.of(sample.patches[0], None, sample, 1), 1), []
     for odds in np.linspace(-2, 3.5, 221):
-        faded = Judgement.at(*judgement[:3], judgement.verdicts._replace(coloured=odds, level=odds, curve=-9))
+        faded = ChannelEstimate.at(
+            *estimate[:3], estimate.predictions._replace(coloured=odds, level=odds, curve=-9)
+        )
         terms, spectrum = faded.terms(), faded.spectrum()
         spreads = (1 if one is None else one.max() / one.min() for one in (spectrum, terms.get("profile")))
         seen.append(np.log([terms["sigma"], *spreads]))

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from pocs_fast import _kernels
-from pocs_fast.noise._sample import Orientation
+from pocs_fast._frames.sampling import Orientation
 from tests.kernels.test_noise_maps import SHAPES, batch_of, local_mean
 from tests.support import close
 

@@ -48,18 +48,6 @@ def test_gradient_products_match_numpy_at_every_length(build, dtype, side, rng):
         np.testing.assert_allclose(out, np.einsum("kpa,kpb->pab", steps, steps), atol=1e-4)
 
 
-def test_each_stratum_gives_its_most_typical_patch(build, dtype, rng):
-    for shape in (shape for shape in sweep() if max(shape) > 2):
-        x = rng.random((2, 10, *(1, 1, *shape)[-3:])).astype(dtype)
-        moved = [np.moveaxis(x, axis, -1).astype(float) for axis in (2, 3, 4)]
-        activity = sum(np.abs(one[..., 2:] - one[..., :-2]).sum((0, 2, 3, 4)) for one in moved)
-        strata = np.argsort(activity).reshape(2, 5)
-        expected = [one[np.abs(activity[one] - activity[one].mean()).argmin()] for one in strata]
-        corners, out, out_corners = np.arange(30).reshape(10, 3), 0 * x[:, :2], np.zeros((2, 3), np.intp)
-        _kernels.sampling.stratify(x, corners, out, out_corners, 2)
-        np.testing.assert_equal((out, out_corners), (x[:, expected], corners[expected]))
-
-
 def test_roughness_matches_numpy_at_every_length(build, dtype, rng):
     for shape in sweep():
         sides = (1, 1, *shape)[-3:]

@@ -6,7 +6,7 @@ import pytest
 import pocs_fast as pf
 from pocs_fast import _kernels
 from pocs_fast._core.tiling import whole
-from pocs_fast._stages.tv_steps import TVStepper
+from pocs_fast.costs._tv_steps import TVStepper
 from tests.kernels.test_reductions import described
 from tests.support import sweep
 

@@ -8,7 +8,6 @@ import pytest
 import pocs_fast as pf
 from pocs_fast import _kernels
 from pocs_fast.costs import _tv
-from pocs_fast.costs._interface import as_functional
 from tests.support import close, sweep
 
 
@@ -82,7 +81,7 @@ def test_wavefronts_and_seams_change_no_bit(shape, rng, monkeypatch):
 def test_the_fused_certificate_at_every_length(build, dtype, isotropic, rng):
     for shape in [*(shape for shape in sweep() if sum(n > 1 for n in shape) > 1), (3, 2100), (70, 130)]:
         x, spacing = (rng.standard_normal(shape) + 5).astype(dtype), rng.uniform(0.5, 2, len(shape))
-        solver = as_functional(pf.TV(isotropic, spacing=spacing)).solver(x, 2)
+        solver = pf.TV(isotropic, spacing=spacing)._solver_for(x, 2)
         solver.start(x, 0.4)
         solver.advance(3)
         found, slope = solver._fused_estimate(solver._w, solver._result), solver.slope().astype(float)

@@ -14,13 +14,13 @@ from pocs_fast.noise import _network
 
 @pytest.fixture
 def misread(monkeypatch):
-    """A function that makes the network misjudge every variance by a factor, and say some verdicts."""
+    """A function that makes the network misjudge every variance by a factor, and say some predictions."""
 
-    def patch(factor, **verdicts):
+    def patch(factor, **predictions):
         def wrong(*args, read=_network.read):
             found = read(*args)
             found.judged[0] += np.log(factor)
-            return found._replace(verdicts=found.verdicts._replace(**verdicts))
+            return found._replace(predictions=found.predictions._replace(**predictions))
 
         monkeypatch.setattr(_network, "read", wrong)
 

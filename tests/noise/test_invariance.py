@@ -8,7 +8,8 @@ import pytest
 import pocs_fast as pf
 from bench import noises
 from bench.data import noisy, photograph, volume
-from pocs_fast.denoising import _sample
+from pocs_fast._frames import sampling
+from pocs_fast._frames.reading import ArrayFrames
 
 SCENES = {
     "signal": photograph(512).ravel()[100_000:103_001],
@@ -46,7 +47,7 @@ def poses(ndim):
 @pytest.mark.parametrize("name", SCENES)
 def test_the_sample_holds_the_same_values_in_any_pose(name):
     def values(x):
-        sample = _sample.take(x[(None,) * (4 - x.ndim)], None, 1)
+        sample = sampling.take(ArrayFrames(x[(None,) * (4 - x.ndim)], None), [0], 1)
         return sample.orientation.posed(sample.patches).squeeze()
 
     x = noisy(SCENES[name], 9)

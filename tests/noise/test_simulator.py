@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.fft import dctn
 
-from pocs_fast.noise._network import Verdicts
+from pocs_fast.noise._network import Predictions
 from tests.support import with_jax
 from tools.noise_training import examples, levels, noises, photographs, recording, scenes, spectra
 from tools.noise_training.camera import camera
@@ -141,7 +141,7 @@ def test_an_example_holds_the_noises_own_variances():
     )
     power = np.mean(dctn(blocks, axes=(1, 2), norm="ortho") ** 2, axis=0)
     assert np.exp(example.spectrum[3]) == pytest.approx(power[0, 4:8].mean() / power.mean(), rel=1e-3)
-    assert not Verdicts(*example.verdicts).curve
+    assert not Predictions(*example.predictions).curve
 
 
 @pytest.mark.parametrize(
@@ -155,9 +155,11 @@ def test_examples_are_finite_and_seeded(shape):
 
 
 def test_every_verdict_is_simulated_both_ways():
-    verdicts = examples.batch(0, (40, 48), 500, LIBRARY).verdicts[:, : Verdicts._fields.index("log_share")]
-    assert verdicts.any(axis=0).all()
-    assert not verdicts.all(axis=0).any()
+    predictions = examples.batch(0, (40, 48), 500, LIBRARY).predictions[
+        :, : Predictions._fields.index("log_share")
+    ]
+    assert predictions.any(axis=0).all()
+    assert not predictions.all(axis=0).any()
     assert {len(simulate(Chance(seed), (20, 20), LIBRARY).clean) for seed in range(40)} == {1, 3}
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import pocs_fast as pf
 from bench import inverse_quality, scans
 from bench.problems import gaussian, phantom
-from pocs_fast.sensing import _sinogram
+from pocs_fast._inverse import sinogram as _sinogram
 from tests.support import camera, needs_data
 
 SHAPES = scans.discs(56, 3)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pocs_fast._core.dct import dct_basis
+from pocs_fast._frames.sampling import Sample
 from pocs_fast.noise import _blocks, _colour
-from pocs_fast.noise._network import Verdicts
-from pocs_fast.noise._sample import Sample
+from pocs_fast.noise._network import Predictions
 
 from .chance import Array, Chance, Shape
 from .photographs import Library
@@ -53,7 +53,7 @@ class Example(NamedTuple):
     variances: Array  # of the noise in each block
     spectrum: Array
     live: Array  # each block's share of samples that have noise
-    verdicts: Array  # NaN where there is no answer
+    predictions: Array  # NaN where there is no answer
 
 
 def view_of(shape: Shape, valid: Array | None = None) -> _blocks.View:
@@ -110,7 +110,7 @@ def example(shot: Shot, blocks: _blocks.Blocks, clean: Array, noise: Array, span
     squares = np.square(_cut(noise, view), dtype=float)
     kurtosis = live @ np.square(squares).mean(axis=1) / (live @ np.square(squares.mean(axis=1)) + 1e-99) - 3
     share, size = shot.lone
-    verdicts = Verdicts(
+    predictions = Predictions(
         noisy=present,
         coloured=present and colour > _LEAST_EFFECT,
         curve=present and shot.follows_intensity and _varies(variances, hats[:, : _blocks.KNOTS]),
@@ -129,7 +129,7 @@ def example(shot: Shot, blocks: _blocks.Blocks, clean: Array, noise: Array, span
         level_penalty=math.nan,
     )
     logs = (np.log(np.clip(x, 1e-9, 1e9)) for x in (scene, variances, spectrum))
-    return Example(blocks.statistics.T, places, *logs, live, np.array(verdicts, "f"))
+    return Example(blocks.statistics.T, places, *logs, live, np.array(predictions, "f"))
 
 
 def examples(rng: Chance, shot: Shot) -> Iterator[Example]:

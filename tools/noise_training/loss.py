@@ -13,7 +13,7 @@ from pocs_fast.noise._network import (
     ONSETS,
     PENALTY_RANGE,
     USUAL_PENALTY,
-    Verdicts,
+    Predictions,
     roughness,
 )
 
@@ -38,9 +38,9 @@ _LEFT = 0.03
 _HOPELESS = 4.0
 # A penalty that leaves a term flat.
 _RIGID = 1e3
-_TERMS = slice(Verdicts._fields.index("coloured"), Verdicts._fields.index("level") + 1)
-_FLAGS = Verdicts._fields.index("log_share")
-_UNCERTAINTIES = Verdicts._fields.index("error")
+_TERMS = slice(Predictions._fields.index("coloured"), Predictions._fields.index("level") + 1)
+_FLAGS = Predictions._fields.index("log_share")
+_UNCERTAINTIES = Predictions._fields.index("error")
 
 
 def _decibels(ratio: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def losses(layers: Layers, shape: Shape, batch: Example) -> dict[str, Tensor]:
     outputs, spectrum, emphasis, levels, weights = forward(layers, len(view.axes), statistics, hats)
     said_error, said_shortfall = outputs[:, _UNCERTAINTIES], outputs[:, _UNCERTAINTIES + 1]
 
-    # A term that is absent fades with its verdict, as in use. One that is there is always learnt in full.
+    # A term that is absent fades with its prediction, as in use. One that is there is always learnt in full.
     faded = jnp.clip((stop_gradient(outputs[:, _TERMS]) - np.float32(list(ONSETS.values()))) / FADE, 0, 1)
     faded = jnp.maximum(faded, truths[:, _TERMS])
     spectrum = spectrum * faded[:, :1]
@@ -129,7 +129,7 @@ def losses(layers: Layers, shape: Shape, batch: Example) -> dict[str, Tensor]:
         "sigma": 0.9 * jnp.arcsinh(error / 0.15),
         "spectrum": bands @ (shares**0.25 / (shares**0.25).sum()),
         "terms": 0.7 * (jnp.arcsinh(terms / 0.3) * counts).sum(-1),
-        "verdicts": 0.9 * (softplus(odds) - odds * truths[:, :_FLAGS]).sum(-1),
+        "predictions": 0.9 * (softplus(odds) - odds * truths[:, :_FLAGS]).sum(-1),
         "sizes": sizes @ np.float32([0.4, 0.4, 1.5]),
         # Laplace's likelihood for the error, and least squares for the shortfall.
         "uncertainties": 0.1 * (said_error + (stop_gradient(error) + 0.005) / jnp.exp(said_error))

@@ -2,7 +2,7 @@
 
 Each block's statistics become a state. Twice, attention pools the states over all blocks, over those of
 like intensity and over those nearby, and each block revises its state by what was pooled. From a last
-pooling come the spectrum and the verdicts, and from each state the block's own variance and its weight.
+pooling come the spectrum and the predictions, and from each state the block's own variance and its weight.
 Nothing depends on the order or the number of the blocks.
 """
 
@@ -66,7 +66,7 @@ def _nearby(hats: Tensor, attention: Tensor, values: Tensor) -> Tensor:
 
 
 def forward(layers: Layers, axes: int, statistics: Tensor, hats: Tensor) -> tuple[Tensor, ...]:
-    """The verdicts, spectrum, emphasis, levels and weights of a `Reading`, for a batch of frames."""
+    """The predictions, spectrum, emphasis, levels and weights of a `NetworkOutput`, for a batch of frames."""
     remaining, shares, frames = iter(layers), band_shares(axes), len(statistics)
     bands = len(shares)
 
@@ -89,7 +89,7 @@ def forward(layers: Layers, axes: int, statistics: Tensor, hats: Tensor) -> tupl
     floor = floor - (floor @ shares)[:, None]
     pooled = jnp.concatenate([(attention @ state).reshape(frames, -1), floor], -1)
     outputs = layer(relu(layer(relu(layer(pooled)))))
-    shift, trust, emphasis, context, verdicts = jnp.split(outputs, np.cumsum([WIDTH] * 3 + [LAST]), -1)
+    shift, trust, emphasis, context, predictions = jnp.split(outputs, np.cumsum([WIDTH] * 3 + [LAST]), -1)
     spectrum = 2 * floor * sigmoid(trust[:, :bands]) + shift[:, :bands]
     spectrum = jnp.concatenate([spectrum[:, :1] + spectrum[:, 1:2], spectrum[:, 1:]], -1)
     spectrum = spectrum - logsumexp(spectrum + np.log(shares), -1, keepdims=True)
@@ -97,4 +97,4 @@ def forward(layers: Layers, axes: int, statistics: Tensor, hats: Tensor) -> tupl
     emphasis = emphasis / emphasis.sum(-1, keepdims=True)
     readout = layer(relu(layer(state) + context[:, None]))
     levels = readout[..., 0] + 2 * (table @ emphasis[..., None])[..., 0]
-    return verdicts, spectrum, emphasis, levels, _softmax(readout[..., 1])
+    return predictions, spectrum, emphasis, levels, _softmax(readout[..., 1])

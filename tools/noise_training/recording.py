@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pocs_fast.denoising._masks import interpolate
+from pocs_fast._frames.holes import interpolate
 
 from .camera import jpeg
 from .chance import Chance

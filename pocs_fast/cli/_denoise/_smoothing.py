@@ -11,8 +11,7 @@ import numpy as np
 
 from ..._core.types import Array
 from ...denoising import Noise, Plan, calibrate
-from ...denoising._denoise import calibrate_frames
-from ...denoising._plan import prepared
+from ...denoising._denoise import calibrate_frames, prepared
 from ...io._picture import Frame
 from ...io._zarr_contents import Index, Volume
 from ._options import NOISE_FLAGS

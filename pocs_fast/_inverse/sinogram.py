@@ -7,27 +7,27 @@ in the mirror column, on the other side of the axis. What cannot be told from a 
 import numpy as np
 
 from .._core.types import Array
-from .._inverse.residuals import deviation
+from .._core.vectors import deviation
 
 # With fewer views, or a smaller turn in radians, the object's own features stay in their columns too.
 _FEWEST_VIEWS = 8
 _LEAST_TURN = 0.5
 # A column is compared with the median of this many, which ignores three bad ones in a row.
 _WINDOW = 7
-# It is bad if in most views it is off by this many deviations of the noise and of the stripes,
+# A column is bad if in most views it is off by this many deviations of the noise and of the stripes.
 _FAR = 5.0
-# unless its mirror image is off by this share of that.
+# A column shows a ring instead, and is kept, if its mirror image is off by this share of what it is.
 _MIRRORED = 0.25
 # A column is stuck if it varies by less than this share of what its neighbours do from view to view.
 _STUCK = 0.05
 # On a slope, a bad column moves its neighbours' medians. So the dead ones are mended first, and then those
-# that are off by this share of the worst nearby. The rest are looked at again,
+# that are off by this share of the worst nearby. The rest are looked at again.
 _OF_WORST = 0.5
-# up to this many times in all.
+# The most times that the columns are looked at.
 _PASSES = 4
-# Stripes count if the halves of the scan share more than they differ, by this many standard errors,
+# Stripes count if the halves of the scan share more than they differ, by this many standard errors.
 _SIGNIFICANT = 3.0
-# and if their variance is this many times that of the noise in a column's mean. Fainter ones leave no ring.
+# Stripes leave a ring only if their variance is this many times that of the noise in a column's mean.
 _VISIBLE = 2.0
 # The logarithm of a ratio of two deviations, each from n median sizes, has a standard error of about this
 # over the root of n, where neighbouring second differences are correlated.

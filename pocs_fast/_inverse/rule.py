@@ -1,4 +1,4 @@
-"""Tell a blurred scene from its noise by their spectra.
+"""A rule for the strength of a blur's prior, from the spectra of its scene and its noise.
 
 A scene's power falls as a power of the frequency, and then passes the blur. Noise does not pass it, so it is
 what remains where the blur lets little through. Both are fitted to the periodogram by Whittle's likelihood.
@@ -6,12 +6,18 @@ what remains where the blur lets little through. Both are fitted to the periodog
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.convolution import Grid
 from .._core.types import Array
+from ..costs import TV
+from .prior import Prior
+
+#: The cost that the rule was fitted with. Any other is scaled to the same value on the estimate.
+ISOTROPIC_TV = TV(isotropic=True)
 
 # This many frequencies place the noise's deviation within about 1%.
 _FREQUENCIES = 8192
@@ -34,11 +40,11 @@ _MOST_POWER = 10
 # Noise is taken as coloured if that gains this much log likelihood a frequency. Misfits of the scene's model
 # gain a tenth of it, and noise that was blurred by half a sample four times as much.
 _COLOURED = 0.02
-# The noise shows if at this share of the frequencies the scene is faint.
+# The noise shows only if the scene is faint at this share of the frequencies.
 _QUIET = 0.02
-# It is faint where it has less than this share of the power.
+# The scene is faint at a frequency where it has less than this share of the power.
 _FAINT = 0.12
-# Fewer such frequencies than this cannot place the noise.
+# Fewer frequencies than this cannot place the noise.
 _FEWEST = 32
 # A scene whose gradient is below this share of the noise is as good as flat.
 _FAINTEST = 0.02
@@ -48,15 +54,22 @@ _FAINTEST = 0.02
 _PASSED_POWER = 0.74  # of the share of the frequencies that pass
 _ESTIMATE_POWER = -0.53  # of the estimate's mean gradient
 _SCENE_POWER = -0.34  # of the scene's gradient
-# Before there is an estimate, its mean gradient is guessed as this factor
-_GUESS_FACTOR = 0.14
-# times the scene's to this power.
-_GUESS_POWER = 1.17
+# Before there is an estimate, its mean gradient is guessed as factor * (the scene's gradient) ** power.
+_GUESS_FACTOR, _GUESS_POWER = 0.14, 1.17
 # Fewer frequencies than this share pass only in a flat scene, which needs as much smoothing as a faint one.
 _FEWEST_PASSED = 0.02
 # A review changes the mean gradient by this factor at most. Otherwise a faint scene would be flattened and
 # then ask for still more, or noise that is not yet gone would ask for less.
 _MOST_CHANGE = 2.5
+# The least mean gradient, in noise deviations, against which convergence is judged.
+_LEAST_ROUGHNESS = 0.1
+# The weight of a prox, as a share of the scene's gradient.
+_PROX_WEIGHT = 0.25
+# The least weight of a prox, in noise deviations.
+_LEAST_PROX_WEIGHT = 0.7
+# Beyond this many noise deviations, a prox's weight grows only as the root. Sparse scenes converge sooner
+# with short steps, but exact flat graphics would creep, and seem to have converged.
+_LONG_PROX_WEIGHT = 4.0
 
 
 class Scene(NamedTuple):
@@ -78,9 +91,80 @@ class Scene(NamedTuple):
         return float(passed**_PASSED_POWER * mean_gradient**_ESTIMATE_POWER * self.gradient**_SCENE_POWER)
 
 
-def reviewed(guess: float, measured: float) -> float:
-    """The mean gradient to go on with, once that of an estimate has been measured."""
-    return min(max(measured, guess / _MOST_CHANGE), guess * _MOST_CHANGE)
+class Strength:
+    """The factor on the cost, beside half the squared misfit."""
+
+    #: Whether it is still to be reviewed as the estimate takes shape.
+    provisional = False
+
+    def __init__(self, value: float) -> None:
+        self.value = value
+
+    def factors(self) -> Sequence[float]:
+        """A further factor for each group of components."""
+        return (1.0,)
+
+    def review(self, prior: Prior, x: Array, threads: int, of_scene: bool = True) -> None:
+        """Learn from an estimate."""
+
+
+class Rule(Strength):
+    """The strength that suits some scenes, one for each component.
+
+    The noise has this `deviation` in the signal's units, and the blur passes at most this `power`.
+    """
+
+    provisional = True
+
+    def __init__(
+        self, scenes: Sequence[Scene], factor: float = 1.0, deviation: float = 1.0, power: float = 1.0
+    ) -> None:
+        self._scenes, self.deviation, self.power = scenes, deviation, power
+        self._gradients = [scene.mean_gradient for scene in scenes]
+        busiest = max(scenes, key=lambda scene: scene.gradient)
+        #: The largest of the scenes' gradients, in noise deviations.
+        self.gradient = busiest.gradient
+        self._first_weight, self._factors = busiest.tv_weight(busiest.mean_gradient), [1.0]
+        step = max(_PROX_WEIGHT * self.gradient, _LEAST_PROX_WEIGHT)
+        #: A weight for the proxes with which the splitting converges quickly.
+        self.prox_weight = factor * deviation * min(step, math.sqrt(_LONG_PROX_WEIGHT * step))
+        super().__init__(factor * deviation * power * self._first_weight)
+
+    @property
+    def damping(self) -> float:
+        """The weight of the squared distance in the fidelity's prox, against that of the misfit."""
+        return self.value / self.prox_weight
+
+    @property
+    def roughness(self) -> float:
+        """The largest of the estimate's mean gradients, in noise deviations."""
+        return max(*self._gradients, _LEAST_ROUGHNESS)
+
+    def factors(self) -> Sequence[float]:
+        return self._factors
+
+    def review(self, prior: Prior, x: Array, threads: int, of_scene: bool = True) -> None:
+        """Learn from an estimate what a unit of the cost is worth in TV, and how rough the scene is."""
+        components = prior.components(x)
+        for index, guess in enumerate(self._gradients if of_scene else ()):
+            seen = components[index][prior.frame]
+            measured = ISOTROPIC_TV._value_at(seen, threads) / seen.size / self.deviation
+            self._gradients[index] = min(max(measured, guess / _MOST_CHANGE), guess * _MOST_CHANGE)
+        weights = [scene.tv_weight(one) for scene, one in zip(self._scenes, self._gradients, strict=True)]
+        self._factors = [float(np.mean(weights[group])) / self._first_weight for group in prior.groups]
+        for index, argument in enumerate(() if prior.cost is ISOTROPIC_TV else prior.arguments(components)):
+            variation = sum(ISOTROPIC_TV._value_at(one, threads) for one in components[prior.groups[index]])
+            if variation and (cost := abs(prior.cost._value_at(argument, threads))):
+                self._factors[index] *= variation / cost
+
+
+def rule_for(y: Array, grid: Grid, sigma: float | None = None) -> Rule | None:
+    """The rule for one blurred frame. Without `sigma`, it is None unless the noise shows in the spectrum."""
+    periodogram, gain = Periodogram(y.reshape(1, *grid.sides), grid), math.sqrt(grid.peak)
+    if not (sigma := sigma or periodogram.noise):
+        return None
+    scene = periodogram.scene(sigma)
+    return Rule([scene._replace(gradient=scene.gradient * gain)], 1.0, sigma / gain, grid.peak)
 
 
 def _fade(n: int) -> Array:

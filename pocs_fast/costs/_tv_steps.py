@@ -7,8 +7,8 @@ import numpy as np
 from .. import _kernels
 from .._core.tiling import Box, corner, extent, fit, with_halo
 from .._core.types import Array, Shape
-from .._kernels.threads import share
-from .stepper import Lengths, Stepper
+from .._kernels.threads import effective_n_threads
+from ._steps import Lengths, Stepper, StepSize
 
 # Differences too small for a full step are closed at this share of the largest stable rate. Every
 # new sample is then a weighted mean of old ones: no overshoot, and no checkerboard.
@@ -27,8 +27,13 @@ _ROUND = {1: 256, 2: 24, 3: 4}
 class TVStepper(Stepper):
     """Steps for one grid, with no state. `scales` is one over the spacing of the last one to three axes."""
 
+    step_size = StepSize(relaxation=0.5, longest=0.14)
+    # Shorter steps leave flat regions flatter, which makes a better pilot.
+    pilot_step_size = StepSize(relaxation=0.5, longest=0.05)
+    terms: Array
+
     def __init__(self, scales: Sequence[float]) -> None:
-        self.scales = tuple(scales)
+        self.scales, self.takes_strides = tuple(scales), len(scales) == 2
         weights = np.array([0.0] * (3 - len(scales)) + [scale / max(scales) for scale in scales])
         rate = _DAMPING / (2 * np.square(weights).sum())
         #: For each axis, the rows hold the weight of its differences, the gain, and the bound for length 1.
@@ -70,7 +75,7 @@ class TVStepper(Stepper):
         strides: Shape,
         threads: int,
     ) -> None:
-        threads = share(threads, target.size * (len(lengths) or 1))
+        threads = effective_n_threads(threads, target.size * (len(lengths) or 1))
         samples = _TILE_BYTES // source.itemsize
         if threads > len(source):
             samples = min(samples, source.size // threads)

@@ -9,12 +9,11 @@ from .._core.bounds import Bounds
 from .._core.types import Array
 from .._measurements import Fidelity
 from .._measurements._dense import Dense, times
-from ..costs import L1, Cost
-from ..costs._interface import terms
+from ..costs import Cost
 
-# The cycle of the first attempt,
+# The cycle of the first attempt.
 _FIRST = 6
-# and the least wait for the next. The wait grows by half the count, so that failures cost little.
+# The fewest cycles between attempts. The wait grows by half the count, so that failures cost little.
 _INTERVAL = 4
 # The support tried has one entry for this many rows, so that its least-squares fit is well conditioned.
 _ROWS_A_SPIKE = 3
@@ -28,9 +27,9 @@ _SOLVE_ERROR = 1e-11
 _CLEAR = 10
 # The certificate pins entries above this size to it, inside the bound of 1, so that few rounds are needed.
 _PIN = 0.9
-# It gives up when this share of the rows is used.
+# The certificate gives up when this share of the rows is used.
 _MOST_PINNED = 0.8
-# It also does if an equality is off by the root of a double's rounding: the solve is then badly conditioned.
+# The certificate gives up if an equality is off by this much, as the solve is then badly conditioned.
 _EQUAL = 1e-8
 
 
@@ -38,8 +37,8 @@ class Polisher:
     """Tries for the exact solution now and then, if the problem is plain basis pursuit."""
 
     def __init__(self, fidelity: Fidelity, cost: Cost, box: Bounds | None) -> None:
-        system, parts = fidelity.system, [term for _, term in terms(cost)]
-        plain = len(parts) == 1 and type(parts[0]) is L1 and parts[0].transform is None
+        system, parts = fidelity.system, [term for _, term in cost._summands()]
+        plain = len(parts) == 1 and parts[0]._is_plain_l1()
         exact = box is None and fidelity.radius == 0 and fidelity.weights is None and fidelity.y.any()
         wide = _ROWS_A_SPIKE <= system.rows < system.columns
         self._system = system if plain and exact and wide and isinstance(system, Dense) else None

@@ -7,17 +7,18 @@ import numpy as np
 from .._core.types import Array
 from .._stages.neighbours import ranks
 
-# A hot pixel is beyond its neighbours by this many times their usual spread: about 7 deviations of noise,
+# A hot pixel passes three tests. It is beyond its neighbours by this many times their usual spread, which is
+# about 7 deviations of noise.
 _SPREADS = 4.0
-# by this many times what the image of a point is,
+# A hot pixel stands out this many times as sharply as the image of a point does.
 _POINTS = 2.0
-# and by this many times the median such excess, which in the dark is one photon.
+# A hot pixel's excess over its neighbours is this many times the median one, which in the dark is one photon.
 _EXCESSES = 20.0
 # The spread is averaged over this many samples along each axis of a plane.
 _AROUND = 5
 # Parts of a PSF below this share of its peak do not count as its sharp points.
 _FAINT = 0.05
-# So many samples place the median.
+# The number of samples from which the median excess is taken.
 _SAMPLES = 4096
 
 
@@ -52,7 +53,9 @@ class HotPixels(NamedTuple):
         return self._beyond(*ranks(planar, self.axes, threads))
 
     def _beyond(self, excess: Array, spread: Array) -> Array:
-        beyond: Array = np.abs(excess) > np.maximum(self.spreads * _usual(spread), self.least)
+        beyond: Array = np.abs(excess) > np.maximum(
+            self.spreads * _usual(spread), self.least.reshape(-1, *[1] * (excess.ndim - 1))
+        )
         return beyond
 
 

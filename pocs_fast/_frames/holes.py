@@ -1,65 +1,24 @@
-"""Missing samples: find them, and fill them in.
+"""Fill in missing samples.
 
 There are two fills. `extend` has a bounded reach, so chunks can repeat it; it is what valid samples see
 while they are smoothed. `interpolate` is smooth in holes of any size, but needs the whole array.
 """
 
 import itertools
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _kernels
-from .._core.arrays import native, parts_in_batch, require_finite
-from .._core.info import warn
-from .._core.layout import Layout
-from .._core.masks import spread_mask
+from .._core.arrays import native, parts_in_batch
 from .._core.tiling import whole
 from .._core.types import Array, Shape
-from .._kernels.threads import share
-from .._stages.tv_steps import TVStepper
+from .._kernels.threads import effective_n_threads
+from ..costs._tv_steps import TVStepper
 
 _SPACE = (-3, -2, -1)
 
 # Diffusion steps at each level of the pyramid.
 _SWEEPS = 16
-
-
-class Survey(NamedTuple):
-    """What one pass over an array shows."""
-
-    valid: Array | None  # stacked as `Layout.stacked` does; None if all samples are
-    ends: tuple[float, float] | None  # the range of the valid ones, unless they are complex or small integers
-
-
-def survey(
-    data: Array, unmasked: Array | None, mask: Any, layout: Layout, frame_axes: Shape, threads: int
-) -> Survey:
-    """Which samples are valid. They must be finite."""
-    valid = spread_mask(mask, unmasked, data.shape, layout, frame_axes)
-    wide = data.dtype.kind in "iu" and data.itemsize > 2
-    if valid is None or valid.all():
-        ends = require_finite("x", data, threads, "use mask to mark them as missing")
-        return Survey(None, (float(data.min()), float(data.max())) if wide else ends)
-    if data.dtype.kind in "fc" and (valid & ~np.isfinite(data)).any():
-        raise ValueError("x holds NaN or infinite values; mask must be False at all of them")
-    ends = None
-    if (wide or data.dtype.kind == "f") and valid.any():
-        first = data[np.unravel_index(valid.argmax(), valid.shape)]
-        ends = float(data.min(where=valid, initial=first)), float(data.max(where=valid, initial=first))
-    return Survey(layout.stacked(valid, frame_axes), ends)
-
-
-def require_some(valid: Array | None, in_each_channel: bool = False) -> None:
-    """Raise if nothing is there to fill in the missing samples from, and warn of an empty channel."""
-    empty = [] if valid is None else [index for index, channel in enumerate(valid) if not channel.any()]
-    if valid is not None and empty and (in_each_channel or len(empty) == len(valid)):
-        raise ValueError("mask leaves no valid sample in a channel; it is True where a sample is valid")
-    if empty:
-        warn(
-            f"mask leaves no valid sample in channel {', '.join(map(str, empty))}, which is set to 0",
-            UserWarning,
-        )
 
 
 def in_parts(batch: Array, valid: Array) -> tuple[Array, Array]:
@@ -92,7 +51,7 @@ def extend(batch: Array, valid: Array, reach: Shape, threads: int) -> Array:
         moves = np.array(list(itertools.product(*[(-1, 0, 1) if layer < depth else (0,) for depth in reach])))
         moves = moves[moves.any(axis=1)]
         # The binomial kernel: each axis along which a neighbour is displaced halves its weight.
-        weights, team = 0.5 ** np.abs(moves).sum(axis=1), share(threads, count * len(moves))
+        weights, team = 0.5 ** np.abs(moves).sum(axis=1), effective_n_threads(threads, count * len(moves))
         count = _kernels.holes.grow(
             padded.ravel(), state, front[:count], moves @ strides, weights / weights.sum(), spare, team
         )

@@ -1,0 +1,1 @@
+"""A user's array as a series of frames: reading it, sampling it, and filling in its missing samples."""

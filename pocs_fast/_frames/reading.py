@@ -1,0 +1,127 @@
+"""Read boxes from the frames of a series, wherever it lies."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._core.arrays import copy_boxes, is_native, require_finite, working_dtype
+from .._core.info import warn
+from .._core.layout import Layout, spread_mask
+from .._core.types import Array, Shape
+
+#: Data, and which of their samples are valid; None if all are.
+Masked: TypeAlias = tuple[Array, Array | None]
+#: The least and the greatest valid value.
+Range: TypeAlias = tuple[float, float]
+
+
+class Frames(ABC):
+    """Frames of one shape, numbered in C order."""
+
+    #: The length of each axis that indexes frames.
+    counts: Shape
+    #: The planes, rows and columns of a frame.
+    extent: Shape
+    #: The range of all valid values, if it is known.
+    value_range: Range | None = None
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    @abstractmethod
+    def read(self, numbers: Sequence[int] | Array, corners: Array, sides: Shape, threads: int = 1) -> Masked:
+        """The same boxes of each frame, as native (channels, frames, boxes, *sides). It may be a view."""
+
+    def least(self) -> float:
+        """The least valid value of real data. It may read all of them."""
+        raise NotImplementedError
+
+
+class ArrayFrames(Frames):
+    """The frames of a (channels, *frames, planes, rows, columns) array in memory."""
+
+    def __init__(self, stacked: Array, valid: Array | None, value_range: Range | None = None) -> None:
+        self.stacked, self.valid, self.value_range = stacked, valid, value_range
+        self.counts, self.extent = stacked.shape[1:-3], stacked.shape[-3:]
+
+    @classmethod
+    def of(
+        cls, data: Array, unmasked: Array | None, mask: Any, layout: Layout, frame_axes: Shape, threads: int
+    ) -> "ArrayFrames":
+        """A user's array with its own mask and the option `mask`. The valid samples must be finite."""
+        valid = unmasked if mask is None else spread_mask(mask, unmasked, data.shape, layout, frame_axes)
+        stacked, wide = layout.stacked(data, frame_axes), data.dtype.kind in "iu" and data.itemsize > 2
+        if valid is None or valid.all():
+            ends = require_finite("x", data, threads, "use mask to mark them as missing")
+            return cls(stacked, None, (float(data.min()), float(data.max())) if wide else ends)
+        if data.dtype.kind in "fc" and (valid & ~np.isfinite(data)).any():
+            raise ValueError("x holds NaN or infinite values; mask must be False at all of them")
+        ends = None
+        if (wide or data.dtype.kind == "f") and valid.any():
+            first = data[np.unravel_index(valid.argmax(), valid.shape)]
+            ends = float(data.min(where=valid, initial=first)), float(data.max(where=valid, initial=first))
+        return cls(stacked, layout.stacked(valid, frame_axes), ends)
+
+    def require_valid(self, in_each_channel: bool = False) -> "ArrayFrames":
+        """Raise if there is no valid sample to fill in the others from, and warn of an empty channel."""
+        empty = [] if self.valid is None else [i for i, channel in enumerate(self.valid) if not channel.any()]
+        if empty and (in_each_channel or len(empty) == len(self.stacked)):
+            raise ValueError("mask leaves no valid sample in a channel; it is True where a sample is valid")
+        if empty:
+            names = ", ".join(map(str, empty))
+            warn(f"mask leaves no valid sample in channel {names}, which is set to 0", UserWarning)
+        return self
+
+    def least(self) -> float:
+        if self.value_range is not None:
+            return self.value_range[0]
+        return float(self.stacked.min(where=True if self.valid is None else self.valid, initial=0))
+
+    def read(self, numbers: Sequence[int] | Array, corners: Array, sides: Shape, threads: int = 1) -> Masked:
+        def gather(x: Array, dtype: np.dtype[Any]) -> Array:
+            positions = np.unravel_index(numbers, self.counts) if self.counts else ()
+            if len(numbers) > 1:
+                boxes = [
+                    tuple(slice(a, a + n) for a, n in zip(at, sides, strict=True)) for at in corners.tolist()
+                ]
+                return np.ascontiguousarray(np.stack([x[:, *positions, *box] for box in boxes], 2), dtype)
+            frame = x[:, *[along[0] for along in positions]] if positions else x
+            if sides == self.extent and len(corners) == 1 and is_native(frame):
+                return frame[:, None, None]
+            gathered = np.empty((len(x), len(corners), *sides), dtype)
+            copy_boxes(frame, corners, gathered, threads)
+            return gathered[:, None]
+
+        data = gather(self.stacked, working_dtype(self.stacked.dtype))
+        return data, None if self.valid is None else gather(self.valid, self.valid.dtype)
+
+
+class ChainedFrames(Frames):
+    """The frames of several series of one shape, each of which is opened only when it is read."""
+
+    def __init__(self, count: int, opened: Callable[[int], Frames]) -> None:
+        self._opened, self._last = opened, (0, opened(0))
+        self.counts, self.extent = (count, *self._last[1].counts), self._last[1].extent
+
+    def read(self, numbers: Sequence[int] | Array, corners: Array, sides: Shape, threads: int = 1) -> Masked:
+        series, within = np.divmod(numbers, len(self) // self.counts[0])
+        parts = []
+        for index in dict.fromkeys(series.tolist()):
+            if self._last[0] != index:
+                self._last = index, self._opened(index)
+            parts.append(self._last[1].read(within[series == index], corners, sides, threads))
+        return concatenated(parts)
+
+
+def concatenated(parts: Sequence[Masked], axis: int = 1) -> Masked:
+    """Masked arrays joined along an axis."""
+    if len(parts) == 1:
+        return parts[0]
+    data = np.ascontiguousarray(np.concatenate([x for x, _ in parts], axis))
+    if all(valid is None for _, valid in parts):
+        return data, None
+    masks = [np.ones(x.shape, bool) if valid is None else valid for x, valid in parts]
+    return data, np.ascontiguousarray(np.concatenate(masks, axis))

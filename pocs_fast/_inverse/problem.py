@@ -1,0 +1,148 @@
+"""An inverse problem, and its solution for a given radius or strength."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core import vectors
+from .._core.control import Control
+from .._core.types import Array
+from .._measurements import Fidelity
+from .polish import Polisher
+from .prior import Prior, Proxes
+from .risk import Gcv
+from .rule import Rule, Strength
+from .splitting import Splitting
+from .stopping import Driver, MisfitWatch, Stopping
+
+# With a rule's own prox weight, the damping starts from at least this. A weaker one would at first amplify
+# the wrong guess beyond the frame, and take long to mend that.
+_FIRST_DAMPING = 0.02
+# From that start the strength falls by this factor a cycle, until it reaches its own value.
+_FALL = 0.8
+# A provisional strength is reviewed after so many cycles at its own value. The last review fixes it.
+_REVIEWS = 5, 10
+
+
+class Solution(NamedTuple):
+    """A result, with what is needed to refine it and to repeat it on perturbed measurements."""
+
+    x: Array
+    fidelity: Fidelity
+    start: Array
+    #: The bound on the whitened misfit; with a strength, the misfit that was reached.
+    radius: float
+    strength: Strength | None = None
+    #: Whether the run gave up on the radius.
+    contradicted: bool = False
+    #: That of `x` within the bounds, if it is at hand.
+    misfit: Array | None = None
+
+
+@dataclass
+class Problem:
+    """What to solve, and how to judge a solution."""
+
+    fidelity: Fidelity
+    prior: Prior
+    #: Makes the risk estimate for a fidelity, with a probe of about this size.
+    risk: Callable[[Fidelity, float], Gcv]
+    #: Makes the first iterate for a fidelity.
+    start: Callable[[Fidelity], Array]
+    stopping: Stopping
+    control: Control
+    #: If the measurements are in units of their noise: the rule that gives the strength and the prox's
+    #: weight.
+    rule: Rule | None = None
+    #: Turns an iterate into what a callback sees.
+    show: Callable[[Array], Array] = np.asarray
+
+    def __post_init__(self) -> None:
+        self.driver = Driver(self.control, self.stopping, self.show)
+        # OpenBLAS's and OpenMP's idle threads spin on each other's cores; a cycle is quicker with one team.
+        self.team = 1 if self.fidelity.system.uses_blas else self.control.threads
+
+    def silent(self) -> "Problem":
+        """The same problem with cycles that are not reported."""
+        return replace(self, control=Control(self.control.tol, self.control.max_iter, self.control.threads))
+
+    def leeway(self) -> float:
+        """How far a misfit may be beyond its radius, and still count as a fit."""
+        return self.stopping.leeway(self.control.tol, self.fidelity.y)
+
+    def misfit(self, fidelity: Fidelity, x: Array) -> Array:
+        """That of `x` within the bounds."""
+        return fidelity.misfit(self.prior.bounded(x).reshape(-1))
+
+    def splitting(self, fidelity: Fidelity, start: Array, strength: Strength | None = None) -> Splitting:
+        """A new iteration, whose proxes follow the factors of this strength."""
+        strength = strength or Strength(1.0)
+        if strength.provisional:
+            strength.review(self.prior, start, self.team, of_scene=False)
+        weight = None if self.rule is None else self.rule.prox_weight
+        return Splitting(
+            fidelity, Proxes(self.prior, start, self.team, strength.factors, weight), start, self.team
+        )
+
+    def run(
+        self,
+        splitting: Splitting,
+        strength: Strength,
+        enough: Callable[[int, bool], bool],
+        perturbed: Splitting | None = None,
+    ) -> bool:
+        """Cycle until `enough`, given the cycles at this strength and whether the last was within tolerance.
+
+        Returns False if the run was stopped first. A run beside a `perturbed` one is part of a search.
+        """
+        fresh = self.rule is not None and splitting.strength is None
+        first = _FIRST_DAMPING * self.rule.prox_weight if self.rule is not None and fresh else 0.0
+        splitting.strength = current = max(strength.value, first)
+        count = 0
+
+        def finished(settled: bool) -> bool:
+            nonlocal count, current
+            count += current == strength.value
+            splitting.strength = current = max(_FALL * current, strength.value)
+            if strength.provisional and count in _REVIEWS:
+                strength.review(self.prior, splitting.smooth, self.team)
+                strength.provisional = count != _REVIEWS[-1]
+                return False
+            return count > 0 and not strength.provisional and enough(count, settled)
+
+        return self.driver.run(splitting, finished, perturbed, final=perturbed is None)
+
+    def with_strength(
+        self, fidelity: Fidelity, start: Array, strength: Strength, splitting: Splitting | None = None
+    ) -> Solution:
+        """The signal of least ``norm(misfit)² / 2 + strength * cost``, going on with a splitting if given."""
+        fewest = _REVIEWS[0] if self.rule is not None else 1
+        splitting = splitting or self.splitting(fidelity, start, strength)
+        steady = self.stopping.steadiness(splitting)
+        self.run(splitting, strength, lambda count, settled: settled and count >= fewest and steady())
+        misfit = self.misfit(fidelity, x := splitting.result)
+        return Solution(x, fidelity, start, vectors.norm(fidelity.whitened(misfit)), strength, misfit=misfit)
+
+    def within_radius(self, fidelity: Fidelity, start: Array, alpha: float = 1.0) -> Solution:
+        """The signal of least cost within the fidelity's radius, or with `alpha` times that strength."""
+        splitting = self.splitting(fidelity, fidelity.step(start.reshape(-1)).reshape(start.shape))
+        watch = MisfitWatch(
+            self.driver, lambda x: fidelity.excess(self.misfit(fidelity, x), fidelity.radius), self.leeway()
+        )
+        polisher = Polisher(fidelity, self.prior.cost, self.prior.bounds)
+
+        def finished(settled: bool) -> bool:
+            count = self.control.iterations + 1
+            if (exact := polisher.attempt(count, splitting.x)) is not None:
+                splitting.x, settled = exact, True
+            return watch.fits(splitting.x, count, settled) or watch.contradicted
+
+        self.driver.run(splitting, finished, final=alpha == 1)
+        if alpha != 1 and not watch.contradicted and not self.driver.stopped:
+            if (strength := splitting.implied_strength()) is not None:
+                return self.with_strength(fidelity, start, Strength(alpha * strength), splitting)
+            self.control.converged = True
+        self.control.converged &= not watch.contradicted
+        return Solution(splitting.x, fidelity, start, fidelity.radius, None, watch.contradicted)
