@@ -13,8 +13,8 @@ from typing import Any
 from .._build_info import build_info
 from .._version import __version__
 from . import _deconvolve, _denoise, _sensing
-from ._globs import expanded
-from ._messages import cause, say
+from ._paths import expanded
+from ._report import cause, say
 
 _COMMANDS = (_denoise, _deconvolve, _sensing)
 

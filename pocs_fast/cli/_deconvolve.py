@@ -17,10 +17,9 @@ from ..io import _formats
 from ..io._picture import Frame
 from ..io._zarr_contents import Index, Volume
 from ..noise import Noise
-from . import _denoise, _refine_option
-from ._denoise import _options
-from ._denoise._smoothing import Settings, Summary, usable
+from . import _denoise, _options
 from ._paths import naming
+from ._smoothing import Settings, Summary, usable
 
 # A PSF's sample distances may differ from the data's by this share.
 _SPACING_ERROR = 0.02
@@ -40,7 +39,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
         help="the image of a point, centred on sample n // 2",
     )
     _options.add_strength(group)
-    _refine_option.add_options(group, None)
+    _options.add_refine(group, None)
     add("--cost", choices=("tv", "fv"), help="anisotropic total or filtered variation (default isotropic)")
     add(
         "--bounds",

@@ -14,9 +14,9 @@ from .._core.arrays import floating
 from .._core.types import Array
 from ..io import _formats, _measurement_file
 from ..io._picture import COLOURS, Frame, Picture
-from . import _axes_option, _limits, _refine_option
+from . import _options
 from ._paths import check_output, naming
-from ._progress import showing
+from ._report import showing
 
 
 def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -29,13 +29,13 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     sense.add_argument("--rate", type=float, default=0.3, help="measurements a sample (default 0.3)")
     sense.add_argument("--block", type=int, default=32, help="a block's side (default 32)")
     sense.add_argument("--seed", type=int, default=0, help="picks the measurement matrix (default 0)")
-    _axes_option.add_option(sense)
+    _options.add_axes(sense)
     sense.set_defaults(run=_sense)
 
     solve = subparsers.add_parser("reconstruct", help="recover a picture from its measurements")
     solve.add_argument("input", type=Path, metavar="MEASUREMENTS", help="a file written by sense")
     solve.add_argument("-o", "--output", type=Path, required=True, help="a picture or volume file")
-    _refine_option.add_options(solve, False)
+    _options.add_refine(solve, False)
     solve.add_argument(
         "--cost", choices=("tv", "fv"), default="tv", help="total or filtered variation (default tv)"
     )
@@ -44,7 +44,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
 
     for parser in (sense, solve):
         parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
-        _limits.add_option(parser)
+        _options.add_max_size(parser)
 
 
 def _sense(args: argparse.Namespace) -> int:

@@ -14,10 +14,9 @@ from astropy.io import fits
 
 from .._core.types import Array, Shape
 from . import _envelope
-from ._axes import arranged
 from ._envelope import Coding, Envelope
 from ._guard import Refusal, check_claim
-from ._picture import METRES, Picture
+from ._picture import METRES, Picture, arranged
 
 # The bytes in a block. The sizes, types and keywords are those of the FITS Standard 4.0.
 _BLOCK = 2880

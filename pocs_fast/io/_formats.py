@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Protocol, cast
 
 from .._core import extras
-from . import _microscopy, _sidecars
-from ._axes import decide
+from . import _gdal, _microscopy
 from ._guard import guarded
-from ._picture import Picture
+from ._picture import Picture, resolve_axes
 
 
 class _Format(NamedTuple):
@@ -108,11 +107,11 @@ def read(path: Path, limit: int, *, axes: str | None = None, hdus: Sequence[str]
     if hdus and handler.name != "fits":
         warnings.warn("--hdu is for FITS files, and this is none", stacklevel=2)
     if handler.name in _MAPS:
-        _sidecars.check(Path(path), picture.nodata)
+        _gdal.check_sidecars(Path(path), picture.nodata)
     if handler.name == "mrc" and picture.axes == "ZYX" and known_suffix(Path(path)) in _MRC_STACKS:
         picture = replace(picture, axes="TYX")
     first, *others = (
-        decide(replace(one, source=handler.name), axes, bare=handler.name == "npy")
+        resolve_axes(replace(one, source=handler.name), axes, bare=handler.name == "npy")
         for one in (picture, *picture.others)
     )
     return replace(first, others=tuple(others))

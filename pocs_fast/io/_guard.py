@@ -21,15 +21,12 @@ class Refusal(ValueError):
 def check_size(what: str, size: int, limit: int) -> None:
     """Raise if `size` bytes are over the limit."""
     if size > limit:
-        raise ValueError(f"{what} would take {size:,} bytes, over the limit of {limit:,}; see --max-size")
+        raise Refusal(f"{what} would take {size:,} bytes, over the limit of {limit:,}; see --max-size")
 
 
 def check_claim(size: int, limit: int) -> None:
     """Refuse a header that claims more than `limit` bytes."""
-    try:
-        check_size("the picture", size, limit)
-    except ValueError as error:
-        raise Refusal(error) from None
+    check_size("the picture", size, limit)
 
 
 _records: ContextVar[list[logging.LogRecord] | None] = ContextVar("records", default=None)

@@ -12,10 +12,9 @@ from mrcfile.mrcobject import MrcObject
 
 from .._core.types import Array
 from . import _envelope
-from ._axes import arranged
 from ._envelope import Coding, Envelope
 from ._guard import Refusal, check_claim
-from ._picture import Picture
+from ._picture import Picture, arranged
 
 # Old IMOD files have unsigned bytes. They carry this stamp, without the lowest bit in the flags after it.
 # Other programs' unsigned bytes show only in a range that signed ones cannot have.

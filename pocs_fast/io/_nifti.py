@@ -6,10 +6,9 @@ from typing import Any, BinaryIO
 import nibabel
 
 from . import _envelope
-from ._axes import arranged
 from ._envelope import Coding, Envelope
 from ._guard import Refusal, check_claim
-from ._picture import Picture
+from ._picture import Picture, arranged
 
 # By nifti1.h, three axes of space come first, then time, then a voxel's components, then two with no rule.
 _AXES = "XYZTCQQ"

@@ -7,12 +7,13 @@ import warnings
 from dataclasses import replace
 from typing import Any, BinaryIO
 
+import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, DATATYPE, FILETYPE, PHOTOMETRIC, PREDICTOR
 
 from .._core.types import Array
-from . import _geotiff, _lerc, _microscopy
+from . import _gdal, _microscopy
 from ._guard import LONGEST_CAUSE, Refusal, check_claim, checked, logged
 from ._missing import has_colour
 from ._picture import COLOURS, Extra, Picture, TiffStyle, resolution
@@ -42,7 +43,7 @@ _CFA_PATTERN = 33422
 _COPIED_TAGS = (
     *(269, 271, 272, 306, 315, 33432),  # document, make, model, date, artist, copyright
     *(318, 319, 332),  # white point, primaries, ink set
-    *_geotiff.TAGS,
+    *_gdal.TAGS,
     *_microscopy.IMAGEJ_TAGS,
     *(_CFA_PERIOD, _CFA_PATTERN),
 )
@@ -98,8 +99,8 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
     check_claim(max(math.prod(series.shape), math.prod(page.chunks)) * each, limit)
     for part in (series, *masks):
         _check_intact(tiff, part)
-    nodata, valid = _geotiff.nodata(page, page.dtype), _geotiff.internal_mask(masks, series)
-    colour = _geotiff.missing_colour(page)
+    nodata, valid = _gdal.nodata(page, page.dtype), _gdal.internal_mask(masks, series)
+    colour = _gdal.missing_colour(page)
     if colour and "S" not in series.axes:
         nodata, colour = colour[0], None
     if nodata is not None:  # what the tiles that a sparse file leaves out are filled with
@@ -109,13 +110,13 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
     if data.shape != series.shape:
         raise Refusal(f"the file is damaged: it describes shape {series.shape} and holds {data.shape}")
     if page.compression == COMPRESSION.LERC and data.dtype.kind == "f":
-        _lerc.restore_nan(data, series)
+        _restore_lerc_nan(data, series)
 
     bits = page.bitspersample if data.dtype.kind == "u" and isinstance(page.bitspersample, int) else None
     recoded = palette or (bits is not None and bits < 8)
     if recoded and nodata is not None and axes == "YX":  # the value will be gone, so a mask takes over
         valid = data != nodata if valid is None else valid & (data != nodata)
-    if recoded and _geotiff.meaning(page):
+    if recoded and _gdal.meaning(page):
         warnings.warn(f"the stored values become {'colours' if palette else '0 to 255'}", stacklevel=2)
     if table is not None:
         data, axes, bits = table.take(data, axis=0), axes + "S", None
@@ -142,11 +143,11 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         colour = None
     elif colour:
         valid = np.expand_dims(~has_colour(data, colour, axes.index("S")), axes.index("S"))
-    if Extra.ALPHA in extras and "S" in axes and any(code in page.tags for code in _geotiff.GEOREFERENCE):
+    if Extra.ALPHA in extras and "S" in axes and any(code in page.tags for code in _gdal.GEOREFERENCE):
         # On a map, a transparent pixel is one that was not observed.
         seen = data.take([extras.index(Extra.ALPHA) - len(extras)], axes.index("S")) != 0
         valid = seen if valid is None else valid
-    own = _geotiff.meaning(page) + ("the microscope's metadata",) * bool(voxel)
+    own = _gdal.meaning(page) + ("the microscope's metadata",) * bool(voxel)
     own += tuple(f"the vendor's TIFF tag {tag[0]}" for tag in style.tags if _is_vendors(tag[0]))
     return Picture(
         data,
@@ -213,6 +214,22 @@ def _check_log() -> None:
             raise Refusal(f"the file is damaged or truncated: {message[:LONGEST_CAUSE]}")
 
 
+def _restore_lerc_nan(data: Array, series: tifffile.TiffPageSeries) -> None:
+    """Put NaN into floating-point `data` where LERC's masks have no sample. tifffile ignores those masks."""
+    key, file = series.keyframe, series.keyframe.parent.filehandle
+    for planes, page in zip(data.reshape(-1, *key.shaped), series, strict=True):
+        assert page is not None
+        for index, (offset, count) in enumerate(zip(page.dataoffsets, page.databytecounts, strict=True)):
+            file.seek(offset)
+            if not count or (valid := imagecodecs.lerc_decode(file.read(count), masks=True)[1]) is None:
+                continue
+            _, (plane, depth, top, left, _), _ = key.decode(None, index)
+            # There is one mask for all of a pixel's samples, or one for each.
+            valid = np.moveaxis(valid.reshape(-1, *valid.shape[-2:]), 0, -1)
+            part = planes[plane, depth, top : top + valid.shape[0], left : left + valid.shape[1]]
+            np.copyto(part, np.nan, where=~valid[: part.shape[0], : part.shape[1]])
+
+
 def _palette(page: tifffile.TiffPage) -> Array:
     """A row of RGB for each index, in 8 bits if that is all the colour map holds."""
     if page.colormap is None or page.samplesperpixel != 1:
@@ -256,7 +273,7 @@ def _style(
         shaped = {key: value for key, value in tiff.shaped_metadata[0].items() if key not in _SHAPED_LAYOUT}
     codes = _COPIED_TAGS + (_YCBCR_TAGS if photometric == "ycbcr" else ())
     if recoded:
-        codes = tuple(code for code in codes if code != _geotiff.NODATA)
+        codes = tuple(code for code in codes if code != _gdal.NODATA)
     colormap = None
     if not recoded and page.photometric == PHOTOMETRIC.PALETTE:
         colormap = page.colormap
@@ -311,7 +328,7 @@ def _copy(tag: tifffile.TiffTag) -> tuple[Any, ...]:
             tag.code,
             tag.dtype,
             0,
-            _geotiff.without_statistics(text) if tag.code == _geotiff.METADATA else text,
+            _gdal.without_statistics(text) if tag.code == _gdal.METADATA else text,
             True,
         )
     return tag.astuple()

@@ -13,9 +13,8 @@ import numpy as np
 
 from .._core.types import Array
 from . import _cf
-from ._axes import check_axes
 from ._guard import check_size, guarded
-from ._picture import CHANNELS, SPACE, Picture
+from ._picture import CHANNELS, SPACE, Picture, check_axes
 from ._zarr_contents import EMPTY, METADATA, Contents, contents, library
 from ._zarr_contents import is_store as is_store
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pocs_fast as pf
 
-IN_PROCESSES = "from pocs_fast.cli._denoise import _workers; _workers._start_method = lambda *_: 'fork'\n"
+IN_PROCESSES = "from pocs_fast.cli import _workers; _workers._start_method = lambda *_: 'fork'\n"
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ import zarr
 
 import pocs_fast as pf
 from bench.problems import blurred, gaussian
-from pocs_fast.cli import _progress, main
+from pocs_fast.cli import _report, main
 from tests.cli.support import put, report, tree
 from tests.support import camera
 
@@ -93,6 +93,6 @@ def test_long_runs_show_progress_and_short_ones_none(run, monkeypatch):
         "denoise a.zarr -o b.zarr": "block 1 of 1, after",
     }
     for wait, shown in ((3600, False), (0, True)):
-        monkeypatch.setattr(_progress, "FIRST_WAIT", wait)
+        monkeypatch.setattr(_report, "FIRST_WAIT", wait)
         for words, line in commands.items():
             assert (line in run(f"{words} --overwrite")) == shown

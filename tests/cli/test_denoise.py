@@ -14,7 +14,7 @@ from PIL import Image
 
 import pocs_fast as pf
 from pocs_fast._core import parallel
-from pocs_fast.cli import _denoise, main
+from pocs_fast.cli import _files, main
 from pocs_fast.io import _formats
 from tests.cli.support import noisy, put, report, tree
 from tests.support import needs_data
@@ -195,12 +195,12 @@ def test_sense_takes_axes(denoise):
 def test_a_single_file_gets_all_cores(denoise, monkeypatch):
     seen = []
 
-    def process(job, smoothing, real=_denoise._file.process):
+    def process(job, smoothing, real=_files.process):
         seen.append(smoothing.threads)
         return real(job, smoothing)
 
     monkeypatch.setattr(parallel, "budget", lambda: 4)
-    monkeypatch.setattr(_denoise._file, "process", process)
+    monkeypatch.setattr(_files, "process", process)
     for name in ("a", "b"):
         put(f"in/{name}.png")
         denoise("in", "-o", f"out-{name}")

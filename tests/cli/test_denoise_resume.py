@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pocs_fast as pf
-from pocs_fast.cli._denoise._jobs import Jobs
+from pocs_fast.cli._paths import Jobs
 from pocs_fast.io import _formats
 from tests.cli.children import IN_PROCESSES, child
 from tests.cli.support import noisy, put, report, tree

@@ -11,7 +11,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import pocs_fast as pf
-from pocs_fast.cli._denoise import _zarr
+from pocs_fast.cli import _stores
 from tests.cli.support import noisy, put, report
 
 
@@ -118,7 +118,7 @@ def test_a_cluster(denoise):
 
 def test_a_scheduler_that_is_not_there(denoise, monkeypatch):
     store()
-    monkeypatch.setattr(_zarr, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(_stores, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"

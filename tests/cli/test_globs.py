@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pocs_fast.cli import main
-from pocs_fast.cli._globs import expanded
+from pocs_fast.cli._paths import expanded
 from tests.cli.support import put, tree
 
 

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from ..._core.types import Array
-from ...denoising import Noise, Plan, calibrate
-from ...denoising._denoise import calibrate_frames
-from ...denoising._plan import prepared
-from ...io._picture import Frame
-from ...io._zarr_contents import Index, Volume
+from .._core.types import Array
+from ..denoising import Noise, Plan, calibrate
+from ..denoising._denoise import calibrate_frames
+from ..denoising._plan import prepared
+from ..io._picture import Frame
+from ..io._zarr_contents import Index, Volume
 from ._options import NOISE_FLAGS
 
 
@@ -99,7 +99,7 @@ class Settings:
 
     def calibrate_store(self, volume: Volume, indices: list[Index]) -> Plan:
         """The plan for some time points of a store's array."""
-        from ... import dask
+        from .. import dask
 
         array, options = self.opened(volume)
         return dask.calibrate_frames(

@@ -1,13 +1,19 @@
-"""What GDAL adds to TIFF: the missing value, the internal mask, and what the bands mean."""
+"""GDAL's metadata: nodata, masks and band descriptions in GeoTIFF tags, and in sidecar files."""
 
 import math
+import os
 import re
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import tifffile
 
 from .._core.types import Array
 from ._guard import Refusal
+
+if TYPE_CHECKING:
+    from tifffile import TiffPage, TiffPageSeries
 
 #: The TIFF tag GDAL_METADATA.
 METADATA = 42112
@@ -24,8 +30,15 @@ _MISSING_COLOUR = re.compile(r'<Item name="NODATA_VALUES">([^<]*)</Item>')
 # Programs print the extremes of float32 with as few as six digits.
 _PRINTED_PRECISION = 1e-5
 
+# Of GDAL's auxiliary XML, the elements that give samples a place or a meaning. The rest is statistics.
+_MEANING = re.compile(rb"<(SRS|GeoTransform|GCPList|Scale|Offset|UnitType|Description|CategoryNames)\b")
+_NODATA = re.compile(rb"<NoDataValue[^>]*>\s*([-+.\dEe]+)\s*<")
+_LONGEST_XML = 1 << 24
+# The XML prints 15 digits, and may spell in double precision what the samples have in single.
+_SAME_VALUE = 1e-6
 
-def nodata(page: tifffile.TiffPage, dtype: np.dtype[np.generic]) -> float | None:
+
+def nodata(page: "TiffPage", dtype: np.dtype[np.generic]) -> float | None:
     """The missing value, if it is a finite one that a sample of `dtype` can have."""
     if (text := page.tags.valueof(NODATA)) is None:
         return None
@@ -46,7 +59,7 @@ def nodata(page: tifffile.TiffPage, dtype: np.dtype[np.generic]) -> float | None
     return whole if np.iinfo(dtype.name).min <= whole <= np.iinfo(dtype.name).max else None
 
 
-def missing_colour(page: tifffile.TiffPage) -> tuple[float, ...] | None:
+def missing_colour(page: "TiffPage") -> tuple[float, ...] | None:
     """The values, one a band, that mark a pixel as missing when it has them all."""
     if not (match := _MISSING_COLOUR.search(str(page.tags.valueof(METADATA, "")))):
         return None
@@ -59,7 +72,7 @@ def missing_colour(page: tifffile.TiffPage) -> tuple[float, ...] | None:
     return values
 
 
-def internal_mask(masks: list[tifffile.TiffPageSeries], series: tifffile.TiffPageSeries) -> Array | None:
+def internal_mask(masks: list["TiffPageSeries"], series: "TiffPageSeries") -> Array | None:
     """The full-size mask, True where a pixel is valid, with an axis for each of the image's."""
     if not masks:
         return None
@@ -70,7 +83,7 @@ def internal_mask(masks: list[tifffile.TiffPageSeries], series: tifffile.TiffPag
     return np.expand_dims(valid, series.axes.index("S")) if "S" in series.axes else valid
 
 
-def meaning(page: tifffile.TiffPage) -> tuple[str, ...]:
+def meaning(page: "TiffPage") -> tuple[str, ...]:
     """In words, what the page has that only a TIFF file can keep."""
     tags = {
         "the georeferencing": any(code in page.tags for code in GEOREFERENCE),
@@ -82,3 +95,32 @@ def meaning(page: tifffile.TiffPage) -> tuple[str, ...]:
 def without_statistics(metadata: bytes) -> bytes:
     """GDAL's XML with all else kept."""
     return _STATISTICS.sub(b"", metadata)
+
+
+def check_sidecars(path: Path, nodata: float | None) -> None:
+    """Refuse a picture whose missing samples are marked in another file, and warn of other metadata there."""
+    mask, auxiliary = (path.with_name(path.name + suffix) for suffix in (".msk", ".aux.xml"))
+    xml = b""
+    if os.path.isfile(auxiliary):
+        with open(auxiliary, "rb") as file:
+            xml = file.read(_LONGEST_XML)
+    if os.path.isfile(mask):
+        raise _elsewhere(mask)
+    for text in _NODATA.findall(xml):
+        if nodata is None or not math.isclose(float(text), nodata, rel_tol=_SAME_VALUE):
+            raise _elsewhere(auxiliary)
+    # A world file's suffix is the picture's with a w added, in full or in three letters.
+    suffix = path.suffix.lower()
+    suffixes = (f"{suffix[:2]}{suffix[-1]}w", f"{suffix}w", ".wld", ".RPB") if suffix else ()
+    sidecars = [auxiliary] if _MEANING.search(xml) else []
+    sidecars += filter(os.path.isfile, map(path.with_suffix, dict.fromkeys(suffixes)))
+    if sidecars:
+        names = " and ".join(one.name for one in sidecars)
+        warnings.warn(f"the metadata in {names} is not carried over; copy it beside the output", stacklevel=2)
+
+
+def _elsewhere(sidecar: Path) -> ValueError:
+    return ValueError(
+        f"its missing samples are marked in {sidecar.name}, which is not read; "
+        "make one GeoTIFF of the two, as with gdal_translate"
+    )

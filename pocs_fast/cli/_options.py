@@ -1,12 +1,14 @@
-"""The options of `denoise`, and the checks that need no file."""
+"""The options that the commands share, and the checks of them that need no file."""
 
 import argparse
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..._core import extras
-from .. import _axes_option, _limits, _refine_option
+from .._core import extras
+from ..io._guard import DEFAULT_LIMIT
+from ..io._picture import check_axes
 
 #: The flags that say what kind of noise there is, and what `denoise` calls each.
 NOISE_FLAGS = {
@@ -17,28 +19,8 @@ NOISE_FLAGS = {
 }
 _FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", *NOISE_FLAGS, "save_plan")
 
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    """Add every argument of `denoise`."""
-    add_paths(parser)
-    group = parser.add_argument_group("smoothing")
-    add = group.add_argument
-    add_strength(group)
-    _refine_option.add_options(group, None)
-    add("--cost", choices=("tv", "fv"), help="total or filtered variation (default tv)")
-    add_outliers(group)
-    add(
-        "--rician", action="store_true", default=None, help="magnitude MRI: also remove the background's bias"
-    )
-    add(
-        "--white", action="store_true", default=None, help="take the noise for white, and in doubt for strong"
-    )
-    add("--plan", type=Path, metavar="FILE", help="smooth everything as this saved plan says")
-    add(
-        "--save-plan", type=Path, metavar="FILE", help="calibrate once, on the first input, and save the plan"
-    )
-    add_running(group := parser.add_argument_group("running"))
-    group.add_argument("--scheduler", metavar="ADDRESS", help="denoise Zarr stores on this Dask cluster")
+_UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
+_DEFAULT_SIZE = f"{DEFAULT_LIMIT // _UNITS['G']}G"
 
 
 def add_paths(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +29,7 @@ def add_paths(parser: argparse.ArgumentParser) -> None:
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="a picture, a Zarr store or a folder of them")
     add("-o", "--output", type=Path, required=True, help="a folder, or for one input a file or .zarr store")
     add("--overwrite", action="store_true", help="replace outputs that exist, instead of skipping them")
-    _axes_option.add_option(parser)
+    add_axes(parser)
     add(
         "--hdu",
         action="append",
@@ -61,7 +43,7 @@ def add_paths(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE",
         help="leave samples of this value as they are, or none (default large regions of one value)",
     )
-    _limits.add_option(parser)
+    add_max_size(parser)
 
 
 def add_strength(group: "argparse._ArgumentGroup") -> None:
@@ -87,6 +69,61 @@ def add_running(group: "argparse._ArgumentGroup") -> None:
     add("--threads", type=_count, metavar="N", help="threads for each job (default the cores left over)")
     add("--report", type=Path, metavar="FILE", help="append a line of JSON for each file")
     add("--plot", type=Path, metavar="FILE", help="draw the first frame before and after")
+
+
+def add_axes(parser: argparse.ArgumentParser) -> None:
+    """Add --axes."""
+    parser.add_argument(
+        "--axes",
+        type=_axes,
+        metavar="LETTERS",
+        help="one of T, Z, C, Y and X for each axis, such as TYX; overrides what the file says",
+    )
+
+
+def _axes(text: str) -> str:
+    try:
+        return check_axes(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("axes ")) from None
+
+
+def add_max_size(parser: argparse.ArgumentParser) -> None:
+    """Add --max-size."""
+    parser.add_argument(
+        "--max-size",
+        type=_size,
+        default=_DEFAULT_SIZE,
+        metavar="BYTES",
+        help=f"refuse a file whose unpacked samples are larger, such as 500M (default {_DEFAULT_SIZE}); "
+        "the work takes several times that in memory",
+    )
+
+
+def _size(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d*)?) ?([KMGT]?)(?:I?B)?", text.upper())
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 8G")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def add_refine(parser: "argparse._ActionsContainer", default: bool | None) -> None:
+    """Add --refine and --nonlocal. The second includes the first, so it wins if both are given."""
+    parser.add_argument(
+        "--refine", action=_Refine, nargs=0, default=default, help="restore more texture, more slowly"
+    )
+    parser.add_argument(
+        "--nonlocal",
+        dest="refine",
+        action="store_const",
+        const="nonlocal",
+        help="refine with groups of similar patches too: the best quality, and the slowest",
+    )
+
+
+class _Refine(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, args: argparse.Namespace, *_: object) -> None:
+        args.refine = args.refine or True
 
 
 def check(args: argparse.Namespace) -> None:

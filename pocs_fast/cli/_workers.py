@@ -14,15 +14,12 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from ..._core import atomic
-from ..._core.parallel import ordered_map
-from ..._kernels.threads import unbind
-from .._messages import cause
-from .._paths import OutputExistsError
-from .._progress import showing
-from . import _file, _options, _zarr
-from ._jobs import Census, Job
-from ._report import Outcome, collecting, routing_warnings
+from .._core import atomic
+from .._core.parallel import ordered_map
+from .._kernels.threads import unbind
+from . import _files, _options, _stores
+from ._paths import Census, Job, OutputExistsError
+from ._report import Outcome, cause, collecting, routing_warnings, showing
 from ._smoothing import Settings
 
 # Any file takes about 2 ms of Python. Threads scale if each has several times that to do without the GIL,
@@ -51,7 +48,7 @@ def attempt(job: Job, smoothing: Settings) -> Outcome:
             if job.finished() and not smoothing.overwrite:
                 outcome.status = "skipped"
             else:
-                plan = (_zarr.process if job.kind == "store" else _file.process)(job, smoothing)
+                plan = (_stores.process if job.kind == "store" else _files.process)(job, smoothing)
                 outcome.noise = _options.in_flags(str(plan.noise))
                 outcome.sigma, outcome.steps = float(plan.noise.sigma), plan.steps
     except Exception as error:  # codecs and clusters fail in many ways

@@ -7,12 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.types import Array
-from ...denoising._plan import recipe_of
-from ...io import _content
-from ...io._axes import override
-from ...io._picture import SPACE, Frame, Picture
-from ...io._zarr_contents import Volume
+from .._core.types import Array
+from ..denoising._plan import recipe_of
+from ..io import _content
+from ..io._picture import SPACE, Frame, Picture, with_axes
+from ..io._zarr_contents import Volume
 from ._smoothing import Settings
 
 _LABELS = (
@@ -35,7 +34,7 @@ def with_true_depth(picture: Picture, smoothing: Settings) -> Picture:
     if not picture.guessed_depth or "Z" not in picture.axes:
         return picture
     frames = picture.mosaic is not None or _are_frames(next(picture.frames()), picture.axes, smoothing)
-    return override(picture, picture.axes.replace("Z", "T")) if frames else picture
+    return with_axes(picture, picture.axes.replace("Z", "T")) if frames else picture
 
 
 def _are_frames(frame: Frame, axes: str, smoothing: Settings) -> bool:

@@ -1,25 +1,71 @@
-"""What became of each job: messages, the progress bar, the report file and the summary."""
+"""What the commands tell the user: messages, warnings, progress, the report file and the summary."""
 
 import contextlib
 import json
 import sys
+import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
-from ..._core.info import ConvergenceWarning
-from .._messages import line, say
-from .._paths import naming
-from ._jobs import Census
+from .._core import progress
+from .._core.info import ConvergenceWarning
 from ._options import in_flags
+from ._paths import Census, naming
+
+#: Seconds of silence before the first line.
+FIRST_WAIT = 2.0
+#: Each later wait is twice the last, up to this.
+LONGEST_WAIT = 60.0
 
 _NAMED_SUFFIXES = 10
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def line(text: str) -> str:
+    """`text` on one line, after the command's name."""
+    return " ".join(["pocs-fast:", *text.splitlines()])
+
+
+def say(text: str) -> None:
+    """Print one line on stderr."""
+    print(line(text), file=sys.stderr)
+
+
+def cause(error: Exception) -> str:
+    """Why something failed, in words."""
+    if isinstance(error, MemoryError):
+        return str(error) or "not enough memory"
+    if isinstance(error, ValueError | TypeError | OSError | ImportError):
+        return str(error) or type(error).__name__
+    return f"{type(error).__name__}: {error}"
+
+
+@contextlib.contextmanager
+def showing(name: object, checkpoint: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Print a line now and then while this thread works on `name`. `checkpoint` may raise to stop it."""
+    from tqdm import tqdm  # type: ignore[import-untyped, unused-ignore]
+
+    start, wait, counts = time.monotonic(), FIRST_WAIT, {}
+    due = start + wait
+
+    def listen(unit: str, done: int, total: int | None) -> None:
+        nonlocal due, wait
+        checkpoint()
+        counts[unit] = f"{unit} {done}" + ("" if total is None else f" of {total}")
+        if (now := time.monotonic()) >= due:
+            # This way of writing keeps clear of the bar that counts the files.
+            tqdm.write(line(f"{name}: {', '.join(counts.values())}, after {now - start:.0f} s"), sys.stderr)
+            wait = min(2 * wait, LONGEST_WAIT)
+            due = now + wait
+
+    with progress.listening(listen):
+        yield
 
 
 @dataclass

@@ -1,7 +1,8 @@
-"""The work on one Zarr store, through Dask."""
+"""Process one store block by block, through Dask, in a way that a later run can resume."""
 
 import contextlib
 import functools
+import hashlib
 import itertools
 import math
 import os
@@ -12,24 +13,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
-from ..._core import atomic, progress
-from ...denoising import Plan
-from ...io._cf import MEANING
-from ...io._picture import Frame
-from ...io._zarr import copy_all_but_samples, warn_of_copies
-from ...io._zarr_contents import Contents, Index, Volume, contents, is_store
-from ...noise._estimate import UNSURE
-from .._messages import say
-from .._paths import OutputExistsError, check_output, naming
-from . import _pictorial, _resume
-from ._jobs import Job
-from ._report import collecting
+from .._core import atomic, progress
+from .._version import __version__
+from ..denoising import Plan
+from ..io._cf import MEANING
+from ..io._picture import Frame
+from ..io._zarr import copy_all_but_samples, warn_of_copies
+from ..io._zarr_contents import Contents, Index, Volume, contents, is_store
+from ..noise._estimate import UNSURE
+from . import _pictorial
+from ._paths import Job, OutputExistsError, check_output, naming
+from ._report import collecting, say
 from ._smoothing import Settings, Summary
 
 # Long enough for a busy scheduler to answer, and short enough that a wrong address fails soon.
 _CONNECT_SECONDS = 10.0
 # In bytes: about what one block takes while it is denoised.
 _SMALL_SERIES = 1 << 27
+
+# Zarr writes a chunk under a name that ends so, and then renames it.
+_UNFINISHED_CHUNK = "*.partial"
 
 
 @contextlib.contextmanager
@@ -64,6 +67,63 @@ def _own_threads() -> Iterator[None]:
         yield
 
 
+def _fingerprint(store: Path, settings: str) -> str:
+    """A name that changes with the release, the settings, and the size or time of any file of a store."""
+    digest = hashlib.sha256(repr((__version__, os.path.realpath(store), settings)).encode())
+    for folder, folders, names in os.walk(store, followlinks=True):
+        folders.sort()
+        for name in sorted(names):
+            path = os.path.join(folder, name)
+            status = os.stat(path)
+            digest.update(repr((os.path.relpath(path, store), status.st_size, status.st_mtime_ns)).encode())
+    return digest.hexdigest()[:32]
+
+
+class _Draft:
+    """The work done so far on one input with one set of options."""
+
+    def __init__(self, folder: Path) -> None:
+        self._journal = folder / "journal"
+        #: The result.
+        self.store = folder / "store"
+        #: Whether an earlier run made all of the result but its samples.
+        self.resumed = self._journal.is_dir() and self.store.is_dir()
+
+    def begin(self) -> None:
+        """Record that the metadata, and the members that stay as they are, have been copied."""
+        self._journal.mkdir()
+
+    def frame(self, volume: int, number: int) -> tuple[Path, Path]:
+        """Where a frame's plan is kept, and the folder for the markers of its finished blocks."""
+        folder = self._journal / str(volume) / str(number)
+        (folder / "blocks").mkdir(parents=True, exist_ok=True)
+        return folder / "plan.json", folder / "blocks"
+
+    def sweep(self, path: str) -> None:
+        """Delete the half-written chunks that a killed run left in an array."""
+        for chunk in list((self.store / path).rglob(_UNFINISHED_CHUNK)) if self.resumed else ():
+            chunk.unlink()
+
+    def worth_keeping(self) -> bool:
+        """Whether a later run could skip anything."""
+        return self.store.is_dir() and any(self._journal.glob("*/*/blocks/*"))
+
+
+@contextlib.contextmanager
+def _drafting(workspace: Path, name: str) -> Iterator[_Draft]:
+    """The draft with this fingerprint. Any other is deleted, and so is this one unless it can be resumed."""
+    draft = _Draft(workspace / name)
+    for entry in list(workspace.iterdir()):
+        if entry.name != name or not draft.resumed:
+            atomic.remove(entry)
+    (workspace / name).mkdir(exist_ok=True)
+    try:
+        yield draft
+    finally:
+        if not draft.worth_keeping():
+            atomic.remove(workspace / name)
+
+
 def process(job: Job, smoothing: Settings) -> Summary:
     """Denoise a store, and return the plan of its first time point that has noise."""
     listing = _pictures(job, smoothing)
@@ -78,8 +138,8 @@ def process(job: Job, smoothing: Settings) -> Summary:
         if smoothing.plan or "sigma" in smoothing.options:
             _warn_of_other_noise(volumes)
         settings = _settings(smoothing, volumes, workspace)
-        name = _resume.fingerprint(job.input, settings)
-        with _resume.drafting(workspace, name) as draft:
+        name = _fingerprint(job.input, settings)
+        with _drafting(workspace, name) as draft:
             if draft.resumed:
                 say(f"{job.output}: going on from where an earlier run stopped")
             else:
@@ -87,7 +147,7 @@ def process(job: Job, smoothing: Settings) -> Summary:
                 draft.begin()
             with _own_threads():
                 first = _fill(draft, volumes, smoothing)
-            if _resume.fingerprint(job.input, settings) != name:
+            if _fingerprint(job.input, settings) != name:
                 atomic.remove(draft.store)
                 raise OSError("it changed while it was being denoised")
             if not is_store(draft.store):  # the file system's locks do not reach the other machine
@@ -171,11 +231,11 @@ def _settings(smoothing: Settings, volumes: list[Volume], workspace: Path) -> st
     return repr((meaning, plan, options if any(volume.reduced for volume in volumes) else None))
 
 
-def _fill(draft: _resume.Draft, volumes: list[Volume], smoothing: Settings) -> Summary:
+def _fill(draft: _Draft, volumes: list[Volume], smoothing: Settings) -> Summary:
     """Write the blocks that the draft lacks."""
     import zarr
 
-    from ...dask import _store_series
+    from ..dask import _store_series
 
     first: Summary | None = None
     for position, volume in enumerate(volumes):

@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..._core import atomic, progress
-from ..._core.types import Array
-from ...io import _formats
-from ...io._picture import Frame, Picture
-from .._paths import check_output, naming
+from .._core import atomic, progress
+from .._core.types import Array
+from ..io import _formats
+from ..io._picture import Frame, Picture
 from . import _pictorial
-from ._jobs import Job
+from ._paths import Job, check_output, naming
 from ._smoothing import Settings, Summary
 
 
