@@ -57,7 +57,7 @@ def _marked(picture: Picture, smoothing: Settings) -> Picture:
     """The picture with the user's value for missing samples, if any sample has that."""
     if isinstance(smoothing.nodata, str) or not (picture.data == smoothing.nodata).any():
         return picture
-    return replace(picture, nodata=smoothing.nodata, valid=picture.mask)
+    return replace(picture, nodata=(*picture.nodata, smoothing.nodata))
 
 
 def _smoothed(picture: Picture, smoothing: Settings, smooth: Callable[[Frame], Array]) -> Picture:
@@ -72,8 +72,7 @@ def _smoothed(picture: Picture, smoothing: Settings, smooth: Callable[[Frame], A
     marked = _marked(picture, smoothing)
     if (valid := marked.mask) is not None and not valid.any():
         warnings.warn("every sample of an image is missing, so nothing of it is smoothed", stacklevel=2)
-    result = marked.map_frames(each)
-    return result if marked is picture else picture.with_data(result.data)
+    return replace(marked.map_frames(each), nodata=picture.nodata)
 
 
 def _warn_of_untouched(picture: Picture) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.arrays import storable
 from .._core.types import Array, Shape
 from ._guard import Refusal, check_claim
-from ._missing import step_off
+from ._missing import move_off_nodata
 
 # Bytes are read this many at a time, so that a false header takes no more memory than the file fills.
 _PIECE = 1 << 24
@@ -73,7 +73,7 @@ class Coding:
             return np.ascontiguousarray(storable(wanted, self.dtype), self.dtype)
         missing = np.isnan(wanted)
         stored = np.ascontiguousarray(storable(np.where(missing, 0, wanted), self.dtype), self.dtype)
-        step_off(stored, wanted, self.blank)
+        move_off_nodata(stored, wanted, [self.blank])
         stored[missing] = self.blank
         return stored
 

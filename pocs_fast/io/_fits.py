@@ -124,7 +124,7 @@ def _picture(unit: _Unit, before: list[_Unit], after: list[_Unit], primary: _Uni
         voxel=voxel,
         unit=length,
         mosaic=mosaic,
-        nodata=None if coding.scaled else coding.blank,
+        nodata=() if coding.scaled or coding.blank is None else (coding.blank,),
         envelope=Envelope(header, coding, *(b"".join(map(_Unit.padded, part)) for part in (before, after))),
     )
 

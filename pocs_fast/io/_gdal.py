@@ -97,7 +97,7 @@ def without_statistics(metadata: bytes) -> bytes:
     return _STATISTICS.sub(b"", metadata)
 
 
-def check_sidecars(path: Path, nodata: float | None) -> None:
+def check_sidecars(path: Path, nodata: tuple[float, ...]) -> None:
     """Refuse a picture whose missing samples are marked in another file, and warn of other metadata there."""
     mask, auxiliary = (path.with_name(path.name + suffix) for suffix in (".msk", ".aux.xml"))
     xml = b""
@@ -107,7 +107,7 @@ def check_sidecars(path: Path, nodata: float | None) -> None:
     if os.path.isfile(mask):
         raise _elsewhere(mask)
     for text in _NODATA.findall(xml):
-        if nodata is None or not math.isclose(float(text), nodata, rel_tol=_SAME_VALUE):
+        if not any(math.isclose(float(text), value, rel_tol=_SAME_VALUE) for value in nodata):
             raise _elsewhere(auxiliary)
     # A world file's suffix is the picture's with a w added, in full or in three letters.
     suffix = path.suffix.lower()

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import storable
 from .._core.types import Array
 from ._envelope import Envelope
-from ._missing import has_colour, step_off, valid_samples
+from ._missing import has_colour, move_off_nodata, valid_samples
 
 #: The letters of spatial axes.
 SPACE = "ZYX"
@@ -48,7 +48,7 @@ class Frame:
     @property
     def mask(self) -> Array | None:
         """True where a sample is finite and not marked as missing; None if all are."""
-        return valid_samples(self.data, None, self.valid)
+        return valid_samples(self.data, (), self.valid)
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,8 @@ class Picture:
     tiff: TiffStyle = TiffStyle()
     #: The file's own letters, if `axes` overrides them. They are the ones written.
     stored_axes: str | None = None
-    #: The value that marks a missing sample, other than NaN.
-    nodata: float | None = None
+    #: The finite values that mark a missing sample.
+    nodata: tuple[float, ...] = ()
     #: False where the file's own mask marks a sample as missing. It broadcasts against `data`.
     valid: Array | None = None
     #: The samples along S that together mark a pixel as missing. `valid` is False at those.
@@ -162,7 +162,7 @@ class Picture:
         for index in self._indices():
             data = unit(self.data, index)
             valid = None if self.valid is None else unit(np.broadcast_to(self.valid, self.data.shape), index)
-            if self.nodata is not None:
+            if self.nodata:
                 valid = valid_samples(data, self.nodata, valid)
             yield Frame(data, space if data.ndim > space else None, spacing, valid)
 
@@ -194,8 +194,7 @@ class Picture:
         if valid is not None:  # whatever stands at a missing sample, NaN too, is not stored
             values = np.where(valid, values, 0)
         new = storable(values, old.dtype, self.bits).astype(old.dtype, order="C")
-        if self.nodata is not None:
-            step_off(new, values, self.nodata, self.bits)
+        move_off_nodata(new, values, self.nodata, self.bits)
         if valid is not None:
             np.copyto(new, old, where=~valid)
         return new
@@ -218,9 +217,7 @@ class Picture:
 
     def own_metadata(self) -> list[str]:
         """In words, what gives the samples meaning and is lost in any format but the file's own."""
-        lost = list(self.own)
-        if self.nodata is not None:
-            lost.append(f"the mark that {self.nodata} means a missing sample")
+        lost = [*self.own, *(f"the mark that {value} means a missing sample" for value in self.nodata)]
         if self.tiff.has_mask or self.missing_colour:
             lost.append("the mask of missing samples")
         if self.mosaic:
@@ -251,8 +248,8 @@ class Picture:
             "tiff_tags": self.tiff.tags,
         }
         present: dict[str, Any] = {name: value for name, value in entries.items() if value}
-        if self.nodata is not None:
-            present["nodata"] = self.nodata
+        if self.nodata:
+            present["nodata"] = self.nodata[0]
         if self.envelope is not None:
             present["header"] = self.envelope.header.copy()
         return present

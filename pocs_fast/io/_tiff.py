@@ -162,7 +162,7 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         unit=unit,
         mosaic=page.tags.valueof(_CFA_PERIOD, (2, 2)) if page.photometric == PHOTOMETRIC.CFA else None,
         tiff=style,
-        nodata=None if recoded else nodata,
+        nodata=() if recoded or nodata is None else (nodata,),
         valid=valid,
         missing_colour=colour,
         own=own,

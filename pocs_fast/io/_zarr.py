@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from .._core.types import Array
 from . import _cf
 from ._guard import check_size, guarded
 from ._picture import CHANNELS, SPACE, Picture, check_axes
@@ -49,11 +48,8 @@ def read(store: Path, limit: int, axes: str | None) -> tuple[Picture, Origin]:
         warnings.warn(f"{EMPTY}, so all of it is the fill value", stacklevel=3)
     with guarded("unreadable Zarr store"):
         data, attributes = np.asarray(volume.array[...]), zarr.open(root, mode="r").attrs.asdict()
-    nodata, *further = volume.fills or (None,)
     own = [f"the {key} {volume.array.attrs[key]!r}" for key in _cf.MEANING if key in volume.array.attrs]
-    own += [f"the mark that {fill} means a missing sample" for fill in further]
-    valid = ~np.isin(data, np.array(volume.fills, data.dtype)) if further else None
-    picture = Picture(data, volume.axes, nodata=nodata, valid=valid, own=tuple(own))
+    picture = Picture(data, volume.axes, nodata=volume.fills, own=tuple(own))
     return picture, Origin(root, volume.path, volume.spacing, attributes, volume.fills, listing)
 
 
@@ -87,23 +83,7 @@ def write(target: Path, picture: Picture, origin: Origin | None) -> None:
     if (array.shape, array.dtype.name) != (data.shape, data.dtype.name):
         raise ValueError(gone)
     with guarded("cannot write .zarr"):
-        array[...] = data if picture.valid is None else _off_fills(data, picture.valid, origin.fills)
-
-
-def _off_fills(data: Array, valid: Array, fills: tuple[float, ...]) -> Array:
-    """A copy in which each valid sample that equals a fill has the nearest value that is none."""
-    data, kind = data.copy(), data.dtype.type
-    limits: Any = np.finfo(kind) if data.dtype.kind == "f" else np.iinfo(kind)
-    for fill in fills:
-        free = []
-        for end in (limits.min, limits.max):
-            value = fill
-            while value in fills and value != end:
-                whole = value + (1 if end > value else -1)
-                value = float(np.nextafter(kind(value), end)) if data.dtype.kind == "f" else whole
-            free += [] if value in fills else [(abs(value - fill), value)]
-        data[valid & (data == fill)] = min(free, default=(0, fill))[1]
-    return data
+        array[...] = data
 
 
 def _dimension_names(picture: Picture) -> list[str]:
