@@ -14,12 +14,11 @@ from .._core.bounds import Bounds
 from .._core.psf import check_psf, normalised
 from .._core.types import Array
 from ..io import _formats
-from ..io._picture import Frame
-from ..io._zarr_contents import Index, Volume
+from ..io._picture import Frame, Picture
 from ..noise import Noise
 from . import _denoise, _options
 from ._paths import naming
-from ._smoothing import Settings, Summary, usable
+from ._smoothing import Index, Settings, Summary, channel_axis, missing_values, usable
 
 # A PSF's sample distances may differ from the data's by this share.
 _SPACING_ERROR = 0.02
@@ -74,8 +73,8 @@ class _Sharpening(Settings):
     psf: Frame | None = None
     makes_plans = False
 
-    def chosen(self, volumes: list[Volume]) -> list[Volume]:
-        return [volume for volume in volumes if not volume.reduced]  # the PSF does not fit the lower levels
+    def chosen(self, pictures: list[Picture]) -> list[Picture]:
+        return [one for one in pictures if not one.reduced]  # the PSF does not fit the lower levels
 
     def apply(self, frame: Frame) -> tuple[Array, Summary]:
         from ..deconvolution import deconvolve
@@ -90,14 +89,16 @@ class _Sharpening(Settings):
             np.copyto(result, frame.data, where=~np.asarray(frame.mask))
         return result, _FrameReport(info.noise, info.iterations)
 
-    def for_store(self, volume: Volume, index: Index, saved: Path) -> Any:
+    def for_store(self, picture: Picture, index: Index, saved: Path) -> Any:
         from ..dask import _calibrate_blur
 
         assert self.psf is not None
-        whole, options = self.opened(volume)
+        whole, options = self.opened(picture)
         array, cost = whole[index], options.pop("cost", None)
-        self._check_psf(array.ndim - (volume.channel_axis is not None), volume.spacing)
-        return _calibrate_blur(array, self.psf.data, cost, None, volume.missing, self.threads or 1, options)
+        self._check_psf(array.ndim - (channel_axis(picture) is not None), picture.spacing)
+        return _calibrate_blur(
+            array, self.psf.data, cost, None, missing_values(picture), self.threads or 1, options
+        )
 
     def settings(self) -> list[Any]:
         assert self.psf is not None

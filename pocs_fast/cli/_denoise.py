@@ -18,6 +18,7 @@ import numpy as np
 from .._core import atomic, extras
 from .._core.parallel import split_cores
 from ..denoising import Plan
+from ..io import _formats
 from ..io._picture import Frame
 from . import _files, _options, _stores, _workers
 from ._paths import Census, Job, Jobs, check_output, naming
@@ -32,7 +33,7 @@ T = TypeVar("T")
 
 def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add `denoise`."""
-    parser = subparsers.add_parser("denoise", help="denoise pictures, Zarr stores or folders of them")
+    parser = subparsers.add_parser("denoise", help="denoise pictures, stores or folders of them")
     _options.add_paths(parser)
     group = parser.add_argument_group("smoothing")
     add = group.add_argument
@@ -51,7 +52,7 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
         "--save-plan", type=Path, metavar="FILE", help="calibrate once, on the first input, and save the plan"
     )
     _options.add_running(group := parser.add_argument_group("running"))
-    group.add_argument("--scheduler", metavar="ADDRESS", help="denoise Zarr stores on this Dask cluster")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="denoise stores on this Dask cluster")
     parser.set_defaults(run=_run)
 
 
@@ -62,7 +63,7 @@ def _run(args: argparse.Namespace) -> int:
 
 def run_batch(args: argparse.Namespace, smoothing: Settings, others: dict[str, Path]) -> int:
     """Do every input, and return the exit code. `others` are more files that must not be overwritten."""
-    jobs = Jobs(args.inputs, args.output, args.overwrite)
+    jobs = Jobs(args.inputs, args.output, args.overwrite, smoothing.selection)
     census = _prepare(args, jobs, others)
     with contextlib.ExitStack() as stack:
         stack.enter_context(routing_warnings())
@@ -96,7 +97,9 @@ def _prepare(args: argparse.Namespace, jobs: Jobs, others: dict[str, Path]) -> C
     if census.stores:
         extras.require("dask")
     elif args.scheduler:
-        raise ValueError("--scheduler is for Zarr stores, and no input is one")
+        raise ValueError(
+            f"--scheduler is for {_formats.names(_formats.StoreFormat)} stores, and no input is one"
+        )
     if args.plot:
         _check_plot(args.plot)
     if not jobs.single:

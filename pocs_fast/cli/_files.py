@@ -16,7 +16,7 @@ from ._smoothing import Settings, Summary
 
 def frames(job: Job, smoothing: Settings) -> list[Frame]:
     """The time points of the input's first image, as they are smoothed."""
-    picture = _pictorial.with_true_depth(_read(job, smoothing), smoothing)
+    picture = _with_true_depth(_read(job, smoothing), smoothing)
     split = (_pictorial.phases(frame, picture.mosaic) for frame in _marked(picture, smoothing).frames())
     return [_pictorial.masked(frame, smoothing, labels=False)[0] for frame in split]
 
@@ -25,7 +25,7 @@ def process(job: Job, smoothing: Settings) -> Summary:
     """Do a file, and return the summary of its first frame that has noise."""
     picture, suffix = _read(job, smoothing), _formats.suffix_of(job.output)
     images = [picture, *picture.others] if _formats.is_own_format(picture, suffix) else [picture]
-    images = [_pictorial.with_true_depth(image, smoothing) for image in images]
+    images = [_with_true_depth(image, smoothing) for image in images]
     with naming(job.output):
         _formats.check_writable(images[0], suffix)
         job.output.parent.mkdir(parents=True, exist_ok=True)
@@ -50,7 +50,11 @@ def process(job: Job, smoothing: Settings) -> Summary:
 
 
 def _read(job: Job, smoothing: Settings) -> Picture:
-    return _formats.read(job.input, smoothing.max_size, axes=smoothing.axes, hdus=smoothing.hdus)
+    return _formats.read(job.input, smoothing.max_size, axes=smoothing.axes, selection=smoothing.selection)
+
+
+def _with_true_depth(picture: Picture, smoothing: Settings) -> Picture:
+    return _pictorial.with_true_depth(picture, lambda: next(picture.frames()), smoothing)
 
 
 def _marked(picture: Picture, smoothing: Settings) -> Picture:

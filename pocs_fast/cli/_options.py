@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from .._core import extras
+from ..io import _formats
 from ..io._guard import DEFAULT_LIMIT
 from ..io._picture import check_axes
 
@@ -26,16 +27,19 @@ _DEFAULT_SIZE = f"{DEFAULT_LIMIT // _UNITS['G']}G"
 def add_paths(parser: argparse.ArgumentParser) -> None:
     """Add the inputs, the output, and how they are read and written."""
     add = parser.add_argument
-    add("inputs", type=Path, nargs="+", metavar="INPUT", help="a picture, a Zarr store or a folder of them")
-    add("-o", "--output", type=Path, required=True, help="a folder, or for one input a file or .zarr store")
+    stores = _formats.names(_formats.StoreFormat)
+    add(
+        "inputs",
+        type=Path,
+        nargs="+",
+        metavar="INPUT",
+        help=f"a picture, a {stores} store or a folder of them",
+    )
+    add("-o", "--output", type=Path, required=True, help="a folder, or for one input a file or store")
     add("--overwrite", action="store_true", help="replace outputs that exist, instead of skipping them")
     add_axes(parser)
-    add(
-        "--hdu",
-        action="append",
-        metavar="HDU",
-        help="do this FITS image, such as 1, SCI or SCI,2; may be repeated (default every science image)",
-    )
+    for selector in _formats.selectors():
+        add(f"--{selector.flag}", action="append", help=selector.help)
     add(
         "--nodata",
         type=_nodata,
@@ -65,7 +69,7 @@ def add_outliers(group: "argparse._ArgumentGroup") -> None:
 def add_running(group: "argparse._ArgumentGroup") -> None:
     """Add the options for cores and reports."""
     add = group.add_argument
-    add("--jobs", type=_count, metavar="N", help="files or Zarr blocks at a time (default one a core)")
+    add("--jobs", type=_count, metavar="N", help="files or blocks of a store at a time (default one a core)")
     add("--threads", type=_count, metavar="N", help="threads for each job (default the cores left over)")
     add("--report", type=Path, metavar="FILE", help="append a line of JSON for each file")
     add("--plot", type=Path, metavar="FILE", help="draw the first frame before and after")

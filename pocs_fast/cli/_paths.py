@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from .._core.atomic import PARTIAL
-from ..io._formats import SUFFIXES, known_suffix
-from ..io._zarr import SUFFIX, is_store
+from ..io import _formats
+from ..io._formats import Selection, StoreFormat, is_store
 
 Kind = Literal["file", "store", "stray", "unreadable"]
 
@@ -24,9 +24,12 @@ class OutputExistsError(ValueError):
     """An output is there already, perhaps because another run has just made it."""
 
 
-def check_output(path: Path, overwrite: bool) -> None:
-    """Raise ValueError unless a file may be written at `path`."""
-    if path.is_dir():
+def check_output(path: Path, overwrite: bool, store: StoreFormat | None = None) -> None:
+    """Raise ValueError unless a file, or else a store of this format, may be written at `path`."""
+    if store and path.exists() and not is_store(path):
+        kind = "folder" if path.is_dir() else "file"
+        raise ValueError(f"it is a {kind} that is not a {store.name} store; remove it")
+    if path.is_dir() and not store:
         raise ValueError("it is a folder; name a file")
     if os.path.lexists(path) and not overwrite:
         raise OutputExistsError("it exists; pass --overwrite to replace it")
@@ -95,10 +98,6 @@ def _real(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
-def _has_our_suffix(path: Path) -> bool:
-    return known_suffix(path) is not None or path.suffix.lower() == SUFFIX
-
-
 def _output_names(inputs: Sequence[Path]) -> dict[Path, Path]:
     """Each input's name. Members of stores that share one, as images called 0 do, keep their store's too."""
     whole = {path: Path(os.path.abspath(path)) for path in inputs}
@@ -114,17 +113,17 @@ def _output_names(inputs: Sequence[Path]) -> dict[Path, Path]:
 class Jobs:
     """The jobs of a run: inputs in the order given, and each folder's entries sorted."""
 
-    def __init__(self, inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
+    def __init__(self, inputs: Sequence[Path], output: Path, overwrite: bool, selection: Selection) -> None:
         for path in inputs:
             with naming(path):
                 path.stat()
         self._inputs, self._output, self._overwrite = inputs, output, overwrite
-        self._real_output = _real(output)
+        self._real_output, self._selection = _real(output), selection
         folders = {path for path in inputs if path.is_dir() and not is_store(path)}
         self._folders = {_real(path) for path in folders}
         self._named = {_real(path) for path in inputs if path not in folders}
         self._names = _output_names([path for path in inputs if path not in folders])
-        named = is_store(output) or (_has_our_suffix(output) and not output.is_dir())
+        named = is_store(output) or (_formats.by_suffix(output) is not None and not output.is_dir())
         #: Whether the output is the one result itself, and not a folder for results.
         self.single = len(inputs) == 1 and not folders and named
 
@@ -173,20 +172,20 @@ class Jobs:
                 if os.path.lexists(output) and (not output.is_dir() or is_store(output)):
                     raise ValueError("it is not a plain folder, and these inputs need one")
                 # What follows the dot in "alpha-0.5" is not a suffix.
-                suffixed = any(map(str.isalpha, output.suffix[1:2])) and not _has_our_suffix(output)
+                suffixed = any(map(str.isalpha, output.suffix[1:2])) and not _formats.by_suffix(output)
                 if suffixed and not self._folders and not output.is_dir():
                     raise ValueError(
                         f"cannot write {output.suffix}; the suffix must be one of "
-                        f"{', '.join((*SUFFIXES, SUFFIX))}. For a folder of this name, make it first"
+                        f"{', '.join(_formats.suffixes())}. For a folder of this name, make it first"
                     )
                 return
-            to_store = is_store(output) or output.suffix.lower() == SUFFIX
-            if to_store != is_store(self._inputs[0]):
-                raise ValueError("a Zarr store is written from a Zarr store only, and a file from a file")
-            if not is_store(output):
-                check_output(output, self._overwrite)
-            elif not self._overwrite:
-                raise ValueError("it exists; pass --overwrite to replace it")
+            source, target = _formats.store_format(self._inputs[0]), _formats.output_store_format(output)
+            if source != target and (store := source or target):
+                name = store.name
+                raise ValueError(
+                    f"a {name} store is written from a {name} store only, and a file from a file"
+                )
+            check_output(output, self._overwrite, target)
 
     def _check_job(self, job: Job, taken: Mapping[Path, str]) -> None:
         source, target = _real(job.input), _real(job.output)
@@ -207,7 +206,7 @@ class Jobs:
         """Whether a picture or store at this path is, or would become, an input or a part of one."""
         if real in self._named or not self._named.isdisjoint(real.parents):
             return True
-        if not _has_our_suffix(real):
+        if not _formats.by_suffix(real):
             return False
         return any(real.is_relative_to(root) and not self._left_out(real, root) for root in self._folders)
 
@@ -220,7 +219,7 @@ class Jobs:
             yield from self._walk(path, self._output, (_real(path),))
         else:
             output = self._output if self.single else self._output / self._names[path]
-            yield Job(path, output, "store" if path.is_dir() else "file")
+            yield Job(path, output, "store" if is_store(path) else "file")
 
     def _walk(self, folder: Path, output: Path, trail: tuple[Path, ...]) -> Iterator[Job]:
         try:
@@ -233,18 +232,27 @@ class Jobs:
             if name.startswith(PARTIAL):
                 continue
             if not os.path.isdir(path):
-                yield Job(path, output / name, "file" if _is_picture(path) else "stray")
+                yield Job(path, output / name, self._kind_in_folder(path))
                 continue
             real = _real(path)
             if self._left_out(real, trail[0]) or any(seen.is_relative_to(real) for seen in trail):
                 continue
-            if is_store(path):
-                yield Job(path, output / name, "store")
+            if found := _formats.store_format(path):
+                yield Job(path, output / name, "store" if self._is_wanted(found) else "stray")
             else:
                 yield from self._walk(path, output / name, (*trail, real))
 
+    def _kind_in_folder(self, file: Path) -> Kind:
+        """What to do with an entry of a folder that is no folder itself."""
+        named = _formats.by_suffix(file)
+        if named is None or (isinstance(named, StoreFormat) and named.markers) or not self._is_wanted(named):
+            return "stray"
+        # macOS keeps a file's attributes in "._name". A broken link counts, so that it is reported.
+        if file.name.startswith("._") or (os.path.exists(file) and not os.path.isfile(file)):
+            return "stray"
+        return "store" if is_store(file) else "file"
 
-def _is_picture(path: Path) -> bool:
-    # macOS keeps a file's attributes in "._name". A broken link counts, so that it is reported.
-    named = known_suffix(path) is not None and not path.name.startswith("._")
-    return named and (os.path.isfile(path) or not os.path.exists(path))
+    def _is_wanted(self, found: _formats.Format) -> bool:
+        """Whether inputs of this format are taken from folders."""
+        selector = found.selector
+        return not (selector and selector.required_in_folders) or bool(self._selection.get(selector.flag))

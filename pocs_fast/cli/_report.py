@@ -162,7 +162,7 @@ def reporting(path: Path | None, census: Census) -> Iterator[Report]:
                 kinds = ", ".join(f"{name} ({n})" for name, n in census.ignored.most_common(_NAMED_SUFFIXES))
                 say(f"ignored, as they are not pictures that can be read: {kinds}")
             if not census.files + census.stores:
-                say("nothing was done: the inputs hold no picture or Zarr store")
+                say("nothing was done: the inputs hold no picture or store")
             say(f"{done} done, {skipped} skipped, {census.ignored.total()} ignored, {failed} failed")
 
 

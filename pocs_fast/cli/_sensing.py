@@ -14,7 +14,7 @@ from .._core.arrays import floating
 from .._core.types import Array
 from ..io import _formats, _measurement_file
 from ..io._picture import COLOURS, Frame, Picture
-from . import _options
+from . import _options, _pictorial
 from ._paths import check_output, naming
 from ._report import showing
 
@@ -51,18 +51,18 @@ def _sense(args: argparse.Namespace) -> int:
     extras.require("cli")
     with naming(args.output):
         check_output(args.output, args.overwrite)
-        if _formats.known_suffix(args.output):
+        if isinstance(_formats.by_suffix(args.output), _formats.FileFormat):
             raise ValueError("measurements are not a picture; name the output .npz")
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2**63 - 1, not {args.seed}")
     with naming(args.input):
         picture = _formats.read(args.input, args.max_size, axes=args.axes)
         frame = _only_frame(picture)
-        channels = _channels(frame.data, frame.channel_axis)
+        channels = _pictorial.channels(frame.data, frame.channel_axis)
         if frame.mask is not None:
             raise ValueError("it has missing, NaN or infinite samples, which cannot be measured")
     _formats.warn_of_losses(picture, "a measurement file")
-    operator = sensing.BlockSensing(channels.shape[1:], args.block, args.rate, args.seed)
+    operator = sensing.BlockSensing(channels[0].shape, args.block, args.rate, args.seed)
     _measurement_file.check_operator(operator, len(channels), args.max_size)
     y = np.stack([operator @ floating("the image", channel).ravel() for channel in channels])
     axes = "".join(axis for axis in picture.axes if axis in "ZYX")
@@ -94,10 +94,6 @@ def _only_frame(picture: Picture) -> Frame:
     return frame
 
 
-def _channels(data: Array, channel_axis: int | None) -> Array:
-    return data[None] if channel_axis is None else np.moveaxis(data, channel_axis, 0)
-
-
 def _reconstruct(args: argparse.Namespace) -> int:
     extras.require("cli")
     if args.threads is not None:
@@ -110,7 +106,7 @@ def _reconstruct(args: argparse.Namespace) -> int:
 
     def solve(frame: Frame) -> Array:
         result = np.empty(frame.data.shape, y.dtype)
-        for channel, row in zip(_channels(result, frame.channel_axis), y, strict=True):
+        for channel, row in zip(_pictorial.channels(result, frame.channel_axis), y, strict=True):
             channel[...] = sensing.reconstruct(
                 operator, row, args.cost, refine=args.refine, threads=args.threads
             )

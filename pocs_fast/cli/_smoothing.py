@@ -1,8 +1,9 @@
 """How a run smooths a frame."""
 
 import argparse
+import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self
@@ -13,9 +14,12 @@ from .._core.types import Array
 from ..denoising import Noise, Plan, calibrate
 from ..denoising._denoise import calibrate_frames
 from ..denoising._plan import prepared
-from ..io._picture import Frame
-from ..io._zarr_contents import Index, Volume
+from ..io import _formats
+from ..io._picture import Frame, Picture
 from ._options import NOISE_FLAGS
+
+#: What picks one time point of a store's array: a position on each T axis, and all of every other axis.
+Index = tuple[int | slice, ...]
 
 
 class Summary(Protocol):
@@ -41,9 +45,11 @@ class Settings:
     max_size: int
     overwrite: bool
     threads: int | None = None
-    hdus: tuple[str, ...] = ()
+    selection: _formats.Selection = field(default_factory=dict)
     #: A value that marks missing samples; or "auto" to leave large flat regions alone; or "none".
     nodata: float | str = "auto"
+    #: Whether the blocks of stores go to a Dask cluster.
+    on_cluster: bool = False
     stop: threading.Event = field(default_factory=threading.Event)
 
     #: Whether a frame is done by a `Plan`.
@@ -66,13 +72,14 @@ class Settings:
             args.max_size,
             args.overwrite,
             args.threads,
-            tuple(args.hdu or ()),
+            {one.flag: getattr(args, one.flag) or () for one in _formats.selectors()},
             args.nodata,
+            bool(args.scheduler),
         )
 
     @property
     def finds_labels(self) -> bool:
-        """Whether label maps are left alone. One who states the noise says that there is some."""
+        """Whether label images are looked for and left alone. With --sigma, every image counts as noisy."""
         return self.makes_plans and "sigma" not in self.options
 
     def calibrate(self, frames: Sequence[Frame]) -> Plan:
@@ -93,33 +100,33 @@ class Settings:
             np.copyto(result, frame.data, where=~np.asarray(frame.mask))
         return result, plan
 
-    def chosen(self, volumes: list[Volume]) -> list[Volume]:
+    def chosen(self, pictures: list[Picture]) -> list[Picture]:
         """Which arrays of a store are done. The others are copied."""
-        return volumes
+        return pictures
 
-    def calibrate_store(self, volume: Volume, indices: list[Index]) -> Plan:
+    def calibrate_store(self, picture: Picture, indices: list[Index]) -> Plan:
         """The plan for some time points of a store's array."""
         from .. import dask
 
-        array, options = self.opened(volume)
+        array, options = self.opened(picture)
         return dask.calibrate_frames(
-            len(indices), lambda n: array[indices[n]], missing=volume.missing, **options
+            len(indices), lambda n: array[indices[n]], missing=missing_values(picture), **options
         )
 
-    def for_store(self, volume: Volume, index: Index, saved: Path) -> Any:
+    def for_store(self, picture: Picture, index: Index, saved: Path) -> Any:
         """What `dask.store` applies to a time point. A plan is `saved` for a run that resumes."""
         if not saved.exists():
-            ((None if volume.reduced else self.plan) or self.calibrate_store(volume, [index])).save(saved)
+            ((None if picture.reduced else self.plan) or self.calibrate_store(picture, [index])).save(saved)
         return Plan.load(saved)
 
-    def opened(self, volume: Volume) -> tuple[Any, dict[str, Any]]:
+    def opened(self, picture: Picture) -> tuple[Any, dict[str, Any]]:
         """A store's array as a Dask array, and the options for it."""
         import dask.array
 
         wrap: Any = dask.array.from_array
-        options = {k: v for k, v in self.options.items() if not (volume.reduced and k == "sigma")}
-        options |= {"channel_axis": volume.channel_axis, "spacing": volume.spacing}
-        return wrap(volume.array, chunks=getattr(volume.array, "chunks", -1), name=False), options
+        options = {k: v for k, v in self.options.items() if not (picture.reduced and k == "sigma")}
+        options |= {"channel_axis": channel_axis(picture), "spacing": picture.spacing}
+        return wrap(picture.data, chunks=getattr(picture.data, "chunks", -1), name=False), options
 
     def settings(self) -> list[Any]:
         """What decides a result, besides the plan."""
@@ -145,3 +152,21 @@ def usable(frame: Frame) -> tuple[Array, Array | None]:
     space = tuple(axis for axis in range(data.ndim) if axis != frame.channel_axis)
     empty = ~np.any(valid, axis=space, keepdims=True)
     return np.where(valid, data, 0), valid | empty
+
+
+def channel_axis(picture: Picture) -> int | None:
+    """The channel axis of one time point of a store's array."""
+    return picture.axes.replace("T", "").index("C") if "C" in picture.axes else None
+
+
+def missing_values(picture: Picture) -> tuple[float, ...] | None:
+    """All values that mark a missing sample, NaN and infinities too, as `pocs_fast.dask` takes them."""
+    floats = (math.nan, math.inf, -math.inf) if picture.data.dtype.kind == "f" else ()
+    return (*picture.nodata, *floats) or None
+
+
+def time_points(picture: Picture) -> Iterator[Index]:
+    """The index of each time point of a store's array."""
+    counts = [n if axis == "T" else 1 for axis, n in zip(picture.axes, picture.data.shape, strict=True)]
+    for index in np.ndindex(*counts):
+        yield tuple(i if axis == "T" else slice(None) for axis, i in zip(picture.axes, index, strict=True))

@@ -1,4 +1,4 @@
-"""What the samples themselves say, where their file is silent: is this a picture, and are its planes one?"""
+"""Judge by the samples what a file does not say: labels, flat regions, and whether planes form a volume."""
 
 import math
 from typing import Literal
@@ -7,58 +7,73 @@ import numpy as np
 
 from .._core.types import Array
 
-# The first look takes about so many samples, in whole rows.
-_GLANCE = 1 << 14
-# A value is looked into if level runs of it hold this share of those samples.
-_NOTABLE = 0.004
-# In a map of labels, this share of the samples off the background lie in level runs of three,
-_IN_RUNS = 0.9
-# and fewer than this share differ from all their neighbours. Even noise of a third of a step makes 7% do so.
-_LONE = 0.01
-# Small or thin parcels show otherwise: a value forms one patch, which starts at no more corners than this.
-_CORNERS = 10
-# A region of one value is large if it holds this share of a frame,
-_LARGE = 0.01
-# and this many samples.
-_FEWEST = 64
-# It is the gap between sparse counts, or clipped noise, if this share of the samples along it stand alone.
-_SPECKLED = 0.05
-# A value is a mark, and not a measurement, if it stands alone less often than this for each other sample.
-_BY_CHANCE = 0.002
-# At most so many values are tried: a background, a padding, a saturation.
-_VALUES = 3
-# Planes are compared in means of blocks of this side, which have a quarter of the noise,
+# About this many samples, in whole rows, are searched for runs of equal values.
+_N_SAMPLED = 1 << 14
+# Unless such runs hold this share of them, the image has neither labels nor flat regions.
+_MIN_RUN_SHARE = 0.004
+# In a label image, at least this share of the foreground lies in runs of three equal samples.
+_MIN_LABEL_RUN_SHARE = 0.9
+# In a label image, at most this share differs from all neighbours. Noise of a third of a step gives 7%.
+_MAX_LABEL_ISOLATED_SHARE = 0.01
+# A label too small or thin for runs still forms one patch, with at most this many leading corners.
+_MAX_PATCH_CORNERS = 10
+# A flat region holds at least this share of a frame.
+_MIN_REGION_SHARE = 0.01
+# The fewest samples in a flat region, and the fewest blocks by which planes are compared.
+_MIN_SAMPLES = 64
+# If a larger share of the samples along a region is isolated, it is clipped noise or gaps between counts.
+_MAX_BORDER_ISOLATED_SHARE = 0.05
+# A fill value occurs in isolation at most this often for each sample of another value.
+_MAX_FILL_ISOLATED_SHARE = 0.002
+# The most values that are tried as flat regions: a background, a padding and a saturation.
+_N_CANDIDATES = 3
+# Planes are compared by the means of blocks of this side, which have a quarter of the noise.
 _BLOCK = 4
-# within a middle part of at most this side,
+# Planes are compared within a central crop of at most this side.
 _SIDE = 256
-# and at most so many of them.
+# The most planes that are compared.
 _PLANES = 32
-# With fewer planes than this, none are far apart.
-_MANY = 6
-# Neighbouring planes are unrelated if they differ by this share of what distant ones do,
+# A stack of fewer planes has no distant ones to compare.
+_MIN_PLANES = 6
+# Neighbouring planes are unrelated if they differ by over this share of what distant ones do.
 _UNRELATED = 0.85
-# and surely related below this share.
+# Neighbouring planes are related if they differ by under this share of what distant ones do.
 _RELATED = 0.7
-# That is judged if distant planes differ by this share of their noise, and is sure if also of their content.
-_TELLING = 0.25
+# Distant planes must differ by this share of their noise to be judged, and of their content to be unrelated.
+_MIN_DIFFERENCE = 0.25
 
 
-def level_values(x: Array) -> list[float]:
-    """The values that long level runs have in an array of spatial axes, most common first."""
+class Channel:
+    """The samples of one channel, with spatial axes only, and what they show."""
+
+    def __init__(self, samples: Array) -> None:
+        self.samples, self._candidates = samples, _run_values(samples)
+
+    def holds_labels(self) -> bool:
+        """Whether these are integers that are exactly flat in patches, and so have no noise to remove."""
+        return bool(self._candidates) and _holds_labels(self.samples, background=self._candidates[0])
+
+    def flat_regions(self) -> dict[float, Array]:
+        """The mask of the large regions of one exact value, for each value that has some."""
+        regions = ((value, _flat_region(self.samples, value)) for value in self._candidates)
+        return {value: region for value, region in regions if region is not None}
+
+
+def _run_values(x: Array) -> list[float]:
+    """The commonest values among runs of four equal samples along the last axis, most common first."""
     if x.ndim < 2 or x.shape[-1] < 4:
         return []
-    places = np.unravel_index(np.arange(0, x.size // x.shape[-1], x.size // _GLANCE | 1), x.shape[:-1])
+    places = np.unravel_index(np.arange(0, x.size // x.shape[-1], x.size // _N_SAMPLED | 1), x.shape[:-1])
     rows = x[places]
     same = rows[:, 1:] == rows[:, :-1]
     runs = rows[:, 3:][same[:, 2:] & same[:, 1:-1] & same[:, :-2]]
-    if len(runs) < _NOTABLE * rows.size:
+    if len(runs) < _MIN_RUN_SHARE * rows.size:
         return []
     values, counts = np.unique(runs, return_counts=True)
-    return list(values[np.argsort(-counts)[:_VALUES]].tolist())
+    return list(values[np.argsort(-counts)[:_N_CANDIDATES]].tolist())
 
 
-def holds_labels(x: Array, background: float) -> bool:
-    """Whether these are integers that are exactly flat in patches, and so have no noise to remove."""
+def _holds_labels(x: Array, background: float) -> bool:
     marked = (x != background) & np.isfinite(x)
     if not (count := np.count_nonzero(marked)) or (x.dtype.kind == "f" and (x[marked] % 1).any()):
         return False
@@ -72,13 +87,13 @@ def holds_labels(x: Array, background: float) -> bool:
         later[1:] |= same
         pairs[:-1] |= same
     within, lone = np.count_nonzero(in_run & marked), np.count_nonzero(marked & ~(paired | follows))
-    if within > _IN_RUNS * count and lone < _LONE * count:
+    if within > _MIN_LABEL_RUN_SHARE * count and lone < _MAX_LABEL_ISOLATED_SHARE * count:
         return True
     if 2 * lone > count:
         return False
     _, sizes = np.unique(x[marked], return_counts=True)
     _, corners = np.unique(x[marked & ~follows], return_counts=True)
-    patches = (corners <= _CORNERS) & (corners < sizes)
+    patches = (corners <= _MAX_PATCH_CORNERS) & (corners < sizes)
     return bool(min(patches.mean(), sizes[patches].sum() / count) > 0.5)  # most values, and most samples
 
 
@@ -91,11 +106,11 @@ def _around(flags: Array) -> tuple[Array, Array]:
     return nearest, rows[..., 2:, :] + rows[..., 1:-1, :] + rows[..., :-2, :]
 
 
-def is_mark(x: Array, value: float) -> bool:
+def is_fill_value(x: Array, value: float) -> bool:
     """Whether this value comes in patches only, and noise hardly ever gives it."""
     equal = x == value
     lone = np.count_nonzero(equal & (_around(equal)[0] == 0)) if x.ndim > 1 else 0
-    return bool(lone <= _BY_CHANCE * np.count_nonzero(~equal))
+    return bool(lone <= _MAX_FILL_ISOLATED_SHARE * np.count_nonzero(~equal))
 
 
 def is_far_out(x: Array, value: float) -> bool:
@@ -105,17 +120,17 @@ def is_far_out(x: Array, value: float) -> bool:
     return max(low - value, value - high) > high - low > 0
 
 
-def flat_region(x: Array, value: float) -> Array | None:
-    """The large regions of exactly this value, or all of it if it is a mark; None if there are none."""
+def _flat_region(x: Array, value: float) -> Array | None:
+    """The large regions of exactly this value, or all its samples if it is a fill value; else None."""
     from scipy import ndimage
 
     equal: Array = x == value
-    least = max(_LARGE * x.size, _FEWEST)
+    least = max(_MIN_REGION_SHARE * x.size, _MIN_SAMPLES)
     if not least <= np.count_nonzero(equal) < x.size:
         return None
     around = _around(equal)[1]
     beside = around[~equal]
-    if np.count_nonzero(beside == 8) > _SPECKLED * np.count_nonzero(beside):
+    if np.count_nonzero(beside == 8) > _MAX_BORDER_ISOLATED_SHARE * np.count_nonzero(beside):
         return None
     # Only the insides are joined up: in a volume, the zeros among counts of one a sample all touch.
     numbers, _ = ndimage.label(around == 9)
@@ -123,13 +138,13 @@ def flat_region(x: Array, value: float) -> Array | None:
     large[0] = False
     if not large.any():
         return None
-    return equal if is_mark(x, value) else _around(large[numbers])[1] > 0
+    return equal if is_fill_value(x, value) else _around(large[numbers])[1] > 0
 
 
-def kinship(stack: Array) -> Literal["related", "unsure", "unrelated"]:
+def plane_similarity(stack: Array) -> Literal["related", "unsure", "unrelated"]:
     """Whether each of some (planes, rows, columns) resembles the next more than it does a distant one."""
     counts = [min(n, _SIDE) // _BLOCK for n in stack.shape[1:]]
-    if len(stack) < 2 or math.prod(counts) < _FEWEST:
+    if len(stack) < 2 or math.prod(counts) < _MIN_SAMPLES:
         return "related"
     sides = min(len(stack), _PLANES), *(_BLOCK * count for count in counts)
     box = (slice((n - side) // 2, (n + side) // 2) for n, side in zip(stack.shape, sides, strict=True))
@@ -141,7 +156,7 @@ def kinship(stack: Array) -> Literal["related", "unsure", "unrelated"]:
     means -= means.mean(axis=(1, 2), keepdims=True)
     content = np.square(means).mean() - noise
     near, far = (np.square(means[lag:] - means[:-lag]).mean() / 2 - noise for lag in (1, max(len(x) // 2, 1)))
-    far = far if len(x) >= _MANY else content
-    if far <= _TELLING * noise or near < _RELATED * far:
+    far = far if len(x) >= _MIN_PLANES else content
+    if far <= _MIN_DIFFERENCE * noise or near < _RELATED * far:
         return "related"
-    return "unrelated" if near > _UNRELATED * far and far > _TELLING * content else "unsure"
+    return "unrelated" if near > _UNRELATED * far and far > _MIN_DIFFERENCE * content else "unsure"

@@ -255,12 +255,13 @@ def _voxel(header: Any, axes: str) -> tuple[dict[str, float], str | None]:
     return sizes, unit if unit in METRES and not spectral else None
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless FITS has a place for each axis and a code for the dtype."""
     if picture.envelope is None:
         arranged(picture, "TZYX", "FITS")
         if picture.data.dtype.kind == "f" and picture.data.itemsize not in (4, 8):
             raise ValueError(f"FITS cannot hold {picture.data.dtype.name}; use .npy")
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

@@ -14,15 +14,17 @@ from numpy.typing import ArrayLike
 from .._core import atomic, checks
 from .._core.arrays import numeric
 from .._core.types import Array
-from . import _formats, _zarr
+from . import _formats
+from ._formats import StoreFormat
 from ._guard import DEFAULT_LIMIT
 from ._picture import Picture
+from ._store import Store
 
 
 class Image:
     """The samples of a file or store, with what is needed to write them again."""
 
-    def __init__(self, picture: Picture, store: _zarr.Origin | None = None) -> None:
+    def __init__(self, picture: Picture, store: Store | None = None) -> None:
         self._picture, self._store = picture, store
 
     def __repr__(self) -> str:
@@ -45,7 +47,7 @@ class Image:
     @property
     def spacing(self) -> tuple[float, ...] | None:
         """The sample distance along each spatial axis, all in one unit; None if it is not known."""
-        return self._picture.spacing if self._store is None else self._store.spacing
+        return self._picture.spacing
 
     @property
     def mask(self) -> Array | None:
@@ -56,7 +58,7 @@ class Image:
     def metadata(self) -> Mapping[str, Any]:
         """What else the file says, to be read only. A key is absent if the file has no such entry."""
         if self._store is not None:
-            return MappingProxyType({"attributes": self._store.attributes})
+            return MappingProxyType({"attributes": self._store.contents.attributes})
         return MappingProxyType(self._picture.metadata())
 
     def with_data(self, data: ArrayLike) -> "Image":
@@ -79,25 +81,39 @@ class Image:
         return Image(self._picture.with_data(given), self._store)
 
     def _write(self, path: Path) -> None:
-        to_store = path.suffix.lower() == _zarr.SUFFIX or _zarr.is_store(path)
-        if to_store:
-            _zarr.check_target(path, self._store)
+        picture, store, target = self._picture, self._store, _formats.output_store_format(path)
+        if target:
+            self._check_store_target(path, target)
         elif path.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder; name a file", str(path))
-        elif _formats.known_suffix(path) is None:
-            known = ", ".join((*_formats.SUFFIXES, _zarr.SUFFIX))
-            raise ValueError(f"the suffix must be one of {known}, not {path.suffix!r}")
+        elif _formats.by_suffix(path) is None:
+            raise ValueError(
+                f"the suffix must be one of {', '.join(_formats.suffixes())}, not {path.suffix!r}"
+            )
         if not path.parent.is_dir():
             raise FileNotFoundError(errno.ENOENT, "its folder does not exist", str(path))
-        if self.spacing is not None and to_store != (self._store is not None):
-            warnings.warn("the spacing is not carried between a Zarr store and a file", stacklevel=3)
+        source = store.format if store else None
+        if self.spacing is not None and source != target and (either := source or target):
+            warnings.warn(
+                f"the spacing is not carried between a {either.name} store and a file", stacklevel=3
+            )
         with atomic.replacing(Path(os.path.abspath(path))) as temporary:
-            if to_store:
-                if self._store is None:
-                    _formats.warn_of_losses(self._picture, "a Zarr store")
-                _zarr.write(temporary, self._picture, self._store)
+            if target is None:
+                _formats.write(temporary, picture, _formats.suffix_of(path))
+            elif store and source == target:
+                store.write_copy(temporary, picture)
             else:
-                _formats.write(temporary, self._picture, _formats.suffix_of(path))
+                _formats.warn_of_losses(picture, f"a {target.name} store")
+                target.load().create(temporary, picture)
+
+    def _check_store_target(self, path: Path, target: StoreFormat) -> None:
+        """Raise if a store at `path` would destroy something other than an older store."""
+        if os.path.lexists(path) and not _formats.is_store(path):
+            raise ValueError(f"it exists and is not a {target.name} store; remove it")
+        if self._store is not None:
+            old, new = self._store.root.resolve(), path.resolve()
+            if old != new and (old.is_relative_to(new) or new.is_relative_to(old)):
+                raise ValueError(f"it holds or lies within {self._store.root}, which the image was read from")
 
 
 def read(path: str | os.PathLike[str], *, axes: str | None = None, max_size: int = DEFAULT_LIMIT) -> Image:
@@ -142,10 +158,13 @@ def read(path: str | os.PathLike[str], *, axes: str | None = None, max_size: int
     if not isinstance(axes, str | None):
         raise TypeError(f'axes must be a string with one letter an axis, such as "TYX", not {axes!r}')
     with _naming(source):
-        if _zarr.is_store(source):
-            return Image(*_zarr.read(source, limit, axes))
+        if _formats.is_store(source):
+            store = Store(source, limit, axes)
+            return Image(store.read(), store)
         if source.is_dir():
-            raise IsADirectoryError(errno.EISDIR, "it is a folder that is not a Zarr store", str(source))
+            raise IsADirectoryError(
+                errno.EISDIR, f"it is a folder that is not a {_formats.names(StoreFormat)} store", str(source)
+            )
         return Image(_formats.read(source, limit, axes=axes))
 
 

@@ -69,7 +69,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     )
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless the picture is one 8-bit grey, RGB or CMYK image."""
     if picture.data.dtype != np.uint8:
         raise ValueError(f"JPEG holds uint8, not {picture.data.dtype.name}; use .tif")
@@ -78,6 +78,7 @@ def check(picture: Picture) -> None:
         raise ValueError("JPEG cannot hold alpha or extra samples; use .png or .tif")
     if max(sides) > _LONGEST_SIDE:
         raise ValueError(f"JPEG holds at most {_LONGEST_SIDE} pixels a side; use .png or .tif")
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

@@ -64,9 +64,9 @@ def as_ome(picture: Picture) -> Picture:
     if not axes.endswith(("YX", "YXS")) or not set(axes) <= set("TZCYXS") or len(set(axes)) < len(axes):
         raise ValueError(f"OME-TIFF cannot hold axes {picture.axes}; use .tif")
     tags = tuple(tag for tag in style.tags if tag[0] not in IMAGEJ_TAGS)
-    lost = style.lost + ("the description, but for its axes and voxel size",) * bool(style.description)
-    style = replace(style, kind="ome", description="", encoded_description=b"", tags=tags, lost=lost)
-    return replace(picture, axes=axes, tiff=style)
+    lost = picture.lost + ("the description, but for its axes and voxel size",) * bool(style.description)
+    style = replace(style, kind="ome", description="", encoded_description=b"", tags=tags)
+    return replace(picture, axes=axes, tiff=style, lost=lost)
 
 
 def new_ome(picture: Picture) -> dict[str, Any]:

@@ -90,12 +90,13 @@ def _voxel(header: Any) -> dict[str, float]:
     }
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless MRC has a place for each axis and a mode for the dtype."""
     if picture.envelope is None:
         arranged(picture, "TZYX", "MRC")
         if picture.data.dtype.name not in _DTYPES:
             raise ValueError(f"MRC cannot hold {picture.data.dtype.name}; use .tif or .npy")
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

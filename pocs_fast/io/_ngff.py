@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
+from ._store import AxisNames
+
 VERSIONS = ("0.1", "0.2", "0.3", "0.4", "0.5", "0.6")
 # The attribute that marks a store of bioformats2raw.
 _LAYOUT_KEY = "bioformats2raw.layout"
@@ -18,15 +20,12 @@ _METRES = {
     "millimeter": 1e-3, "centimeter": 1e-2, "meter": 1.0, "kilometer": 1e3,
 }  # fmt: skip
 
-#: Each axis's name, and its letter of TCZYX if its meaning is known.
-Labels = list[tuple[str, str | None]]
-
 
 class PyramidLevel(NamedTuple):
     """One array of an image's pyramid."""
 
     path: str
-    labels: Labels
+    axis_names: AxisNames
     #: The step along each axis, with distances in one unit.
     steps: list[float] | None
     reduced: bool
@@ -70,7 +69,7 @@ def levels(ome: Mapping[str, Any]) -> Iterator[PyramidLevel]:
                 transforms += image.get("coordinateTransformations", [])
             axes = [axis if isinstance(axis, Mapping) else {"name": axis} for axis in axes]
             yield PyramidLevel(
-                str(path), [_label(axis) for axis in axes], _steps(transforms, axes), number > 0
+                str(path), [_axis_name(axis) for axis in axes], _steps(transforms, axes), number > 0
             )
 
 
@@ -84,7 +83,7 @@ def _system(image: Mapping[str, Any], transforms: list[Any]) -> Any:
     raise ValueError(f"its coordinate system {name!r} is not described")
 
 
-def _label(axis: Mapping[str, Any]) -> tuple[str, str | None]:
+def _axis_name(axis: Mapping[str, Any]) -> tuple[str, str | None]:
     name, kind = str(axis.get("name")), axis.get("type")
     letter = _BY_NAME.get(name.lower())
     if kind == "space":

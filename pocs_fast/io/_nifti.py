@@ -56,6 +56,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     return Picture(
         data,
         axes,
+        x_first=True,
         voxel={axis: step for axis, step in steps.items() if 0 < step < math.inf},
         unit=_UNITS.get(int(header["xyzt_units"]) & 7),
         envelope=Envelope(header, coding, bytes(before), _envelope.rest(file, limit)),
@@ -63,12 +64,13 @@ def read(file: BinaryIO, limit: int) -> Picture:
     )
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless NIfTI has a place for each axis and a code for the dtype."""
     if picture.envelope is None:
         arranged(picture, "XYZTC", "NIfTI")
         if picture.data.dtype.kind == "f" and picture.data.itemsize not in (4, 8):
             raise ValueError(f"NIfTI cannot hold {picture.data.dtype.name}; use .npy")
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

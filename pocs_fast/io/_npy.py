@@ -27,8 +27,9 @@ def read(file: BinaryIO, limit: int) -> Picture:
     return Picture(npy.read_array(file, allow_pickle=False), "Q" * len(shape))
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Accept any picture: an array holds every sample, in its shape and dtype."""
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

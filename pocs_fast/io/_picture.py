@@ -70,14 +70,13 @@ class TiffStyle:
     colormap: Array | None = field(default=None, compare=False)
     #: Whether the picture's `valid` is written, as an internal mask.
     has_mask: bool = False
-    #: In words, what the file has that not even a TIFF file is written with.
-    lost: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """The samples of a file, in its dtype and order, and what is needed to write them again."""
+    """One image of a file or store, in its dtype and order, and what is needed to write it again."""
 
+    #: For a store that has not been read, its own array type, which reads the parts that are indexed.
     data: Array
     #: A letter an axis. Z, Y and X are space, C channels and S a pixel's samples; others count frames.
     axes: str
@@ -96,6 +95,10 @@ class Picture:
     voxel: Mapping[str, float] = field(default_factory=dict)
     #: That unit, as a key of `METRES`; None if it is not known, or is no length.
     unit: str | None = None
+    #: The step along each spatial axis in order, from a store. It overrides `voxel`, and no file keeps it.
+    steps: tuple[float, ...] | None = None
+    #: Whether X is the first axis, so that formats which have it last need the transpose.
+    x_first: bool = False
     #: Whether Z is only what the format's writers put for any stack of planes.
     guessed_depth: bool = False
     #: The rows and columns after which a colour filter's pattern repeats.
@@ -116,10 +119,18 @@ class Picture:
     source: str = ""
     #: In words, the metadata that gives the samples meaning and that no other format keeps.
     own: tuple[str, ...] = ()
+    #: In words, the metadata that not even the file's own format is written with.
+    lost: tuple[str, ...] = ()
     #: In words, the file's samples that are not in `data` and are copied as they are.
     unread: str = ""
     #: The further images of the file that were asked for.
     others: tuple["Picture", ...] = ()
+    #: The array's path within its store.
+    member: str = ""
+    #: Whether it is a lower level of a store's pyramid.
+    reduced: bool = False
+    #: Why the command copies this array of a store unchanged. A script may still read it.
+    skip_reason: str | None = None
 
     @classmethod
     def of(cls, array: ArrayLike) -> "Picture":
@@ -139,6 +150,17 @@ class Picture:
     def mask(self) -> Array | None:
         """True where a sample is not missing, however the file spells that; None if none is."""
         return valid_samples(self.data, self.nodata, self.valid)
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """The step along each spatial axis, if all are known."""
+        if self.steps:
+            return self.steps
+        space, voxel = [axis for axis in self.axes if axis in SPACE], self.voxel
+        if not voxel and self.resolution and self.resolution[0] != self.resolution[1]:
+            # A print resolution says nothing of the scene but the shape of a pixel.
+            voxel = {"X": 1.0, "Y": self.resolution[0] / self.resolution[1]}
+        return tuple(voxel[axis] for axis in space) if all(axis in voxel for axis in space) else None
 
     @property
     def alpha(self) -> list[int]:
@@ -253,15 +275,6 @@ class Picture:
         if self.envelope is not None:
             present["header"] = self.envelope.header.copy()
         return present
-
-    @property
-    def spacing(self) -> tuple[float, ...] | None:
-        """The step along each spatial axis, if all are known."""
-        space, voxel = [axis for axis in self.axes if axis in SPACE], self.voxel
-        if not voxel and self.resolution and self.resolution[0] != self.resolution[1]:
-            # A print resolution says nothing of the scene but the shape of a pixel.
-            voxel = {"X": 1.0, "Y": self.resolution[0] / self.resolution[1]}
-        return tuple(voxel[axis] for axis in space) if all(axis in voxel for axis in space) else None
 
 
 def samples(data: Array) -> Array:

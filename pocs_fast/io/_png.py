@@ -83,7 +83,7 @@ def _chunks(file: BinaryIO) -> tuple[list[tuple[bytes, bytes]], io.BytesIO]:
     return chunks, textless
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless the picture is one grey or RGB image of 8 or 16 bits, with plain alpha at most."""
     dtype = picture.data.dtype
     if dtype.kind != "u" or dtype.itemsize > 2:
@@ -93,6 +93,7 @@ def check(picture: Picture) -> None:
         raise ValueError(f"PNG cannot hold {picture.photometric.upper()} samples; use .tif")
     if picture.extras not in ((), (Extra.ALPHA,)):
         raise ValueError("PNG cannot hold associated alpha or extra samples; use .tif")
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

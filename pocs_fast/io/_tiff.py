@@ -139,6 +139,10 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         voxel, unit = _microscopy.imagej_voxel(tiff.imagej_metadata or {}, density)
     orientation = page.tags.valueof(_ORIENTATION, 1)
     style = replace(_style(tiff, series, photometric, recoded), has_mask=valid is not None)
+    kept = {tag[0] for tag in style.tags}
+    lost = [f"TIFF tag {t.code} ({t.name})" for t in page.tags if _is_vendors(t.code) and t.code not in kept]
+    if _describes_each_page(tiff, series):
+        lost.append("the later pages' own descriptions and vendors' texts")
     if valid is not None or recoded:  # for GDAL, a mask overrides the colour
         colour = None
     elif colour:
@@ -166,6 +170,7 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         valid=valid,
         missing_colour=colour,
         own=own,
+        lost=tuple(lost),
     )
 
 
@@ -281,7 +286,6 @@ def _style(
         codes += (_COLORMAP,)
     vendors = [tag for tag in page.tags if _is_vendors(tag.code)]
     codes += tuple(dict.fromkeys(tag.code for tag in vendors if tag.dtype == DATATYPE.ASCII))
-    lost = [f"TIFF tag {tag.code} ({tag.name})" for tag in vendors if tag.code not in codes]
     tile = page.tilelength, page.tilewidth
     return TiffStyle(
         compression=page.compression if page.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE,
@@ -294,10 +298,6 @@ def _style(
         shaped=shaped,
         colormap=colormap,
         tags=tuple(_copy(page.tags[code]) for code in codes if code in page.tags),
-        lost=(
-            *lost,
-            *["the later pages' own descriptions and vendors' texts"] * _describes_each_page(tiff, series),
-        ),
     )
 
 
@@ -334,10 +334,11 @@ def _copy(tag: tifffile.TiffTag) -> tuple[Any, ...]:
     return tag.astuple()
 
 
-def check(picture: Picture) -> None:
-    """Raise for the one kind of sample that TIFF cannot hold."""
+def prepare(picture: Picture, suffix: str) -> Picture:
+    """Refuse extended-precision floats, and make an OME-TIFF of any picture if the suffix asks for one."""
     if picture.data.itemsize > 8:
         raise ValueError(f"TIFF cannot hold {picture.data.dtype.name}; use .npy")
+    return _microscopy.as_ome(picture) if suffix.startswith(".ome.") else picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
@@ -353,7 +354,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
         )
     if style.colormap is not None:
         options.update(photometric=PHOTOMETRIC.PALETTE, colormap=style.colormap)
-    if picture.mosaic and picture.source == "tiff":
+    if picture.mosaic and picture.source == "TIFF":
         options.update(photometric=PHOTOMETRIC.CFA)
     if picture.resolution:
         options.update(resolution=picture.resolution[:2], resolutionunit=picture.resolution[2])

@@ -103,7 +103,7 @@ def test_jobs_are_not_held_in_memory(tmp_path):
         held = [path.parts for path in root.rglob("*")]
         tracemalloc.start()
         try:
-            jobs = Jobs([root], tmp_path / "out", overwrite=False)
+            jobs = Jobs([root], tmp_path / "out", overwrite=False, selection={})
             assert jobs.check({}).files == sum(1 for _ in jobs) == len(held) - folders
             return tracemalloc.get_traced_memory()[1]
         finally:

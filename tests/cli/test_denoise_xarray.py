@@ -159,4 +159,4 @@ def test_a_script_stores_no_result_as_any_of_several_fills(denoise):
     zarr.create_array("a.zarr", data=np.int16([5, 6, 9, 9, 9]), attributes={"missing_value": [5, 6]})
     image = pf.io.read("a.zarr")
     pf.io.write("b.zarr", image.with_data([0, 0, 4.9, 5.2, 6]))
-    assert_array_equal(zarr.open("b.zarr")[:], [5, 6, 4, 7, 7])
+    assert_array_equal(zarr.open("b.zarr")[:], [5, 6, 4, 4, 7])  # 5.2 is nearer to 4 than to 7
