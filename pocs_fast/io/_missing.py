@@ -37,6 +37,8 @@ def move_off_nodata(stored: Array, exact: Array, nodata: Sequence[Any], bits: in
     Nearest is measured from `exact`, the samples before rounding; a tie goes up. The new value fits the
     dtype and `bits`. A float keeps a margin, since GDAL compares floats with a tolerance.
     """
+    if not nodata:
+        return
     if stored.dtype.kind == "c":  # only the real part moves
         for imaginary in {value.imag for value in nodata}:
             real = stored.real[where := stored.imag == imaginary]
