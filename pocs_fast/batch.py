@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.info import Info, deferred, warn
+from ._core.info import Info, deferring, warn
 from ._core.parallel import ordered_map, split_cores
 from ._core.types import Array
 from .denoising import Plan, denoise
@@ -169,14 +169,11 @@ def _work(plan: Plan | None, options: dict[str, Any], task: Sequence[Any]) -> li
     function: Any = denoise if plan is None else plan.apply
     outcomes = []
     for array in task:
-        warnings: list[tuple[str, type[Warning]]] = []
-        token = deferred.set(warnings)
-        try:
-            outcomes.append(_Attempt(function(array, **options), warnings, None))
-        except Exception as error:
-            return [*outcomes, _Attempt(None, warnings, error)]
-        finally:
-            deferred.reset(token)
+        with deferring() as warnings:
+            try:
+                outcomes.append(_Attempt(function(array, **options), warnings, None))
+            except Exception as error:
+                return [*outcomes, _Attempt(None, warnings, error)]
     return outcomes
 
 

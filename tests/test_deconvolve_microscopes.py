@@ -132,3 +132,20 @@ def test_filled_holes_do_not_pass_for_detail(rng):
     clean, y = blurred(camera(3), PSF, 0.01)
     masked = pf.deconvolve(y, PSF, sigma=0.01, mask=rng.random(y.shape) > 0.3)
     assert pf.snr(clean, masked) > pf.snr(clean, pf.deconvolve(y, PSF, sigma=0.01)) - 1
+
+
+def test_both_calls_leave_out_hot_pixels_and_outliers(rng):
+    A, inner = pf.Blur(PSF, camera(2).shape), (slice(8, -8),) * 2
+    hot, pairs = SEEN.copy(), SEEN.copy()
+    hot.flat[rng.choice(hot.size, 12, replace=False)] = 4000
+    for row, column in rng.integers(9, 230, (12, 2)):  # too wide for a hot pixel
+        pairs[row : row + 2, column : column + 2] += 150
+    calls = {
+        "deconvolve": lambda y: pf.deconvolve(y, PSF),
+        "reconstruct": lambda y: pf.reconstruct(A, y, sigma="auto")[inner],
+    }
+    for call in calls.values():
+        sound = pf.snr(PHOTO, call(SEEN))
+        for y, words in ((hot, "hot pixels were left out: 12"), (pairs, "outliers were left out")):
+            with pytest.warns(UserWarning, match=words):
+                assert pf.snr(PHOTO, call(y)) > sound - 0.5

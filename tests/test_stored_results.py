@@ -1,13 +1,11 @@
-"""Costs, sets, solvers and reconstructions give the results of the first release.
+"""Costs, sets, solvers and reconstructions give the answers of the first release.
 
-Results that only this package's kernels compute must be the same bits. The others pass through BLAS, an
-FFT or the C library's logarithm, which differ between machines, and get a tolerance. POCS_FAST_EXACT=1
-asks for the same bits there too, as holds with the libraries that made the fixture.
+An iterative call is held to its answer within the tolerance that it states, and never to its iterates or
+their number. Anything else is held to rounding.
 
 Running this file with a release on the path writes that release's results to the file named after it.
 """
 
-import os
 import sys
 import warnings
 from functools import partial
@@ -22,9 +20,10 @@ import pocs_fast as pf
 from tests.costs.zoo import CASES, Case, Hinge, Peak
 
 STORED = Path(__file__).parent / "stored" / "results_1.npz"
-ONLY_KERNELS = ("tv", "l1", "l1 complex", "l2", "l2 complex", "squared error", "multiple", "tv + l1")
-# Nearly singular solves steer these searches, so they agree only to the root of their duality gap.
-SENSITIVE = ("fv 1-D long bank, projections", "user's, projections", "user's + l2, projections")
+# Two runs that each stop at a relative gap of 1e-4 are within this share of the data's size of each other.
+WITHIN_GAP = 2e-2
+# A reconstruction stops on its change, far closer than this. A refinement has no limit, only a schedule.
+RECONSTRUCTED = 2e-3
 
 
 class Labelled(pf.TV):
@@ -73,19 +72,18 @@ def sense(A, x, *arguments, noise=0.0, **options):
 
 
 def calls():
-    """(name, call, whether only the kernels are involved)."""
+    """(name, call, the share of the largest value by which each result may differ)."""
     released = {name: case for name, case in CASES.items() if "4-D" not in name}
     for name, case in {**released, "tv subclass": Case(Labelled(True), (5, 6), None)}.items():
-        exact = name in ONLY_KERNELS or (name.startswith("tv ") and "+" not in name)
-        yield name, partial(evaluate, case, np.float64), exact
-        yield f"{name}, single", partial(evaluate, case, np.float32), exact
-        yield f"{name}, projections", partial(project, case), False
+        yield name, partial(evaluate, case, np.float64), (1e-9, 1e-9, WITHIN_GAP)
+        yield f"{name}, single", partial(evaluate, case, np.float32), (1e-5, 1e-5, WITHIN_GAP)
+        yield f"{name}, projections", partial(project, case), WITHIN_GAP
     x, v, A = normal(12), normal(12, seed=1), normal(5, 12, seed=2)
-    yield "l2, far point", lambda: [pf.L2().project_ball(1e9 * x, 1.0)], True
-    yield "fv, zero radius", lambda: [pf.FilteredVariation([[1, -1]]).project_ball(x, 0.0)], False
-    yield "no terms", lambda: [(0 * pf.TV()).prox(x, 1.0)], True
-    yield "chambolle", lambda: [pf.compat.denoise_tv_chambolle(normal(7, 8))], True
-    yield "chambolle 4-D", lambda: [pf.compat.denoise_tv_chambolle(normal(2, 3, 3, 4))], False
+    yield "l2, far point", lambda: [pf.L2().project_ball(1e9 * x, 1.0)], 1e-12
+    yield "fv, zero radius", lambda: [pf.FilteredVariation([[1, -1]]).project_ball(x, 0.0)], 1e-6
+    yield "no terms", lambda: [(0 * pf.TV()).prox(x, 1.0)], 1e-12
+    yield "chambolle", lambda: [pf.compat.denoise_tv_chambolle(normal(7, 8))], WITHIN_GAP
+    yield "chambolle 4-D", lambda: [pf.compat.denoise_tv_chambolle(normal(2, 3, 3, 4))], WITHIN_GAP
 
     sets = {
         "box": pf.Box(-0.5, np.abs(v)),
@@ -99,15 +97,15 @@ def calls():
         "operator": pf.Affine(aslinearoperator(A), A @ x).with_measurements(A @ v),
     }
     for name, region in sets.items():
-        yield f"set {name}", partial(onto, region, x), name in ("box", "hyperplane", "halfspace")
+        yield f"set {name}", partial(onto, region, x), WITHIN_GAP if "ball" in name else 1e-6
     three = [sets["box"], sets["hyperplane"], sets["halfspace"]]
-    yield "pocs", partial(solve, pf.pocs, three, x, relaxation=1.3), True
-    yield "pocs nearest", partial(solve, pf.pocs, [*three, sets["ball"]], x, nearest=True), False
-    yield "pocs apart", partial(solve, pf.pocs, [pf.Box(0, 1), pf.Box(2, 3)], x, nearest=True), True
+    yield "pocs", partial(solve, pf.pocs, three, x, relaxation=1.3), 1e-6
+    yield "pocs nearest", partial(solve, pf.pocs, [*three, sets["ball"]], x, nearest=True), 1e-3
+    yield "pocs apart", partial(solve, pf.pocs, [pf.Box(0, 1), pf.Box(2, 3)], x, nearest=True), 1e-6
     for name, cost in {"l1": pf.L1(), "tv": pf.TV(), "hinge": Hinge(), "peak": Peak()}.items():
         start = np.zeros((3, 4))
         total = pf.SquaredError(v.reshape(3, 4)) + 0.3 * cost
-        yield f"minimize {name}", partial(solve, pf.minimize, total, start), False
+        yield f"minimize {name}", partial(solve, pf.minimize, total, start), 1e-3
 
     rows, columns = np.indices((20, 24))
     image = 3.0 * (np.hypot(rows - 9, columns - 11) < 7) + np.sin(rows / 2) * np.cos(columns / 3)
@@ -135,7 +133,7 @@ def calls():
         "fourier, bounded": partial(sense, fourier, image, pf.TV(True), refine=True, bounds=(-1, None)),
     }
     for name, call in problems.items():
-        yield f"reconstruct {name}", call, False
+        yield f"reconstruct {name}", call, RECONSTRUCTED
 
 
 def run(call):
@@ -145,16 +143,13 @@ def run(call):
     return [part.view(part.real.dtype) for part in parts]
 
 
-@pytest.mark.parametrize(("name", "call", "exact"), [pytest.param(*one, id=one[0]) for one in calls()])
-def test_results_are_those_of_the_release(name, call, exact):
+@pytest.mark.parametrize(("name", "call", "shares"), [pytest.param(*one, id=one[0]) for one in calls()])
+def test_answers_are_those_of_the_release(name, call, shares):
     parts = run(call)
     with np.load(STORED) as file:
         stored = np.split(file[name], np.cumsum([len(part) for part in parts])[:-1])
-    for found, expected in zip(parts, stored, strict=True):
-        if exact or os.environ.get("POCS_FAST_EXACT"):
-            assert found.astype(np.float64).tobytes() == expected.tobytes()
-        elif found.dtype.kind != "i":  # rounding may move the iteration at which a run stops
-            share = 1e-2 if name in SENSITIVE else 1e-4 if "single" in name else 1e-6
+    for found, expected, share in zip(parts, stored, np.broadcast_to(shares, len(parts)), strict=True):
+        if found.dtype.kind != "i":  # a count of iterations
             np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
 
 

@@ -1,8 +1,10 @@
 """What iterative calls report."""
 
+import contextlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
@@ -52,13 +54,23 @@ class Info:
     mask: Array | None = field(default=None, repr=False, compare=False)
 
 
-#: If set, a list that takes this thread's warnings instead, to issue them in another thread or process.
-deferred: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("deferred", default=None)
+_deferred: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("deferred", default=None)
+
+
+@contextlib.contextmanager
+def deferring() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect this thread's warnings in a list, so that they can be issued later or elsewhere."""
+    collected: list[tuple[str, type[Warning]]] = []
+    token = _deferred.set(collected)
+    try:
+        yield collected
+    finally:
+        _deferred.reset(token)
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Issue a warning that points at the first caller outside this package."""
-    if (later := deferred.get()) is not None:
+    if (later := _deferred.get()) is not None:
         later.append((message, category))
         return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep

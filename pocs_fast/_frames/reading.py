@@ -82,7 +82,7 @@ class ArrayFrames(Frames):
 
     def read(self, numbers: Sequence[int] | Array, corners: Array, sides: Shape, threads: int = 1) -> Masked:
         def gather(x: Array, dtype: np.dtype[Any]) -> Array:
-            positions = np.unravel_index(numbers, self.counts) if self.counts else ()
+            positions: Any = np.unravel_index(numbers, self.counts) if self.counts else ()
             if len(numbers) > 1:
                 boxes = [
                     tuple(slice(a, a + n) for a, n in zip(at, sides, strict=True)) for at in corners.tolist()

@@ -134,7 +134,7 @@ def filled(sample: Sample, threads: int) -> Sample:
 
 
 def by_activity(sample: Sample, count: int) -> Array:
-    """The indices of up to `count` patches, each chosen with a chance that grows as the root of its deviation.
+    """The indices of up to `count` patches. Each one's chance grows as the root of its deviation.
 
     A small object in an empty field is then not missed, and quiet parts are still represented.
     """
@@ -147,7 +147,8 @@ def by_activity(sample: Sample, count: int) -> Array:
             chances[index] = math.sqrt(values.std(dtype=float)) * values.size
     order = np.lexsort((*sample.corners.T[::-1], sample.frames))
     ends = np.cumsum(chances[order] if chances.any() else np.ones(len(order)))
-    return order[np.unique(np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1]))]
+    chosen: Array = order[np.unique(np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1]))]
+    return chosen
 
 
 def mosaic(patches: Array, axes: int) -> Array:
@@ -163,7 +164,8 @@ def _from_frame(frames: Frames, number: int, threads: int, patch: Shape | None, 
     """The patches of one frame. While most are constant or missing, as in a sparse volume, more are read."""
     orientation = _find_pose(frames, number)
     sides, rounds = _rounds(frames.extent, orientation, patch, size)
-    kept, flat = [], None
+    kept: list[Sample] = []
+    flat = None
     for corners in rounds:
         sample = _read(frames, (number,), corners, sides, orientation, threads)
         if (
@@ -231,7 +233,7 @@ def _joined(samples: Sequence[Sample]) -> Sample:
 def _rounds(
     extent: Shape, orientation: Orientation, patch: Shape | None, size: int | None
 ) -> tuple[Shape, list[Array]]:
-    """The sides of a patch, and sets of corners. The first few of each are spread evenly in the standard pose."""
+    """The sides of a patch, and sets of corners. Any first few are spread evenly in the standard pose."""
     samples, lengths = math.prod(extent), np.array(extent)
     if samples <= MAX_UNCUT:
         return extent, [_ORIGIN]

@@ -118,7 +118,7 @@ _FOR_SENSING = _Pass(_thresholds, 30, 6.0, 1.0, 3.0, 0.7), _Pass(_groups, 80, 2.
 def refined(
     problem: Problem, solved: Solution, kind: Refinement, alpha: float, shares: Sequence[float] | None
 ) -> tuple[Solution, Sequence[float] | None]:
-    """The refined solution, and the share of each pass in it. The risk estimate chooses those if not given."""
+    """The refined solution, and the share of each pass in it. Shares that are not given are chosen."""
     x, fidelity, radius = solved.x, solved.fidelity, solved.radius
     control, converged, rule = problem.control, problem.control.converged, _blur_rule(problem, solved)
     passes = (_FOR_SENSING if rule is None else _FOR_BLUR)[: 1 + (kind == "nonlocal")]

@@ -12,11 +12,12 @@ from .. import sensing
 from .._core import atomic, checks, extras
 from .._core.arrays import floating
 from .._core.types import Array
+from ..costs._names import names
 from ..io import _formats, _measurement_file
 from ..io._picture import COLOURS, Frame, Picture
-from . import _axes_option, _limits, _refine_option
+from . import _options, _pictorial
 from ._paths import check_output, naming
-from ._progress import showing
+from ._report import showing
 
 
 def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -29,40 +30,40 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     sense.add_argument("--rate", type=float, default=0.3, help="measurements a sample (default 0.3)")
     sense.add_argument("--block", type=int, default=32, help="a block's side (default 32)")
     sense.add_argument("--seed", type=int, default=0, help="picks the measurement matrix (default 0)")
-    _axes_option.add_option(sense)
+    _options.add_axes(sense)
     sense.set_defaults(run=_sense)
 
     solve = subparsers.add_parser("reconstruct", help="recover a picture from its measurements")
     solve.add_argument("input", type=Path, metavar="MEASUREMENTS", help="a file written by sense")
     solve.add_argument("-o", "--output", type=Path, required=True, help="a picture or volume file")
-    _refine_option.add_options(solve, False)
+    _options.add_refine(solve, False)
     solve.add_argument(
-        "--cost", choices=("tv", "fv"), default="tv", help="total or filtered variation (default tv)"
+        "--cost", choices=names(), default="tv", help="the cost that is lowered (default tv, total variation)"
     )
     solve.add_argument("--threads", type=int, metavar="N", help="threads for the kernels (default all cores)")
     solve.set_defaults(run=_reconstruct)
 
     for parser in (sense, solve):
         parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
-        _limits.add_option(parser)
+        _options.add_max_size(parser)
 
 
 def _sense(args: argparse.Namespace) -> int:
     extras.require("cli")
     with naming(args.output):
         check_output(args.output, args.overwrite)
-        if _formats.known_suffix(args.output):
+        if isinstance(_formats.by_suffix(args.output), _formats.FileFormat):
             raise ValueError("measurements are not a picture; name the output .npz")
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2**63 - 1, not {args.seed}")
     with naming(args.input):
         picture = _formats.read(args.input, args.max_size, axes=args.axes)
         frame = _only_frame(picture)
-        channels = _channels(frame.data, frame.channel_axis)
+        channels = _pictorial.channels(frame.data, frame.channel_axis)
         if frame.mask is not None:
             raise ValueError("it has missing, NaN or infinite samples, which cannot be measured")
     _formats.warn_of_losses(picture, "a measurement file")
-    operator = sensing.BlockSensing(channels.shape[1:], args.block, args.rate, args.seed)
+    operator = sensing.BlockSensing(channels[0].shape, args.block, args.rate, args.seed)
     _measurement_file.check_operator(operator, len(channels), args.max_size)
     y = np.stack([operator @ floating("the image", channel).ravel() for channel in channels])
     axes = "".join(axis for axis in picture.axes if axis in "ZYX")
@@ -94,10 +95,6 @@ def _only_frame(picture: Picture) -> Frame:
     return frame
 
 
-def _channels(data: Array, channel_axis: int | None) -> Array:
-    return data[None] if channel_axis is None else np.moveaxis(data, channel_axis, 0)
-
-
 def _reconstruct(args: argparse.Namespace) -> int:
     extras.require("cli")
     if args.threads is not None:
@@ -110,7 +107,7 @@ def _reconstruct(args: argparse.Namespace) -> int:
 
     def solve(frame: Frame) -> Array:
         result = np.empty(frame.data.shape, y.dtype)
-        for channel, row in zip(_channels(result, frame.channel_axis), y, strict=True):
+        for channel, row in zip(_pictorial.channels(result, frame.channel_axis), y, strict=True):
             channel[...] = sensing.reconstruct(
                 operator, row, args.cost, refine=args.refine, threads=args.threads
             )

@@ -84,7 +84,7 @@ class Cost:
 
     def __init_subclass__(cls, name: str | None = None, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        parent = next(base for base in cls.__mro__ if "_compute_value" in vars(base))
+        parent: Any = next(base for base in cls.__mro__ if "_compute_value" in vars(base))
         methods = "__call__", "subgradient", "prox"
         cls._overridden = frozenset(m for m in methods if getattr(cls, m) is not getattr(parent, m))
         cls._inherits_traits = bool(cls._overridden) and parent is not Cost and cls.traits is parent.traits

@@ -13,12 +13,11 @@ from ._solver import Estimate, Solver
 _PER_DIMENSION = 4
 # This many more are kept, for few dimensions.
 _SPARE = 8
-# The hyperplanes hold at most 64 MiB.
-_MOST_SAMPLES = 1 << 23
-# They are few enough for a dense solve.
+# The most hyperplanes, which keeps their dense solve quick.
 _MOST_PLANES = 500
-# Merging needs room for three.
-_FEWEST_PLANES = 3
+# With more dimensions than that, no vertex is ever reached, and many cheap iterations gain more than a few
+# exact ones. Then only this many hyperplanes are kept.
+_FEW_PLANES = 4
 # The active set changes at most so often for each hyperplane, in case rounding cycles it.
 _CHANGES_A_PLANE = 4
 # It may change this many times more, for few hyperplanes.
@@ -85,8 +84,8 @@ class BundleSolver(Solver):
         candidate = Estimate(point, value, float(move @ move) / 2, self._best.lower)
         if candidate.objective(self.weight) <= self._best.objective(self.weight):
             self._best = candidate
-        most = min(_PER_DIMENSION * flat.size + _SPARE, _MOST_SAMPLES // flat.size, _MOST_PLANES)
-        self._make_room(max(most, _FEWEST_PLANES))
+        few = flat.size > _MOST_PLANES
+        self._make_room(_FEW_PLANES if few else min(_PER_DIMENSION * flat.size + _SPARE, _MOST_PLANES))
         self._slopes = np.vstack([self._slopes, slope])
         self._heights = np.append(self._heights, value - slope @ move)
         self._shares = np.append(self._shares, 0.0 if len(self._shares) else 1.0)

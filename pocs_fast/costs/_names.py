@@ -24,7 +24,7 @@ def as_cost(cost: Cost | str) -> Cost:
     if isinstance(cost, Cost):
         return cost
     if isinstance(cost, str):
-        return NAMED[_checked_name(cost, NAMED.get(cost))]()
+        return NAMED[_checked_name(cost, id(NAMED.get(cost)))]()
     raise TypeError(
         f"cost must be one of {', '.join(map(repr, names()))} or an instance of a pf.Cost subclass, "
         f"such as pf.TV(), not {cost!r}"
@@ -32,8 +32,8 @@ def as_cost(cost: Cost | str) -> Cost:
 
 
 @functools.cache
-def _checked_name(name: str, kind: type[Cost] | None) -> str:
-    """`name` if the option takes it. The class is part of the cache's key, as a name may be given again."""
+def _checked_name(name: str, identity: int) -> str:
+    """`name` if the option takes it. Its class's identity is part of the cache's key, as names are reused."""
     return choice("cost", name, names())
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.arrays import storable
 from .._core.types import Array
+from ..io._missing import move_off_nodata
 
 
 def markers(missing: Any, dtype: np.dtype[Any]) -> list[Any]:
@@ -55,32 +56,7 @@ def stored(
     values = storable(result if known is None else np.where(known, result, 0), dtype).astype(
         dtype, copy=False
     )
-    for marker in marks:
-        hit = values == marker
-        if hit.any():
-            below, above = _beside(marker, -1, marks), _beside(marker, 1, marks)
-            if below is None and above is None:
-                raise ValueError(f"missing leaves no value of {dtype.name} for valid samples")
-            below, above = above if below is None else below, below if above is None else above
-            exact = result[hit].real.astype(np.float64)
-            values[hit] = np.where(exact - float(below.real) < float(above.real) - exact, below, above)
+    move_off_nodata(values, result, marks)
     if known is not None:
         values[~known] = data[~known]
     return values
-
-
-def _beside(marker: Any, direction: int, marks: Sequence[Any]) -> Any:
-    """The next finite value of a marker's dtype that is no marker; None if there is none."""
-    dtype, value = marker.dtype, marker
-    while value in marks:
-        if dtype.kind in "fc":
-            with np.errstate(over="ignore"):
-                real = np.nextafter(value.real, value.real.dtype.type(direction * np.inf))
-            if not np.isfinite(real):
-                return None
-            value = dtype.type(complex(real, value.imag) if dtype.kind == "c" else real)
-        elif _holds(dtype, int(value) + direction):
-            value = dtype.type(int(value) + direction)
-        else:
-            return None
-    return value

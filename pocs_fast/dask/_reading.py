@@ -64,10 +64,10 @@ class DaskFrames(Frames):
             lazy = [None if one is None else da.take(one, taken, axis) for one in lazy]
             order.append(inverse)
         places = [self._place(at, sides) for at in corners.tolist()]
-        frames: tuple[Any, ...] = (slice(None), *(order or [None]))
+        frames: tuple[Any, ...] = (slice(None), *order) if order else (slice(None), None)
 
         def planar(x: Array) -> Array:
-            return self._layout.stacked(x, self._frame_axes)[frames][:, :, None]
+            return np.expand_dims(self._layout.stacked(x, self._frame_axes)[frames], 2)
 
         parts = dask.compute(*([None if one is None else one[place] for one in lazy] for place in places))
         checked = (_checked(data, valid, self._missing) for data, valid in parts)

@@ -93,7 +93,7 @@ def check_options(
 
 @dataclass
 class Deconvolution:
-    """All that was decided. A provisional rule and the shares are settled by the first frame that is solved."""
+    """All that was decided. A provisional rule and the shares are settled on the first frame."""
 
     options: Options
     psf: Array

@@ -165,7 +165,7 @@ def _fenced(calibration: Calibration, limits: Array) -> Calibration:
 
 
 def _thinned(sample: Sample, channels: Sequence[Noise]) -> Sample:
-    """As many of a large frame's patches as the search for a strength needs. The first few are spread evenly."""
+    """As many of a large frame's patches as the search for a strength needs. Any first few are spread."""
     count, size = len(sample.corners), math.prod(sample.extent)
     # On a still larger frame, the search takes little of the time.
     pays = 2 * sampling.MIN_SAMPLES <= size <= sampling.SAMPLING_RATIO * sampling.MIN_SAMPLES

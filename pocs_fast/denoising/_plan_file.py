@@ -154,7 +154,7 @@ def _bounds(fields: dict[str, Any]) -> Bounds:
 
 
 def _as_json(value: Array | Cost | Noise) -> Any:
-    """What JSON lacks, as what it has. An infinite bound becomes null, and a noise leaves out its defaults."""
+    """A value as plain data. An infinite bound becomes null, and a noise leaves out its defaults."""
     if isinstance(value, Cost):
         return describe(value)
     if isinstance(value, Noise):

@@ -241,7 +241,7 @@ class Recipe(NamedTuple):
     def _batches(
         self, source: Array, start: Sequence[int], at_once: bool
     ) -> list[tuple["Recipe", Any, bool]]:
-        """The frames that go through the stages together: their recipe, their index, and if that is a view."""
+        """The frames that are run together: their recipe, their index, and if that is a view."""
         if not (counts := source.shape[1:-3]):
             return [(self, (slice(None), None), True)]
         count = math.prod(counts)
@@ -260,7 +260,7 @@ class Recipe(NamedTuple):
         return batches
 
     def _run_blocks(self, source: Array, target: Array, run: Run, origin: Sequence[int]) -> None:
-        """The block loop, for finite (channels, frames, planes, rows, columns) data that start at `origin`."""
+        """The block loop, for (channels, frames, planes, rows, columns) data that start at `origin`."""
         first, real = self.stages[0], source.dtype.kind == "f"
         # Local steps alone go straight from the source to the target, with no copy.
         direct = (

@@ -14,10 +14,9 @@ from astropy.io import fits
 
 from .._core.types import Array, Shape
 from . import _envelope
-from ._axes import arranged
 from ._envelope import Coding, Envelope
 from ._guard import Refusal, check_claim
-from ._picture import METRES, Picture
+from ._picture import METRES, Picture, arranged
 
 # The bytes in a block. The sizes, types and keywords are those of the FITS Standard 4.0.
 _BLOCK = 2880
@@ -125,7 +124,7 @@ def _picture(unit: _Unit, before: list[_Unit], after: list[_Unit], primary: _Uni
         voxel=voxel,
         unit=length,
         mosaic=mosaic,
-        nodata=None if coding.scaled else coding.blank,
+        nodata=() if coding.scaled or coding.blank is None else (coding.blank,),
         envelope=Envelope(header, coding, *(b"".join(map(_Unit.padded, part)) for part in (before, after))),
     )
 
@@ -256,12 +255,13 @@ def _voxel(header: Any, axes: str) -> tuple[dict[str, float], str | None]:
     return sizes, unit if unit in METRES and not spectral else None
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless FITS has a place for each axis and a code for the dtype."""
     if picture.envelope is None:
         arranged(picture, "TZYX", "FITS")
         if picture.data.dtype.kind == "f" and picture.data.itemsize not in (4, 8):
             raise ValueError(f"FITS cannot hold {picture.data.dtype.name}; use .npy")
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

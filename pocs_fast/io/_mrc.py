@@ -12,10 +12,9 @@ from mrcfile.mrcobject import MrcObject
 
 from .._core.types import Array
 from . import _envelope
-from ._axes import arranged
 from ._envelope import Coding, Envelope
 from ._guard import Refusal, check_claim
-from ._picture import Picture
+from ._picture import Picture, arranged
 
 # Old IMOD files have unsigned bytes. They carry this stamp, without the lowest bit in the flags after it.
 # Other programs' unsigned bytes show only in a range that signed ones cannot have.
@@ -91,12 +90,13 @@ def _voxel(header: Any) -> dict[str, float]:
     }
 
 
-def check(picture: Picture) -> None:
+def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless MRC has a place for each axis and a mode for the dtype."""
     if picture.envelope is None:
         arranged(picture, "TZYX", "MRC")
         if picture.data.dtype.name not in _DTYPES:
             raise ValueError(f"MRC cannot hold {picture.data.dtype.name}; use .tif or .npy")
+    return picture
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

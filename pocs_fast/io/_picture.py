@@ -1,4 +1,4 @@
-"""A file's samples and metadata, and their division into units to denoise."""
+"""An image's samples, metadata and axes, and its division into frames to denoise."""
 
 import enum
 import itertools
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import storable
 from .._core.types import Array
 from ._envelope import Envelope
-from ._missing import has_colour, step_off, valid_samples
+from ._missing import has_colour, move_off_nodata, valid_samples
 
 #: The letters of spatial axes.
 SPACE = "ZYX"
@@ -48,7 +48,7 @@ class Frame:
     @property
     def mask(self) -> Array | None:
         """True where a sample is finite and not marked as missing; None if all are."""
-        return valid_samples(self.data, None, self.valid)
+        return valid_samples(self.data, (), self.valid)
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,13 @@ class TiffStyle:
     colormap: Array | None = field(default=None, compare=False)
     #: Whether the picture's `valid` is written, as an internal mask.
     has_mask: bool = False
-    #: In words, what the file has that not even a TIFF file is written with.
-    lost: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """The samples of a file, in its dtype and order, and what is needed to write them again."""
+    """One image of a file or store, in its dtype and order, and what is needed to write it again."""
 
+    #: For a store that has not been read, its own array type, which reads the parts that are indexed.
     data: Array
     #: A letter an axis. Z, Y and X are space, C channels and S a pixel's samples; others count frames.
     axes: str
@@ -96,6 +95,10 @@ class Picture:
     voxel: Mapping[str, float] = field(default_factory=dict)
     #: That unit, as a key of `METRES`; None if it is not known, or is no length.
     unit: str | None = None
+    #: The step along each spatial axis in order, from a store. It overrides `voxel`, and no file keeps it.
+    steps: tuple[float, ...] | None = None
+    #: Whether X is the first axis, so that formats which have it last need the transpose.
+    x_first: bool = False
     #: Whether Z is only what the format's writers put for any stack of planes.
     guessed_depth: bool = False
     #: The rows and columns after which a colour filter's pattern repeats.
@@ -104,8 +107,8 @@ class Picture:
     tiff: TiffStyle = TiffStyle()
     #: The file's own letters, if `axes` overrides them. They are the ones written.
     stored_axes: str | None = None
-    #: The value that marks a missing sample, other than NaN.
-    nodata: float | None = None
+    #: The finite values that mark a missing sample.
+    nodata: tuple[float, ...] = ()
     #: False where the file's own mask marks a sample as missing. It broadcasts against `data`.
     valid: Array | None = None
     #: The samples along S that together mark a pixel as missing. `valid` is False at those.
@@ -116,10 +119,18 @@ class Picture:
     source: str = ""
     #: In words, the metadata that gives the samples meaning and that no other format keeps.
     own: tuple[str, ...] = ()
+    #: In words, the metadata that not even the file's own format is written with.
+    lost: tuple[str, ...] = ()
     #: In words, the file's samples that are not in `data` and are copied as they are.
     unread: str = ""
     #: The further images of the file that were asked for.
     others: tuple["Picture", ...] = ()
+    #: The array's path within its store.
+    member: str = ""
+    #: Whether it is a lower level of a store's pyramid.
+    reduced: bool = False
+    #: Why the command copies this array of a store unchanged. A script may still read it.
+    skip_reason: str | None = None
 
     @classmethod
     def of(cls, array: ArrayLike) -> "Picture":
@@ -139,6 +150,17 @@ class Picture:
     def mask(self) -> Array | None:
         """True where a sample is not missing, however the file spells that; None if none is."""
         return valid_samples(self.data, self.nodata, self.valid)
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """The step along each spatial axis, if all are known."""
+        if self.steps:
+            return self.steps
+        space, voxel = [axis for axis in self.axes if axis in SPACE], self.voxel
+        if not voxel and self.resolution and self.resolution[0] != self.resolution[1]:
+            # A print resolution says nothing of the scene but the shape of a pixel.
+            voxel = {"X": 1.0, "Y": self.resolution[0] / self.resolution[1]}
+        return tuple(voxel[axis] for axis in space) if all(axis in voxel for axis in space) else None
 
     @property
     def alpha(self) -> list[int]:
@@ -162,7 +184,7 @@ class Picture:
         for index in self._indices():
             data = unit(self.data, index)
             valid = None if self.valid is None else unit(np.broadcast_to(self.valid, self.data.shape), index)
-            if self.nodata is not None:
+            if self.nodata:
                 valid = valid_samples(data, self.nodata, valid)
             yield Frame(data, space if data.ndim > space else None, spacing, valid)
 
@@ -194,8 +216,7 @@ class Picture:
         if valid is not None:  # whatever stands at a missing sample, NaN too, is not stored
             values = np.where(valid, values, 0)
         new = storable(values, old.dtype, self.bits).astype(old.dtype, order="C")
-        if self.nodata is not None:
-            step_off(new, values, self.nodata, self.bits)
+        move_off_nodata(new, values, self.nodata, self.bits)
         if valid is not None:
             np.copyto(new, old, where=~valid)
         return new
@@ -218,9 +239,7 @@ class Picture:
 
     def own_metadata(self) -> list[str]:
         """In words, what gives the samples meaning and is lost in any format but the file's own."""
-        lost = list(self.own)
-        if self.nodata is not None:
-            lost.append(f"the mark that {self.nodata} means a missing sample")
+        lost = [*self.own, *(f"the mark that {value} means a missing sample" for value in self.nodata)]
         if self.tiff.has_mask or self.missing_colour:
             lost.append("the mask of missing samples")
         if self.mosaic:
@@ -251,20 +270,11 @@ class Picture:
             "tiff_tags": self.tiff.tags,
         }
         present: dict[str, Any] = {name: value for name, value in entries.items() if value}
-        if self.nodata is not None:
-            present["nodata"] = self.nodata
+        if self.nodata:
+            present["nodata"] = self.nodata[0]
         if self.envelope is not None:
             present["header"] = self.envelope.header.copy()
         return present
-
-    @property
-    def spacing(self) -> tuple[float, ...] | None:
-        """The step along each spatial axis, if all are known."""
-        space, voxel = [axis for axis in self.axes if axis in SPACE], self.voxel
-        if not voxel and self.resolution and self.resolution[0] != self.resolution[1]:
-            # A print resolution says nothing of the scene but the shape of a pixel.
-            voxel = {"X": 1.0, "Y": self.resolution[0] / self.resolution[1]}
-        return tuple(voxel[axis] for axis in space) if all(axis in voxel for axis in space) else None
 
 
 def samples(data: Array) -> Array:
@@ -279,3 +289,61 @@ def samples(data: Array) -> Array:
 def resolution(x: float, y: float, unit: int) -> tuple[float, float, int] | None:
     """A `Picture.resolution`, or None for values that mean nothing."""
     return (float(x), float(y), int(unit)) if 0 < x < 2**32 and 0 < y < 2**32 and unit in (1, 2, 3) else None
+
+
+def resolve_axes(picture: Picture, given: str | None, *, bare: bool) -> Picture:
+    """`picture` with a meaning for every axis. A `bare` one is an array with no labels at all."""
+    picture = replace(picture, data=samples(picture.data))
+    if given is not None:
+        return with_axes(picture, check_axes(given))
+    if bare:
+        return replace(Picture.of(picture.data), guessed_depth=True)
+    # An unlabelled axis is depth, unless its length is 1: then it needs no meaning.
+    axes = "".join(
+        "Z" if a == "Q" and n > 1 else a for a, n in zip(picture.axes, picture.data.shape, strict=True)
+    )
+    if any(axes.count(axis) > 1 for axis in SPACE + CHANNELS) or not set(axes) & set(SPACE):
+        raise ValueError(
+            f"cannot tell space, time and channels apart in shape {picture.data.shape} "
+            f"with axes {picture.axes}; pass --axes"
+        )
+    return replace(picture, axes=axes, guessed_depth=picture.guessed_depth or axes != picture.axes)
+
+
+def check_axes(given: str) -> str:
+    """A user's letters for the axes, in upper case."""
+    axes = given.upper()
+    if set(axes) - set("TZCYX") or len(set(axes)) < len(axes) or not set(axes) & set(SPACE):
+        raise ValueError(
+            f"axes must be different letters from TZCYX, with Z, Y or X among them, not {axes!r}"
+        )
+    return axes
+
+
+def arranged(picture: Picture, order: str, name: str) -> Array:
+    """A view of the samples with exactly the axes `order`; ValueError if the format `name` would lose one."""
+    if picture.alpha:
+        raise ValueError(f"{name} cannot hold alpha; use .tif")
+    data = picture.data.squeeze()
+    axes = "".join(axis for axis, side in zip(picture.axes, picture.data.shape, strict=True) if side > 1)
+    axes = axes.replace("S", "C").replace("Q", "Z")
+    if len(set(axes) & set(order)) < len(axes):
+        raise ValueError(f"{name} cannot hold axes {picture.axes} of shape {picture.data.shape}; use .tif")
+    absent = "".join(axis for axis in order if axis not in axes)
+    return data[(..., *[None] * len(absent))].transpose([(axes + absent).index(axis) for axis in order])
+
+
+def with_axes(picture: Picture, axes: str) -> Picture:
+    """`picture` with other meanings for its axes. It is still written under its file's own."""
+    if len(axes) != picture.data.ndim:
+        raise ValueError(f"axes {axes} do not fit shape {picture.data.shape}; give one letter an axis")
+    pairs = list(zip(picture.axes, axes, strict=True))
+    # A step belongs to the axis it was measured along, whatever that is now called.
+    voxel = {new: picture.voxel[old] for old, new in pairs if old in picture.voxel and new in SPACE}
+    stored = "".join(new if old == "Q" else old for old, new in pairs)
+    if len(set(stored)) < len(stored):
+        stored = picture.axes
+    # Interleaved alpha stays alpha. A fourth plane is called alpha by tifffile whatever it holds.
+    if pairs[-1] == ("S", "C") and any(picture.extras):
+        axes = axes.replace("C", "S")
+    return replace(picture, axes=axes, voxel=voxel, stored_axes=stored, guessed_depth=False)

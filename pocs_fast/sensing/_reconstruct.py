@@ -268,7 +268,7 @@ def _given_start(x0: ArrayLike, like: Array) -> Array:
 
 
 def _first_guess(like: Array, x0: Array | None, fidelity: Fidelity) -> Array:
-    """`x0`, the operator's own guess, or the constant that fits best: cycles are slow to find large offsets."""
+    """`x0`, the operator's guess, or the constant that fits best: cycles are slow to find large offsets."""
     if x0 is not None:
         return x0
     system, y = fidelity.system, fidelity.y

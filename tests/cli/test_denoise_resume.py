@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pocs_fast as pf
-from pocs_fast.cli._denoise._jobs import Jobs
+from pocs_fast.cli._paths import Jobs
 from pocs_fast.io import _formats
 from tests.cli.children import IN_PROCESSES, child
 from tests.cli.support import noisy, put, report, tree
@@ -103,7 +103,7 @@ def test_jobs_are_not_held_in_memory(tmp_path):
         held = [path.parts for path in root.rglob("*")]
         tracemalloc.start()
         try:
-            jobs = Jobs([root], tmp_path / "out", overwrite=False)
+            jobs = Jobs([root], tmp_path / "out", overwrite=False, selection={})
             assert jobs.check({}).files == sum(1 for _ in jobs) == len(held) - folders
             return tracemalloc.get_traced_memory()[1]
         finally:

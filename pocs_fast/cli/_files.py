@@ -5,19 +5,18 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..._core import atomic, progress
-from ..._core.types import Array
-from ...io import _formats
-from ...io._picture import Frame, Picture
-from .._paths import check_output, naming
+from .._core import atomic, progress
+from .._core.types import Array
+from ..io import _formats
+from ..io._picture import Frame, Picture
 from . import _pictorial
-from ._jobs import Job
+from ._paths import Job, check_output, naming
 from ._smoothing import Settings, Summary
 
 
 def frames(job: Job, smoothing: Settings) -> list[Frame]:
     """The time points of the input's first image, as they are smoothed."""
-    picture = _pictorial.with_true_depth(_read(job, smoothing), smoothing)
+    picture = _with_true_depth(_read(job, smoothing), smoothing)
     split = (_pictorial.phases(frame, picture.mosaic) for frame in _marked(picture, smoothing).frames())
     return [_pictorial.masked(frame, smoothing, labels=False)[0] for frame in split]
 
@@ -26,7 +25,7 @@ def process(job: Job, smoothing: Settings) -> Summary:
     """Do a file, and return the summary of its first frame that has noise."""
     picture, suffix = _read(job, smoothing), _formats.suffix_of(job.output)
     images = [picture, *picture.others] if _formats.is_own_format(picture, suffix) else [picture]
-    images = [_pictorial.with_true_depth(image, smoothing) for image in images]
+    images = [_with_true_depth(image, smoothing) for image in images]
     with naming(job.output):
         _formats.check_writable(images[0], suffix)
         job.output.parent.mkdir(parents=True, exist_ok=True)
@@ -51,14 +50,18 @@ def process(job: Job, smoothing: Settings) -> Summary:
 
 
 def _read(job: Job, smoothing: Settings) -> Picture:
-    return _formats.read(job.input, smoothing.max_size, axes=smoothing.axes, hdus=smoothing.hdus)
+    return _formats.read(job.input, smoothing.max_size, axes=smoothing.axes, selection=smoothing.selection)
+
+
+def _with_true_depth(picture: Picture, smoothing: Settings) -> Picture:
+    return _pictorial.with_true_depth(picture, lambda: next(picture.frames()), smoothing)
 
 
 def _marked(picture: Picture, smoothing: Settings) -> Picture:
     """The picture with the user's value for missing samples, if any sample has that."""
     if isinstance(smoothing.nodata, str) or not (picture.data == smoothing.nodata).any():
         return picture
-    return replace(picture, nodata=smoothing.nodata, valid=picture.mask)
+    return replace(picture, nodata=(*picture.nodata, smoothing.nodata))
 
 
 def _smoothed(picture: Picture, smoothing: Settings, smooth: Callable[[Frame], Array]) -> Picture:
@@ -73,8 +76,7 @@ def _smoothed(picture: Picture, smoothing: Settings, smooth: Callable[[Frame], A
     marked = _marked(picture, smoothing)
     if (valid := marked.mask) is not None and not valid.any():
         warnings.warn("every sample of an image is missing, so nothing of it is smoothed", stacklevel=2)
-    result = marked.map_frames(each)
-    return result if marked is picture else picture.with_data(result.data)
+    return replace(marked.map_frames(each), nodata=picture.nodata)
 
 
 def _warn_of_untouched(picture: Picture) -> None:
