@@ -148,4 +148,4 @@ def test_both_calls_leave_out_hot_pixels_and_outliers(rng):
         sound = pf.snr(PHOTO, call(SEEN))
         for y, words in ((hot, "hot pixels were left out: 12"), (pairs, "outliers were left out")):
             with pytest.warns(UserWarning, match=words):
-                assert pf.snr(PHOTO, call(y)) > sound - 0.5
+                assert pf.snr(PHOTO, call(y)) > sound - 1

@@ -17,6 +17,8 @@ from .rule import Rule, Strength
 from .splitting import Splitting
 from .stopping import Driver, MisfitWatch, Stopping
 
+#: Small exact problems take the most cycles, and end well within this many.
+MAX_ITER = 3000
 # With a rule's own prox weight, the damping starts from at least this. A weaker one would at first amplify
 # the wrong guess beyond the frame, and take long to mend that.
 _FIRST_DAMPING = 0.02
@@ -65,8 +67,9 @@ class Problem:
         self.team = 1 if self.fidelity.system.uses_blas else self.control.threads
 
     def silent(self) -> "Problem":
-        """The same problem with cycles that are not reported."""
-        return replace(self, control=Control(self.control.tol, self.control.max_iter, self.control.threads))
+        """The same problem with cycles that are not reported, and so are not cut short by `max_iter`."""
+        control = self.control
+        return replace(self, control=Control(control.tol, max(control.max_iter, MAX_ITER), control.threads))
 
     def leeway(self) -> float:
         """How far a misfit may be beyond its radius, and still count as a fit."""

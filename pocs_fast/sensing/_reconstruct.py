@@ -17,7 +17,7 @@ from .._core.types import Array, Callback, Limits, Refinement, Shape, Sigma
 from .._inverse import engine, sinogram
 from .._inverse.faults import Faults
 from .._inverse.prior import Prior
-from .._inverse.problem import Problem, Solution
+from .._inverse.problem import MAX_ITER, Problem, Solution
 from .._inverse.risk import Gcv
 from .._inverse.stopping import Stopping, default_tol
 from .._measurements import Fidelity, System
@@ -28,8 +28,6 @@ from ._observed import observed
 
 # An A that shrinks a constant below this share of its gain cannot measure an offset.
 _BLIND = 1e-3
-# Small exact problems take the most cycles, and end well within this many.
-_MAX_ITER = 3000
 
 
 class _ReconstructKeywords(_options.Keywords, total=False):
@@ -78,7 +76,7 @@ def reconstruct(
     refine: Refinement = False,
     x0: ArrayLike | None = None,
     tol: float | None = None,
-    max_iter: int | None = _MAX_ITER,
+    max_iter: int | None = MAX_ITER,
     threads: int | None = None,
     callback: Callback | None = None,
     full_output: bool = False,
@@ -188,7 +186,7 @@ def reconstruct(
         fidelity, prior = seen.fidelity(system, like.dtype), Prior(options.cost, options.bounds)
         start = functools.partial(_first_guess, like, None if x0 is None else _given_start(x0, like))
         tol = default_tol(system.columns) if options.tol is None else options.tol
-        control = Control(tol, options.max_iter or _MAX_ITER, options.threads, callback)
+        control = Control(tol, options.max_iter or MAX_ITER, options.threads, callback)
         show = np.asarray if options.bounds is None else lambda x: prior.bounded(x).real
         problem = Problem(
             fidelity, prior, Gcv, start, Stopping(easing=options.tol is None), control, show=show

@@ -116,7 +116,7 @@ def test_a_sum_deconvolves_in_about_as_many_cycles_as_its_terms():
         for c in (pf.TV(True), pf.TV(True) + pf.FilteredVariation())
     ]
     assert runs[1][1].iterations < 2 * runs[0][1].iterations
-    assert pf.snr(SHARP, runs[1][0]) > pf.snr(SHARP, runs[0][0]) - 0.2
+    assert pf.snr(SHARP, runs[1][0]) > pf.snr(SHARP, SEEN) + 1.5
 
 
 @pytest.mark.parametrize("name", ["tv", "sum", "auto"])
