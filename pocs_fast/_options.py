@@ -26,6 +26,7 @@ from ._core.layout import (
 from ._core.parallel import resolve
 from ._core.types import Array, Axes, Callback, Limits, Refinement, Shape, Sigma
 from .costs import Cost
+from .costs._base import NAMED
 from .costs._names import as_cost
 from .noise import Noise
 from .noise._estimate import KINDS
@@ -130,12 +131,13 @@ def check_for_frames(
     named = {name: given[name] for name in _NAMES if name in given}
     threads = resolve(given.get("threads"))
     if _IMMUTABLE.issuperset(map(type, named.values())):
-        return _for_frames(shape, default, None, threads=threads, **named)
-    return _for_frames.__wrapped__(shape, default, masks, threads=threads, **named)
+        return _for_frames(shape, default, None, NAMED.get(named.get("cost", "")), threads=threads, **named)
+    return _for_frames.__wrapped__(shape, default, masks, None, threads=threads, **named)
 
 
 @functools.lru_cache(maxsize=64, typed=True)  # True equals 1, but only one of them may be right
-def _for_frames(shape: Shape, default: Cost, masks: Masks | None, **given: Any) -> Options:
+def _for_frames(shape: Shape, default: Cost, masks: Masks | None, named: object, **given: Any) -> Options:
+    """`named` is the class that the cost's name stands for. It is in the cache's key, as names are reused."""
     options = check(shape, given, default)
     cost, sigma = options.cost, options.sigma
     axes, channel_axis, spacing = map(given.get, ("axes", "channel_axis", "spacing"))

@@ -3,13 +3,14 @@
 from cython.parallel cimport prange, threadid
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, NAN, log, rint
-from libc.string cimport memset
+from libc.string cimport memmove, memset
 
 from common cimport LANES, inner, larger, magnitude, pieces, real, root, smaller, total
 from scratch cimport allocate, release
 
 cdef enum:
     LONGEST = 2048  # the side of a box that `leans` reads
+    FEW = 128  # the most values that `densest_half` takes
 
 # Values lie on a grid if their gaps are within this share of whole steps.
 cdef double OFF_GRID = 0.05
@@ -68,6 +69,55 @@ cdef bint patch_varies(const real* x, Py_ssize_t channels, Py_ssize_t patches, P
                 return True
         x += patches * n
     return False
+
+
+def densest_half(const real[:] values):
+    """The narrowest range that holds over half of the distinct ones of a few values."""
+    cdef double[FEW] levels
+    cdef Py_ssize_t k, at, half, best = 0, count = 0
+    if not 0 < values.shape[0] <= FEW:
+        raise ValueError(f"there must be 1 to {FEW} values")
+    for k in range(values.shape[0]):
+        at = count
+        while at and levels[at - 1] > values[k]:
+            at -= 1
+        if not at or levels[at - 1] != values[k]:
+            memmove(&levels[0] + at + 1, &levels[0] + at, (count - at) * sizeof(double))
+            levels[at], count = values[k], count + 1
+    half = count // 2
+    for k in range(count - half):
+        if levels[k + half] - levels[k] < levels[best + half] - levels[best]:
+            best = k
+    return levels[best], levels[best + half]
+
+
+def deviation(const real[:, :, :, :] x):
+    """x.std(), of a small array with any strides."""
+    cdef Py_ssize_t p, i, j, k, turn, size = x.shape[0] * x.shape[1] * x.shape[2] * x.shape[3]
+    cdef double first = x[0, 0, 0, 0], peak = 0, mean = 0, square = 0, offset
+    with nogil:
+        for turn in range(2):  # the first finds a unit in which no square overflows
+            for p in range(x.shape[0]):
+                for i in range(x.shape[1]):
+                    for j in range(x.shape[2]):
+                        for k in range(x.shape[3]):
+                            offset = x[p, i, j, k] - first
+                            if turn:
+                                mean, square = mean + offset * peak, square + (offset * peak) ** 2
+                            else:
+                                peak = larger(magnitude(offset), peak)
+            if not turn:
+                peak = 1 / larger(peak, 1e-300)
+    return root(larger(square / size - (mean / size) ** 2, 0.0)) / peak
+
+
+def share_below(const float[::1] x, const float[::1] weights, float limit):
+    """np.average(x < limit, weights=weights)"""
+    cdef double below = 0
+    cdef Py_ssize_t k
+    for k in range(x.shape[0]):
+        below += weights[k] * (x[k] < limit)
+    return below / total(&weights[0], x.shape[0])
 
 
 def grid_step(const real[::1] levels):

@@ -6,7 +6,7 @@ its place along the curve from 0 to 1, and 1 unless it is constant.
 
 from libc.math cimport INFINITY
 
-from common cimport larger, smaller, sqrt
+from common cimport larger, smaller, sqrt, total
 from elementary cimport exponential
 
 cdef enum:
@@ -117,8 +117,8 @@ def fit(const float[:, ::1] facts, const float[:, ::1] judged, const float[:, ::
     parts; infinity leaves a term flat.
 
     It fills `terms` with the log variance at each knot and node, and `factors` with what the curve and the
-    level give each block. Returns the mean variance of the blocks that vary, and the curve's mean factor,
-    by which its factors are divided.
+    level give each block. Returns the mean variance of the blocks that vary; the curve's mean factor, by
+    which its factors are divided; the deviation of those; and that of the level's factors over their mean.
     """
     cdef Py_ssize_t b, i, n = facts.shape[1], nodes = node_hats.shape[1] if level < INFINITY else 0
     cdef double[2] logs
@@ -142,13 +142,25 @@ def fit(const float[:, ::1] facts, const float[:, ::1] judged, const float[:, ::
         variance += facts[<int> VARYING, b] * factors[0, b] * factors[1, b]
     for b in range(n):
         factors[0, b] *= <float> (count / typical)
-    return variance / count, typical / count
+    return (variance / count, typical / count, deviation(&factors[0, 0], NULL, n),
+            deviation(&factors[1, 0], NULL, n) * n / total(&factors[1, 0], n))
+
+
+cdef double deviation(const float* x, const float* counted, Py_ssize_t n) noexcept nogil:
+    # x[counted > 0].std(); NULL counts all
+    cdef double count = 0, mean = 0, squares = 0
+    cdef Py_ssize_t b
+    for b in range(n):
+        if counted == NULL or counted[b]:
+            count, mean, squares = count + 1, mean + (x[b] - x[0]), squares + square(x[b] - x[0])
+    return sqrt(larger(squares / count - square(mean / count), 0.0))
 
 
 def shapes(const float[:, ::1] facts, const float[::1] variances):
     """(slope, intercept, error) of a line through the variances over the means, and through their roots.
 
-    The errors are root mean square shares of the variances, whose mean is 1. None if the means are all one.
+    The errors are root mean square shares of the variances, whose mean is 1. Last comes the deviation of the
+    means. None if the means are all one.
     """
     cdef double slope, intercept, rise, start, x, count = 0, line = 0, parabola = 0
     cdef float least = INFINITY, most = -INFINITY
@@ -164,7 +176,35 @@ def shapes(const float[:, ::1] facts, const float[::1] variances):
         x, count = facts[<int> MEAN, b], count + facts[<int> VARYING, b]
         line += relative(facts, &variances[0], b) * square(intercept + slope * x - variances[b])
         parabola += relative(facts, &variances[0], b) * square(square(start + rise * x) - variances[b])
-    return (slope, intercept, sqrt(line / count)), (rise, start, sqrt(parabola / count))
+    return ((slope, intercept, sqrt(line / count)), (rise, start, sqrt(parabola / count)),
+            deviation(&facts[<int> MEAN, 0], &facts[<int> VARYING, 0], facts.shape[1]))
+
+
+def table(const float[:, ::1] facts, const double[::1] terms):
+    """(mean, log variance) at the curve's knots and half way between them, where blocks have places."""
+    cdef Py_ssize_t knot, b, below, above, first = -1, last = -1
+    cdef const float* places = &facts[<int> PLACE, 0]
+    cdef const float* means = &facts[<int> MEAN, 0]
+    cdef double place, share
+    for b in range(facts.shape[1]):
+        if facts[<int> VARYING, b]:
+            first = b if first < 0 or means[b] < means[first] else first
+            last = b if last < 0 or means[b] > means[last] else last
+    rows = []
+    for knot in range(2 * KNOTS - 1):
+        place = places[first] + (places[last] - places[first]) * (knot / (2.0 * KNOTS - 2))
+        below, above = first, last
+        for b in range(facts.shape[1]):  # a block's place rises with its mean
+            if facts[<int> VARYING, b] and places[b] <= place and means[b] > means[below]:
+                below = b
+            elif facts[<int> VARYING, b] and places[b] > place and means[b] < means[above]:
+                above = b
+        share = (place - places[below]) / larger(<double> places[above] - places[below], 1e-30)
+        share, place = smaller(share, 1.0), smaller(larger(place, 0.0), 1.0) * (KNOTS - 1)
+        b = min(<Py_ssize_t> place, KNOTS - 2)
+        rows.append((means[below] + share * (means[above] - means[below]),
+                     terms[b] + (place - b) * (terms[b + 1] - terms[b])))
+    return rows
 
 
 cdef inline double square(double x) noexcept nogil:

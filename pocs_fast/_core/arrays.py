@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import _kernels
 from .._kernels.threads import effective_n_threads
@@ -16,6 +15,7 @@ _OVERFLOW = 1.25
 
 # glibc does not count a block of 32 MiB or more.
 _LARGEST_KEPT = 31 << 20
+_REAL = frozenset(map(np.dtype, "fd"))
 _WORKING = frozenset(map(np.dtype, "fdFD"))
 
 
@@ -64,10 +64,9 @@ def is_native(x: Array) -> bool:
     return x.dtype in _WORKING and flags.c_contiguous and flags.aligned
 
 
-def copy_boxes(x: Array, corners: ArrayLike, out: Array, threads: int) -> None:
-    """Fill (channels, boxes, planes, rows, columns) with the boxes of planar `x` at these corners."""
-    starts = np.array(corners, np.intp).reshape(-1, 3)
-    if x.dtype == out.dtype and x.dtype in (np.float32, np.float64) and x.flags.aligned and out.flags.aligned:
+def copy_boxes(x: Array, starts: Array, out: Array, threads: int) -> None:
+    """Fill (channels, boxes, planes, rows, columns) with the boxes of planar `x` that have these corners."""
+    if x.dtype == out.dtype and x.dtype in _REAL and x.flags.aligned and out.flags.aligned:
         _kernels.channels.copy_boxes(x, starts, out, effective_n_threads(threads, out.size))
         return
     for index, start in enumerate(starts.tolist()):

@@ -6,9 +6,15 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from .types import Shape
 
 Box: TypeAlias = tuple[slice, ...]
+
+#: The corners of one box, which starts where its array does.
+ORIGIN = np.zeros((1, 3), np.intp)
+ORIGIN.flags.writeable = False
 
 
 class Block(NamedTuple):

@@ -81,22 +81,27 @@ class ArrayFrames(Frames):
         return float(self.stacked.min(where=True if self.valid is None else self.valid, initial=0))
 
     def read(self, numbers: Sequence[int] | Array, corners: Array, sides: Shape, threads: int = 1) -> Masked:
-        def gather(x: Array, dtype: np.dtype[Any]) -> Array:
-            positions: Any = np.unravel_index(numbers, self.counts) if self.counts else ()
+        data = self._gather(self.stacked, working_dtype(self.stacked.dtype), numbers, corners, sides, threads)
+        if self.valid is None:
+            return data, None
+        return data, self._gather(self.valid, self.valid.dtype, numbers, corners, sides, threads)
+
+    def _gather(
+        self, x: Array, dtype: np.dtype[Any], numbers: Any, corners: Array, sides: Shape, threads: int
+    ) -> Array:
+        if self.counts:
+            positions: Any = np.unravel_index(numbers, self.counts)
             if len(numbers) > 1:
                 boxes = [
                     tuple(slice(a, a + n) for a, n in zip(at, sides, strict=True)) for at in corners.tolist()
                 ]
                 return np.ascontiguousarray(np.stack([x[:, *positions, *box] for box in boxes], 2), dtype)
-            frame = x[:, *[along[0] for along in positions]] if positions else x
-            if sides == self.extent and len(corners) == 1 and is_native(frame):
-                return frame[:, None, None]
-            gathered = np.empty((len(x), len(corners), *sides), dtype)
-            copy_boxes(frame, corners, gathered, threads)
-            return gathered[:, None]
-
-        data = gather(self.stacked, working_dtype(self.stacked.dtype))
-        return data, None if self.valid is None else gather(self.valid, self.valid.dtype)
+            x = x[:, *[along[0] for along in positions]]
+        if sides == self.extent and len(corners) == 1 and is_native(x):
+            return x[:, None, None]
+        gathered = np.empty((len(x), len(corners), *sides), dtype)
+        copy_boxes(x, np.ascontiguousarray(corners), gathered, threads)
+        return gathered[:, None]
 
 
 class ChainedFrames(Frames):

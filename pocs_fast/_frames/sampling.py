@@ -8,13 +8,14 @@ import itertools
 import math
 import sys
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _kernels
 from .._core.arrays import parts_in_batch, read_only
 from .._core.info import warn
+from .._core.tiling import ORIGIN
 from .._core.types import Array, Shape
 from . import holes
 from .reading import Frames, Range, concatenated
@@ -52,7 +53,6 @@ _MAX_HUGE_VALUES = 32
 # The number of samples that give a first idea of a channel's range.
 _N_RANGE_SAMPLES = 24
 _UNLIMITED = -sys.float_info.max, sys.float_info.max
-_ORIGIN = read_only(np.zeros((1, 3), np.intp))
 
 
 class Orientation(NamedTuple):
@@ -66,9 +66,15 @@ class Orientation(NamedTuple):
 
     def posed(self, x: Array) -> Array:
         """A view of the last three axes in the standard pose."""
-        lead = x.ndim - 3
-        flipped: Array = np.flip(x, tuple(lead + axis for axis in self.flipped))
-        return flipped.transpose(*range(lead), *(lead + axis for axis in self.order))
+        index, order = _posing(self, x.ndim - 3)
+        posed: Array = x[index].transpose(order)
+        return posed
+
+
+@functools.cache
+def _posing(orientation: Orientation, lead: int) -> tuple[tuple[Any, ...], Shape]:
+    flips = [slice(None, None, -1 if axis in orientation.flipped else 1) for axis in range(3)]
+    return (..., *flips), (*range(lead), *[lead + axis for axis in orientation.order])
 
 
 class Sample(NamedTuple):
@@ -80,7 +86,7 @@ class Sample(NamedTuple):
     extent: Shape  # a whole frame's planes, rows and columns
     parts: int = 1  # 2 if the patches are the real and imaginary parts of complex ones
     orientation: Orientation = Orientation()
-    frames: Array = _ORIGIN[:, 0]  # the number of each patch's frame
+    frames: Array = ORIGIN[:, 0]  # the number of each patch's frame
 
     def select(self, kept: Array | slice) -> "Sample":
         """Some of the patches."""
@@ -116,7 +122,7 @@ def take(
 
 def whole_frames(frames: Frames, numbers: Sequence[int] | Array) -> Sample:
     """Each of these frames as one patch."""
-    return _read(frames, numbers, _ORIGIN, frames.extent, Orientation(), 1)
+    return _read(frames, numbers, ORIGIN, frames.extent, Orientation(), 1)
 
 
 def filled(sample: Sample, threads: int) -> Sample:
@@ -199,7 +205,7 @@ def _read(
     """The same boxes of some frames. Each part of a complex box becomes a patch of its own."""
     data, valid = frames.read(numbers, corners, sides, threads)
     data, parts = data.reshape(len(data), -1, *sides), 2 if data.dtype.kind == "c" else 1
-    owners = np.array(numbers).repeat(len(corners))
+    owners = _owners(tuple(numbers), len(corners))
     if valid is not None and not valid.all():
         data, valid = holes.in_parts(data, valid.reshape(data.shape))
     else:
@@ -207,6 +213,11 @@ def _read(
     if parts * len(numbers) > 1:
         corners, owners = np.tile(corners, (parts * len(numbers), 1)), np.tile(owners, parts)
     return Sample(data, valid, corners, frames.extent, parts, orientation, owners)
+
+
+@functools.lru_cache(maxsize=16)
+def _owners(numbers: Shape, boxes: int) -> Array:
+    return read_only(np.repeat(numbers, boxes))
 
 
 def _varying(sample: Sample) -> Array:
@@ -236,7 +247,7 @@ def _rounds(
     """The sides of a patch, and sets of corners. Any first few are spread evenly in the standard pose."""
     samples, lengths = math.prod(extent), np.array(extent)
     if samples <= MAX_UNCUT:
-        return extent, [_ORIGIN]
+        return extent, [ORIGIN]
     size, sides = (
         size or min(max(samples // SAMPLING_RATIO, MIN_SAMPLES), _MAX_SAMPLES),
         np.array(patch or _patch(extent)),
@@ -346,12 +357,10 @@ def _within(inner: Range, outer: Range) -> bool:
 
 def _core(values: Array) -> Range:
     """The narrowest range that holds over half of some distinct values."""
-    levels = sorted(set(values[:: len(values) // _N_RANGE_SAMPLES | 1].tolist()))
-    if len(levels) == 1:  # most samples take this one
-        others = values[values != levels[0]]
-        levels = sorted({*levels, *others[:: len(others) // _N_RANGE_SAMPLES | 1].tolist()})
-    spans = zip(levels, levels[len(levels) // 2 :], strict=False)
-    _, low, high = min([(high - low, low, high) for low, high in spans])
+    low, high = _kernels.sampling.densest_half(values[:: len(values) // _N_RANGE_SAMPLES | 1])
+    if low == high and len(others := values[values != low]):  # most samples take this one
+        some = np.append(others[:: len(others) // _N_RANGE_SAMPLES | 1], values.dtype.type(low))
+        return _kernels.sampling.densest_half(some)
     return low, high
 
 

@@ -135,19 +135,7 @@ class TV(Cost, name="tv"):
     @property
     def traits(self) -> Traits:
         """What the cost can do."""
-        unweighted = self.weights is None
-        return Traits(
-            non_negative=True,
-            shift_invariant=True,
-            mixes_channels=True,
-            separable=unweighted,
-            fixed_shape=not unweighted,
-            reach=1 if unweighted and not self.isotropic else None,
-            takes_noise_map=unweighted,
-            takes_spacing=True,
-            channel_axis=self.channel_axis,
-            order=1,
-        )
+        return _traits(self.weights is None, self.isotropic, self.channel_axis)
 
     def with_noise_map(self, deviation: Array) -> "TV":
         """TV with each difference multiplied by the mean of `deviation` at its two ends."""
@@ -204,6 +192,22 @@ class TV(Cost, name="tv"):
 
     def _known_minimiser(self, x: Array) -> Array:
         return constant_like(x, spatial_axes(x.ndim, self.channel_axis))
+
+
+@functools.lru_cache(maxsize=16)
+def _traits(unweighted: bool, isotropic: bool, channel_axis: int | None) -> Traits:
+    return Traits(
+        non_negative=True,
+        shift_invariant=True,
+        mixes_channels=True,
+        separable=unweighted,
+        fixed_shape=not unweighted,
+        reach=1 if unweighted and not isotropic else None,
+        takes_noise_map=unweighted,
+        takes_spacing=True,
+        channel_axis=channel_axis,
+        order=1,
+    )
 
 
 @functools.lru_cache(maxsize=16)

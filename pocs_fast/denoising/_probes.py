@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import _kernels
 from .._core import vectors
-from .._core.arrays import native
 from .._core.types import Array, Shape
 from .._frames import holes
 from .._frames.sampling import Orientation
@@ -142,7 +141,8 @@ class Prober:
         terms: dict[str, Any] = {"noise_map": noise_map}
         lean, jump = 1.0, self._by_jumps[index]
         if self._by_photons[index] or jump:
-            strong = min(noise.sigma / (_STRONG * _spread(self._orientation.posed(data)) or 1), 1) ** 2
+            columns = self._orientation.posed(data)[..., :: data.size // _GLIMPSE | 1]
+            strong = min(noise.sigma / (_STRONG * _kernels.sampling.deviation(columns) or 1), 1) ** 2
             seen = max(strong, min(abs(jump) / _CLEAR_JUMP, 1) ** 3) if jump else 1.0
             lean, jump = 1 + _MARGIN * strong - _CAUTION * (1 - seen), seen * jump
         if self._shares is not None:
@@ -170,13 +170,6 @@ class Prober:
             size *= _normalise(probes)
         sigma = noise.sigma * size * lean
         return Probed(data, probes, sigma, skew, pooled, epsilon, noise_map, mean, perturbed_maps)
-
-
-def _spread(patches: Array) -> float:
-    """The deviation of all samples, from some of their columns."""
-    some = patches[..., :: patches.size // _GLIMPSE | 1]
-    some = native(some - some.sum() / some.size)
-    return vectors.norm(some) / math.sqrt(some.size)
 
 
 def _dither(

@@ -21,7 +21,7 @@ from .._core.arrays import (
 from .._core.bounds import Bounds
 from .._core.layout import Layout, check_axes, frame_of
 from .._core.parallel import ordered_map
-from .._core.tiling import Block, blocks, corner, extent, whole, with_halo
+from .._core.tiling import ORIGIN, Block, blocks, corner, extent, whole, with_halo
 from .._core.types import Array, Callback, Shape
 from .._frames import holes
 from .._frames.reading import ArrayFrames, Frames
@@ -338,7 +338,7 @@ def _copied(batch: Array, threads: int, out: Array | None = None) -> Array:
             return batch
         out = np.empty(batch.shape, working_dtype(batch.dtype))
     if batch.shape[1] == 1:
-        copy_boxes(batch[:, 0], (0, 0, 0), out, threads)
+        copy_boxes(batch[:, 0], ORIGIN, out, threads)
     else:
         out[...] = batch
     return out

@@ -86,6 +86,11 @@ class Blocks(NamedTuple):
         shares: Array = np.square(self.table[_MISSING - _kernels.block_statistics.INTENSITY_ROWS - 1])
         return shares
 
+    def share_with_few_equal(self, most: float) -> float:
+        """The share of the blocks that are not constant whose `equal_neighbours` are below `most`."""
+        roots = self.table[_MISSING - _kernels.block_statistics.INTENSITY_ROWS - 1]
+        return _kernels.sampling.share_below(roots, self.table[-1], math.sqrt(most))
+
     @property
     def facts(self) -> Array:
         """Each block's mean, its place along the curve from 0 to 1, and 1 unless it is constant."""

@@ -46,9 +46,7 @@ _STRAIGHT = 0.15
 # It is speckle's parabola if that misses by less than this share of what the line does.
 _CLEARLY = 0.6
 # Where a parabola is tabled, as shares of the range.
-_PARABOLA_KNOTS = np.linspace(0, 1, 16) ** 2
-# Where any other curve is, between the first and the last block's place: at its knots, and half way.
-_TABLE_KNOTS = np.linspace(0, 1, 2 * KNOTS - 1)
+_PARABOLA_KNOTS = [(knot / 15) ** 2 for knot in range(16)]
 # A smaller excess kurtosis is within the network's error, and changes the stop by under 0.05 dB.
 _LEAST_KURTOSIS = 0.4
 # Rounds of unfolding magnitudes; more would only drift.
@@ -111,11 +109,12 @@ class ChannelEstimate(NamedTuple):
         cls, channel: Channel, readings: list[NetworkOutput], trust: list[float], predictions: Predictions
     ) -> "ChannelEstimate":
         """With these predictions. A spectrum too faint to matter is left out, as white noise is quicker."""
-        share = 0.0 if channel.strung else presence(predictions, "coloured")
+        share = 0.0 if channel.strung else presence(predictions.coloured, "coloured")
         if 0 < share < 1:
             strong = min(math.exp(channel.views[0].unit) / channel.views[0].spread / _STRONG, 1.0)
             least = _NEGLIGIBLE + (1 - strong) * _FAINT_COLOUR
-            share *= share * max(float(one.spectrum[1:].std()) for one in readings) >= least
+            deviations = [_kernels.sampling.deviation(one.spectrum[None, None, None, 1:]) for one in readings]
+            share *= share * max(deviations) >= least
         return cls(channel, readings, trust, predictions, share)
 
     @classmethod
@@ -149,17 +148,16 @@ class ChannelEstimate(NamedTuple):
 
         It is fitted as if it had no spectrum if `white`, and neither curve nor level if `even`.
         """
-        channel, predictions = self.channel, self.predictions._replace(level=self.predictions.level - _WARY)
+        channel, predictions = self.channel, self.predictions
         terms: dict[str, Any] = {"sigma": 0.0, "rician": rician}
         if predictions.noisy < _SURELY_CLEAN:
             return terms
         blocks = self._blocks(0.0 if white else self.colour)
-        curve = penalty(predictions.curve_penalty, presence(predictions, "curve") * (curved and not even))
-        level = penalty(
-            predictions.level_penalty, presence(predictions, "level") * (not (even or channel.strung))
-        )
+        has_curve, placed = presence(predictions.curve, "curve"), not (even or channel.strung)
+        curve = penalty(predictions.curve_penalty, has_curve * (curved and not even))
+        level = penalty(predictions.level_penalty, presence(predictions.level - _WARY, "level") * placed)
         fitted = _network.fit(blocks, curve, level)
-        has_level = level < math.inf and fitted.factors[1].std() > _NEGLIGIBLE * fitted.factors[1].mean()
+        has_level = level < math.inf and fitted.level_effect > _NEGLIGIBLE
         if rician:
             fitted, curve = _unfolded(channel, blocks, fitted), math.inf
             has_level = bool(np.log(fitted.factors[1]).std() > _LEAST_LEVEL) and not channel.strung
@@ -179,13 +177,11 @@ class ChannelEstimate(NamedTuple):
             terms["extent"] = channel.extent[-channel.axes :]
         kurtosis = 0.0 if even or rician else math.expm1(predictions.tails)
         curve_terms = {}
-        if curve < math.inf and (effect := fitted.factors[0].std()) > _NEGLIGIBLE:
+        if curve < math.inf and fitted.curve_effect > _NEGLIGIBLE:
             curve_terms = _curve(channel, sigma, blocks.facts, fitted)
             # A curve implies tails of its own. A doubtful or a slight one must not displace heavier ones.
             implied = 2 * (curve_terms.get("gain", 0.0) / sigma) ** 2
-            if presence(predictions, "curve") == 1 and (
-                effect > _SLIGHT or kurtosis < implied + _LEAST_KURTOSIS
-            ):
+            if has_curve == 1 and (fitted.curve_effect > _SLIGHT or kurtosis < implied + _LEAST_KURTOSIS):
                 return terms | curve_terms
         return terms | ({"kurtosis": kurtosis} if kurtosis > _LEAST_KURTOSIS else curve_terms)
 
@@ -219,14 +215,14 @@ class ChannelEstimate(NamedTuple):
         return power.reshape(power.shape[-self.channel.axes :])
 
     def _blocks(self, colour: float) -> Judged:
-        readings = [one.faded(colour) for one in self.readings]
-        first = readings[0]
-        view, unit = first.blocks.view, first.blocks.unit - first.raised
+        first = self.readings[0]
+        units = [one.blocks.unit - (one.faded(colour).raised if colour else 0.0) for one in self.readings]
+        view, unit = first.blocks.view, units[0]
         if len(self.readings) == 1:
             return Judged(first.blocks.facts, first.judged, view.hats, view.nodes, unit)
         judged = [
-            (one.judged[0] + (one.blocks.unit - one.raised - unit), trust * one.judged[1])
-            for one, trust in zip(readings, self.trust, strict=True)
+            (one.judged[0] + (own - unit), trust * one.judged[1])
+            for one, own, trust in zip(self.readings, units, self.trust, strict=True)
         ]
         facts, hats = zip(*((one.blocks.facts, one.blocks.view.hats) for one in self.readings), strict=True)
         return Judged(np.hstack(facts), np.concatenate(judged, axis=1), np.vstack(hats), view.nodes, unit)
@@ -253,24 +249,21 @@ def _curve(channel: Channel, sigma: float, facts: Array, fitted: Fitted) -> dict
     """Speckle's parabola or shot noise's line if it fits the variances; or else a table."""
     if (shapes := _kernels.variance_fit.shapes(facts, fitted.factors[0])) is None:
         return {}
-    (slope, intercept, line), (rise, start, parabola) = shapes
+    (slope, intercept, line), (rise, start, parabola), spread = shapes
     if rise > 0 and parabola < min(_CLEARLY * line, _STRAIGHT):  # speckle's holds beyond the blocks' means
-        at, least = _PARABOLA_KNOTS, float(fitted.factors[0][facts[2] > 0].min()) / 4
-        table = np.maximum(np.square(np.maximum(start + rise * at, 0)), least)
+        least = float(fitted.factors[0][facts[2] > 0].min()) / 4
+        table = [(at, max(max(start + rise * at, 0) ** 2, least)) for at in _PARABOLA_KNOTS]
     elif slope > 0 and line < _STRAIGHT:
-        if slope * facts[0].compress(facts[2]).std() < _NEGLIGIBLE:
+        if slope * spread < _NEGLIGIBLE:
             return {}
         level = channel.low + channel.span * (1 - intercept) / slope
         return {"gain": sigma * (sigma / channel.span) * slope, "level": level}
     else:
-        means, places = np.sort(facts[:2].compress(facts[2], axis=1))
-        along = float(places[0]) + float(places[-1] - places[0]) * _TABLE_KNOTS
-        at = np.interp(along, places, means)
-        table = np.exp(np.interp(along, _TABLE_KNOTS[::2], fitted.terms[:KNOTS])) / fitted.typical
-        at, table = np.append(at, 1), np.append(table, table[-1])  # no law says that it goes on rising
-    knots: dict[float, float] = {}
-    for intensity, variance in zip((channel.low + channel.span * at).tolist(), table.tolist(), strict=True):
-        knots.setdefault(intensity, variance)
+        logs = _kernels.variance_fit.table(facts, fitted.terms)
+        table = [(at, math.exp(log) / fitted.typical) for at, log in logs]
+        table.append((1.0, table[-1][1]))  # no law says that it goes on rising
+    low, span = channel.low, channel.span
+    knots = {low + span * at: variance for at, variance in reversed(table)}  # the first of equal ones stays
     return {"curve": tuple(sorted(knots.items())), "level": min(knots)}
 
 

@@ -308,8 +308,7 @@ def _rounding(channel: Channel, step: float) -> float:
 def _on_empty_baseline(channel: Channel) -> bool:
     """Whether most samples are exactly the lowest or the highest, even near those that are not."""
     blocks = channel.views[0]
-    filled = (blocks.equal_neighbours < _FEW_EQUAL).dot(blocks.facts[2])
-    if filled > _MOST_FILLED * blocks.facts[2].sum():
+    if blocks.share_with_few_equal(_FEW_EQUAL) > _MOST_FILLED:
         return False
     return any(
         2 * np.count_nonzero(channel.patches == end) > channel.patches.size

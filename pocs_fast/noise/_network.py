@@ -12,17 +12,17 @@ from .._core.types import Array, Shape
 from ._blocks import KNOTS, Blocks, band_shares
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
-#: A penalty's logarithm is its prediction less this,
+#: A penalty's logarithm is its prediction less this.
 USUAL_PENALTY = 3.0
-#: and is cut off at plus or minus this.
+#: That logarithm is cut off at plus or minus this.
 PENALTY_RANGE = 9.0
-#: A spectrum, a curve and a level each fade in over this much of the log odds that they are there,
+#: A spectrum, a curve and a level each fade in over this much of the log odds that they are there.
 FADE = 2.0
-#: from these on.
+#: The log odds at which each starts to fade in.
 ONSETS = {"coloured": -1.5, "curve": -1.5, "level": -0.5}
 #: Half way there, a curve or a level has this much more penalty, which about halves its slope.
 FADING_PENALTY = 40.0
-# Sloping costs this much beside bending, and only keeps a term flat where no block says otherwise.
+# The weight of the first-difference penalty, relative to the second. It keeps a term flat where no block is.
 _SLOPING = 0.1
 # This much holds the level's mean at zero, which leaves the overall variance to the curve.
 _RIDGE = 0.01
@@ -64,17 +64,16 @@ class NetworkOutput(NamedTuple):
     raised: float  # by how much the spectrum raises those log variances
 
     def faded(self, share: float) -> "NetworkOutput":
-        """With this share of its log spectrum, so that 0 is white."""
+        """With this share of its log spectrum, which is above zero."""
         if share == 1:
             return self
         spectrum = share * self.spectrum
-        norm = math.log(np.exp(spectrum).dot(band_shares(len(self.blocks.view.axes)))) if share else 0.0
+        norm = math.log(np.exp(spectrum).dot(band_shares(len(self.blocks.view.axes))))
         return self._replace(spectrum=spectrum - norm, raised=share * self.raised - norm)
 
 
-def presence(predictions: Predictions, term: str) -> float:
-    """How far a term has faded in, from 0 to 1."""
-    log_odds: float = getattr(predictions, term)
+def presence(log_odds: float, term: str) -> float:
+    """How far a term with these log odds has faded in, from 0 to 1."""
     return min(max((log_odds - ONSETS[term]) / FADE, 0.0), 1.0)
 
 
@@ -141,11 +140,13 @@ class Fitted(NamedTuple):
     typical: float  # the curve's mean, relative to the unit
     terms: Array  # the log variance at each knot, relative to the unit, and then at each node
     factors: Array  # what the curve gives each block over its mean, and what the level does
+    curve_effect: float  # the deviation of the first of those
+    level_effect: float  # that of the second, over their mean
 
 
 def fit(blocks: Judged, curve: float, level: float) -> Fitted:
     """Fit the log variances with these penalties; infinity leaves a term flat."""
     form = roughness(blocks.nodes)
     terms, factors = np.empty(len(form)), np.empty_like(blocks.judged)
-    variance, typical = _kernels.variance_fit.fit(*blocks[:3], form, curve, level, terms, factors)
-    return Fitted(variance * math.exp(blocks.unit), typical, terms, factors)
+    variance, typical, *effects = _kernels.variance_fit.fit(*blocks[:3], form, curve, level, terms, factors)
+    return Fitted(variance * math.exp(blocks.unit), typical, terms, factors, *effects)

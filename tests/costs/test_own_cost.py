@@ -136,3 +136,9 @@ def test_pickles_name_nothing_private():
     }
     for (x, _), plan in zip(hard_cases().values(), plans, strict=True):
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(plan)).apply(x), plan.apply(x))
+
+
+def test_a_name_stands_for_its_latest_class():
+    for _ in range(2):  # as when a notebook's cell is run again
+        latest = type("Again", (SmoothTV,), {}, name="again")
+        assert type(pf.calibrate(NOISY, "again")._recipe.smoothing.cost) is latest

@@ -16,7 +16,7 @@ def test_boxes_are_copied_between_any_layouts_at_every_length(build, dtype, chan
         expected = np.stack([x[:, 1:, :3, 2:], x[:, :2, 1:, :n]], 1)
         for source in layouts(x):
             for out in layouts(np.zeros_like(expected)):
-                copy_boxes(source, [(1, 0, 2), (0, 1, 0)], out, 2)
+                copy_boxes(source, np.array([(1, 0, 2), (0, 1, 0)]), out, 2)
                 np.testing.assert_array_equal(out, expected)
 
 

@@ -145,10 +145,10 @@ def test_a_term_fades_in_without_a_cliff(rng):
 
 def test_a_line_and_a_parabola_are_recognised():
     facts = np.float32([np.linspace(0, 1, 50), np.zeros(50), np.ones(50)])
-    line, parabola = _kernels.variance_fit.shapes(facts, 0.4 + 1.2 * facts[0])
+    line, parabola, _ = _kernels.variance_fit.shapes(facts, 0.4 + 1.2 * facts[0])
     assert line == pytest.approx((1.2, 0.4, 0), abs=1e-5)
     assert parabola[2] > 0.01
-    line, parabola = _kernels.variance_fit.shapes(facts, (0.3 + 1.2 * facts[0]) ** 2)
+    line, parabola, _ = _kernels.variance_fit.shapes(facts, (0.3 + 1.2 * facts[0]) ** 2)
     assert parabola == pytest.approx((1.2, 0.3, 0), abs=1e-5)
     assert line[2] > 0.05
     assert _kernels.variance_fit.shapes(np.ones_like(facts), facts[2]) is None
@@ -157,3 +157,12 @@ def test_a_line_and_a_parabola_are_recognised():
 def test_the_weights_are_small_plain_arrays():
     assert _network.WEIGHTS.stat().st_size < 1_000_000
     assert all(np.isfinite(layer).all() for axes in (1, 2) for layer in layers_of(axes))
+
+
+def test_a_curves_table_interpolates_its_blocks(rng):
+    means, terms = rng.random(60, np.float32), rng.standard_normal(9)
+    facts = np.array([means, np.sqrt(means), rng.random(60) < 0.8], np.float32)
+    kept, places = np.sort(facts[:2, facts[2] > 0])
+    along = np.linspace(places[0], places[-1], 15)
+    expected = np.interp(along, places, kept), np.interp(along, np.linspace(0, 1, 8), terms[:8])
+    np.testing.assert_allclose(_kernels.variance_fit.table(facts, terms), np.transpose(expected), atol=1e-5)

@@ -66,3 +66,16 @@ def test_roughness_matches_numpy_at_every_length(build, dtype, rng):
                 else np.nan
             )
             assert ours == pytest.approx(-np.log(inverse) / 2, abs=1e-4, nan_ok=True)
+
+
+def test_small_statistics_match_numpy_at_every_length(build, dtype, rng):
+    for n in range(1, 41):
+        x = (1e3 + rng.integers(0, 30, (2, 3, 2, 2 * n))).astype(dtype)[:, ::-1, :, ::2]
+        assert _kernels.sampling.deviation(x) == pytest.approx(x.std(dtype=float))
+        levels = np.unique(x[0, 0, 0])
+        half = len(levels) // 2
+        first = (levels[half:] - levels[: len(levels) - half]).argmin()
+        assert _kernels.sampling.densest_half(x[0, 0, 0]) == (levels[first], levels[first + half])
+        values, weights = rng.random((2, n), np.float32)
+        expected = np.average(values < 0.4, weights=weights)
+        assert _kernels.sampling.share_below(values, weights, 0.4) == pytest.approx(expected, abs=1e-6)
