@@ -4,7 +4,7 @@ from cython.parallel cimport prange
 from libc.string cimport memset
 
 from common cimport pieces, real, total
-from extremes cimport Extremes, extremes_of_part, merged
+from extremes cimport Extremes, extremes, extremes_of_part, merged
 from residuals cimport Moments, add_patch, summary
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 cdef enum:
     BLOCK = 16384
     STRIP = 64
+    COPIED = 2048  # samples at a time, with the missing ones replaced
     MOST_PARTS = 64  # of a pass that memory limits
 
 
@@ -23,6 +24,35 @@ def value_range(const real[::1] x, int threads):
         parts[part] = extremes_of_part(&x[0], x.shape[0], part, count)
     cdef Extremes reduced = merged(parts, count)
     return reduced.low + reduced.poison, reduced.high + reduced.poison
+
+
+def valid_range(const real[::1] x, const unsigned char[::1] valid, real any_valid, int threads):
+    """`value_range` of x[valid], given one of those values."""
+    cdef Extremes[MOST_PARTS] parts
+    cdef int part, count = min(threads, <int> MOST_PARTS)
+    cdef Py_ssize_t size = pieces(x.shape[0], count)
+    for part in prange(count, nogil=True, num_threads=count, schedule="static"):
+        parts[part] = valid_extremes(&x[0] + part * size, &valid[0] + part * size, any_valid,
+                                     min(size, x.shape[0] - part * size))
+    cdef Extremes reduced = merged(parts, count)
+    return reduced.low + reduced.poison, reduced.high + reduced.poison
+
+
+cdef Extremes valid_extremes(const real* x, const unsigned char* valid, real spare,
+                             Py_ssize_t n) noexcept nogil:
+    cdef real[COPIED] strip
+    cdef Extremes[2] both
+    cdef Py_ssize_t k, length, at = 0
+    cdef real value
+    both[0] = Extremes(spare, spare, spare - spare)
+    while at < n:
+        length = min(<Py_ssize_t> COPIED, n - at)
+        for k in range(length):
+            value = x[at + k]
+            strip[k] = value if valid[at + k] else spare
+        both[1], at = extremes(&strip[0], length), at + length
+        both[0] = merged(both, 2)
+    return both[0]
 
 
 cdef enum Term:

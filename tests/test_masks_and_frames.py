@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from scipy import ndimage
 
 import pocs_fast as pf
 from bench.data import noisy
@@ -149,3 +150,18 @@ def test_a_table_of_short_spectra(sigma, rng):
 def test_bad_axes_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         pf.denoise(SERIES, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": True}, {"threads": 1}])
+def test_a_few_holes_in_a_large_image_change_only_their_surroundings(options, rng):
+    x = rng.normal(np.kron(rng.random((12, 12)), np.ones((100, 100))), 0.1).astype(np.float32)
+    valid = rng.random(x.shape) > 1e-5
+    valid[610:640, 330:370] = False
+    plan, threads = pf.calibrate(x, refine=options.get("refine", False)), options.get("threads")
+    result = plan.apply(np.where(valid, x, np.nan), mask=valid, threads=threads)
+    far = ~ndimage.maximum_filter(~valid, 2 * max(plan._recipe.halo()) + 1)
+    assert far.mean() > 0.2
+    np.testing.assert_array_equal(result[far], plan.apply(x)[far])
+    whole = chunked.denoise(da.from_array(x, -1), plan=plan, mask=valid).compute()
+    np.testing.assert_array_equal(result[valid], whole[valid])
+    assert np.abs(result - plan.apply(x))[~valid].mean() < 0.1

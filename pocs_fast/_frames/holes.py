@@ -1,24 +1,20 @@
 """Fill in missing samples.
 
-There are two fills. `extend` has a bounded reach, so chunks can repeat it; it is what valid samples see
+There are two fills. `extended` has a bounded reach, so chunks can repeat it; it is what valid samples see
 while they are smoothed. `interpolate` is smooth in holes of any size, but needs the whole array.
 """
-
-import itertools
 
 import numpy as np
 
 from .. import _kernels
-from .._core.arrays import native, parts_in_batch
-from .._core.tiling import whole
+from .._core.arrays import is_working, native, parts_in_batch, working_dtype
+from .._core.tiling import Box, with_halo
 from .._core.types import Array, Shape
-from .._kernels.threads import effective_n_threads
-from ..costs._tv_steps import TVStepper
 
 _SPACE = (-3, -2, -1)
 
-# Diffusion steps at each level of the pyramid.
-_SWEEPS = 16
+# Most holes close within this many layers, so a box is first extended with only this margin.
+_FEW_LAYERS = 4
 
 
 def in_parts(batch: Array, valid: Array) -> tuple[Array, Array]:
@@ -34,67 +30,41 @@ def level_empty_frames(result: Array, valid: Array) -> None:
         channel[~there.any(axis=_SPACE)] = mean
 
 
-def extend(batch: Array, valid: Array, reach: Shape, threads: int) -> Array:
-    """Continue the valid samples of real (..., planes, rows, columns) arrays into the holes.
+def extended(batch: Array, valid: Array, box: Box, reach: Shape, threads: int) -> Array:
+    """A box of (channels, batch, planes, rows, columns), with the valid samples continued into its holes.
 
     Layer by layer, a missing sample becomes a weighted mean of the neighbours that have a value. So it
     depends on nothing further away than `reach`, and it is zero if no valid sample is that near.
     """
-    margins = [(0, 0)] * (batch.ndim - 3) + [(1, 1) if depth else (0, 0) for depth in reach]
-    inner = tuple(slice(before, before + n) for (before, _), n in zip(margins, batch.shape, strict=True))
-    padded = native(np.pad(np.where(valid, batch, 0), margins))
-    state = np.pad(np.uint8(2) - valid, margins).ravel()
-    strides = np.array([padded.shape[-2] * padded.shape[-1], padded.shape[-1], 1], np.intp)
-    front = np.flatnonzero(state == 2)
-    spare, count = np.empty_like(front), len(front)
-    for layer in range(max(reach)):
-        moves = np.array(list(itertools.product(*[(-1, 0, 1) if layer < depth else (0,) for depth in reach])))
-        moves = moves[moves.any(axis=1)]
-        # The binomial kernel: each axis along which a neighbour is displaced halves its weight.
-        weights, team = 0.5 ** np.abs(moves).sum(axis=1), effective_n_threads(threads, count * len(moves))
-        count = _kernels.holes.grow(
-            padded.ravel(), state, front[:count], moves @ strides, weights / weights.sum(), spare, team
-        )
-        if not count:
+    if valid[:, :, *box].all():
+        return batch[:, :, *box]
+    if batch.dtype.kind == "c":
+        real, imaginary = (extended(part, valid, box, reach, threads) for part in (batch.real, batch.imag))
+        joined: Array = real + 1j * imaginary
+        return joined
+    widest = with_halo(box, reach, batch.shape[2:])
+    for block in (with_halo(box, [min(n, _FEW_LAYERS) for n in reach], batch.shape[2:]), widest):
+        part = np.array(batch[:, :, *block.source], working_dtype(batch.dtype), order="C")
+        masks = valid[:, :, *block.source].view(np.uint8)
+        layers = [_kernels.holes.extend(*pair, reach, threads) for pair in zip(part, masks, strict=True)]
+        if max(layers) <= _FEW_LAYERS or block == widest:
             break
-        front, spare = spare, front
-    return native(padded[inner])
+    return part[:, :, *block.inner]
 
 
 def interpolate(batch: Array, valid: Array, threads: int) -> Array:
-    """Real (channels, batch, planes, rows, columns) arrays with smooth holes. An empty array becomes flat."""
-    filled = native(np.where(valid, batch, 0))
-    for channel, there in zip(filled, valid, strict=True):
-        some = there.any(axis=_SPACE)
-        if there.all() or not some.any():
-            continue
-        low = channel.min(_SPACE, keepdims=True, where=there, initial=np.inf)
-        high = channel.max(_SPACE, keepdims=True, where=there, initial=-np.inf)
-        low[~some] = high[~some] = low.min() / 2 + high.max() / 2
-        np.clip(fill(channel, there, threads), low, high, out=channel)  # also against rounding
-    return filled
+    """Make the holes of (channels, batch, planes, rows, columns) smooth, in place; an empty array is flat."""
+    if not is_working(batch):
+        batch[...] = interpolate(native(batch), valid, threads)
+        return batch
+    for part in (batch.real, batch.imag) if batch.dtype.kind == "c" else (batch,):
+        for channel, there in zip(part, valid, strict=True):
+            if _kernels.holes.interpolate(channel, there.view(np.uint8), threads):
+                some = there.any(axis=_SPACE)
+                channel[~some] = channel[some].min() / 2 + channel[some].max() / 2 if some.any() else 0
+    return batch
 
 
-def fill(batch: Array, valid: Array, threads: int) -> Array:
-    """Interpolate the missing samples of a batch by diffusion, coarse to fine. It is linear."""
-    known = batch * valid
-    axes = [axis for axis in (1, 2, 3) if batch.shape[axis] > 1]
-    if valid.all() or not axes:
-        return known
-    sums, counts = known, valid.astype(batch.dtype)
-    for axis in axes:
-        pairs = np.arange(0, batch.shape[axis], 2)
-        sums, counts = (np.add.reduceat(part / 2, pairs, axis) for part in (sums, counts))
-    guess = fill(sums / np.where(counts, counts, 1), counts > 0, threads)
-    for axis in axes:
-        guess = guess.take(np.arange(batch.shape[axis]) // 2, axis)
-    steps, spare, missing = (
-        TVStepper([1.0] * (4 - axes[0])),
-        np.empty_like(known),
-        (~valid).astype(batch.dtype),
-    )
-    for _ in range(_SWEEPS):
-        steps.run(known + missing * guess, whole(batch.shape[1:]), spare, (np.inf,), threads)
-        guess = spare
-    filled: Array = known + missing * guess
-    return filled
+def interpolated(batch: Array, valid: Array, threads: int) -> Array:
+    """`interpolate` on a native copy."""
+    return interpolate(np.array(batch, working_dtype(batch.dtype), order="C"), valid, threads)

@@ -7,10 +7,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .. import _kernels
 from .._core.arrays import copy_boxes, is_native, require_finite, working_dtype
 from .._core.info import warn
 from .._core.layout import Layout, spread_mask
 from .._core.types import Array, Shape
+from .._kernels.threads import effective_n_threads
 
 #: Data, and which of their samples are valid; None if all are.
 Masked: TypeAlias = tuple[Array, Array | None]
@@ -57,12 +59,12 @@ class ArrayFrames(Frames):
         if valid is None or valid.all():
             ends = require_finite("x", data, threads, "use mask to mark them as missing")
             return cls(stacked, None, (float(data.min()), float(data.max())) if wide else ends)
-        if data.dtype.kind in "fc" and (valid & ~np.isfinite(data)).any():
+        ends = _valid_range(data, valid, threads) if wide or data.dtype.kind == "f" else None
+        finite = (
+            (np.isfinite(data) | ~valid).all() if data.dtype.kind == "c" else np.isfinite(ends or 0).all()
+        )
+        if not finite:
             raise ValueError("x holds NaN or infinite values; mask must be False at all of them")
-        ends = None
-        if (wide or data.dtype.kind == "f") and valid.any():
-            first = data[np.unravel_index(valid.argmax(), valid.shape)]
-            ends = float(data.min(where=valid, initial=first)), float(data.max(where=valid, initial=first))
         return cls(stacked, layout.stacked(valid, frame_axes), ends)
 
     def require_valid(self, in_each_channel: bool = False) -> "ArrayFrames":
@@ -102,6 +104,17 @@ class ArrayFrames(Frames):
         gathered = np.empty((len(x), len(corners), *sides), dtype)
         copy_boxes(x, np.ascontiguousarray(corners), gathered, threads)
         return gathered[:, None]
+
+
+def _valid_range(data: Array, valid: Array, threads: int) -> Range | None:
+    """The range of the valid samples of real data, if there are any. It is NaN if one of them is."""
+    valid = np.ascontiguousarray(valid) if is_native(data) else valid
+    if not valid[at := np.unravel_index(0 if valid.flat[0] else valid.argmax(), valid.shape)]:
+        return None
+    if not is_native(data):
+        return float(data.min(where=valid, initial=data[at])), float(data.max(where=valid, initial=data[at]))
+    team = effective_n_threads(threads, data.size // 4)
+    return _kernels.reductions.valid_range(data.reshape(-1), valid.reshape(-1).view(np.uint8), data[at], team)
 
 
 class ChainedFrames(Frames):

@@ -38,12 +38,18 @@ MAX_UNCUT = (1 << 14) - 1
 _PATCH_SAMPLES = {1: 4096, 2: 64**2, 3: 20**3}
 # The most sets of patches that are read in search of anything but a constant background.
 _MAX_ROUNDS = 32
+# Every so many columns of a patch with holes are tried first for whether it varies.
+_GLIMPSE = 16
 # The increments of Roberts' low-discrepancy sequence in the unit cube.
 _INCREMENTS = 1.2207440846057596 ** -np.arange(1.0, 4.0)
 # The side of the boxes that decide the pose, by the number of axes. Two mirror images lie along each axis.
 _POSE_SIDE = {1: 1024, 2: 48, 3: 12}
 # How far those boxes lie from the ends, as a share of the side. The next is tried while they are constant.
 _POSE_PLACES = (0.25, 0.45, 0.35, 0.12, 0.0)
+# Filling in this share of a patch's samples moves its noise by at most half a percent.
+_FEW_MISSING = 0.01
+# If this share of the patches have no more holes than that, the others are not needed.
+_MOST_PATCHES = 0.75
 # A sample is huge if a gap of this many times the others' range lies between it and them.
 _HUGE_GAP = 1000
 # A huge sample is clipped this many such ranges away from the others, where it still is a clear spike.
@@ -136,7 +142,17 @@ def filled(sample: Sample, threads: int) -> Sample:
     valid = sample.valid | ~sample.valid.any(axis=(1, 2, 3, 4), keepdims=True)
     if valid.all():
         return sample._replace(valid=None)
-    return sample._replace(patches=holes.interpolate(sample.patches, valid, threads), valid=valid)
+    return sample._replace(patches=holes.interpolated(sample.patches, valid, threads), valid=valid)
+
+
+def mended(sample: Sample, threads: int) -> Sample:
+    """`filled`. But if most patches have next to no holes, just those, with the holes taken for valid."""
+    if sample.valid is not None:
+        missing = np.logical_not(sample.valid).reshape(len(sample.valid), len(sample.corners), -1)
+        few = np.count_nonzero(missing, axis=2).max(axis=0) <= _FEW_MISSING * missing.shape[2]
+        if np.mean(few) >= _MOST_PATCHES:
+            return filled(sample.select(few), threads)._replace(valid=None)
+    return filled(sample, threads)
 
 
 def by_activity(sample: Sample, count: int) -> Array:
@@ -174,12 +190,7 @@ def _from_frame(frames: Frames, number: int, threads: int, patch: Shape | None, 
     flat = None
     for corners in rounds:
         sample = _read(frames, (number,), corners, sides, orientation, threads)
-        if (
-            not kept
-            and sample.valid is None
-            and sample.parts == 1
-            and _kernels.sampling.all_vary(sample.patches)
-        ):
+        if not kept and sample.parts == 1 and _all_vary(sample):
             return sample
         kept.append(sample.select(_varying(sample)))
         known = (
@@ -218,6 +229,14 @@ def _read(
 @functools.lru_cache(maxsize=16)
 def _owners(numbers: Shape, boxes: int) -> Array:
     return read_only(np.repeat(numbers, boxes))
+
+
+def _all_vary(sample: Sample) -> bool:
+    """Whether each patch surely has valid samples that differ."""
+    if sample.valid is None:
+        return _kernels.sampling.all_vary(sample.patches)
+    glimpse = (..., slice(None, None, _GLIMPSE))
+    return bool(_varying(sample._replace(patches=sample.patches[glimpse], valid=sample.valid[glimpse])).all())
 
 
 def _varying(sample: Sample) -> Array:

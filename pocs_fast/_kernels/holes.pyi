@@ -1,5 +1,6 @@
+from collections.abc import Sequence
+
 from .._core.types import Array
 
-def grow(
-    x: Array, state: Array, front: Array, offsets: Array, weights: Array, beyond: Array, threads: int
-) -> int: ...
+def extend(x: Array, valid: Array, reach: Sequence[int], threads: int) -> int: ...
+def interpolate(x: Array, valid: Array, threads: int) -> int: ...

@@ -72,7 +72,7 @@ def masked(
             hidden.append((place, np.ones(x.shape, bool)))
             continue
         for value, region in channel.flat_regions().items() if smoothing.nodata == "auto" else ():
-            # A mask makes `denoise` several times slower, and an edge of the usual height does it no harm.
+            # A large hole makes `denoise` slower, and an edge of the usual height does it no harm.
             if smoothing.makes_plans and not _content.is_far_out(x, value):
                 regions.append((place, region, value))
             elif frame.valid is None or channels(frame.valid, frame.channel_axis)[place][region].any():

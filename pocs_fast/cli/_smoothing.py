@@ -150,7 +150,7 @@ def usable(frame: Frame) -> tuple[Array, Array | None]:
         return data, None
     space = tuple(axis for axis in range(data.ndim) if axis != frame.channel_axis)
     empty = ~np.any(valid, axis=space, keepdims=True)
-    return np.where(valid, data, 0), valid | empty
+    return (np.where(valid, data, 0), valid | empty) if empty.any() else (data, valid)
 
 
 def channel_axis(picture: Picture) -> int | None:

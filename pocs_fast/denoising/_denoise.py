@@ -347,5 +347,5 @@ def estimate_noise(
     """
     _, frames, options = _checked(x, locals())
     groups, team = FrameGroups.of(frames), options.threads
-    sample = sampling.filled(sampling.take(frames, groups.members[groups.median], team), team)
+    sample = sampling.mended(sampling.take(frames, groups.members[groups.median], team), team)
     return _estimate.estimate(sampling.without_huge(sample, frames.value_range)[0], None, team)

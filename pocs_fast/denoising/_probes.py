@@ -166,7 +166,8 @@ class Prober:
             data, probes, work.layout.axes, self._orientation, index, epsilons, team, **terms
         )
         if self._valid is not None:  # a filled-in sample has the noise of those it was filled from
-            probes = np.array([holes.fill(probe, self._valid[index], self._threads) for probe in probes])
+            valid = np.broadcast_to(self._valid[index], probes.shape)
+            holes.interpolate(probes, valid, self._threads)[~valid.any(axis=(2, 3, 4))] = 0
             size *= _normalise(probes)
         sigma = noise.sigma * size * lean
         return Probed(data, probes, sigma, skew, pooled, epsilon, noise_map, mean, perturbed_maps)

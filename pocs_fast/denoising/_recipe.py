@@ -199,8 +199,8 @@ class Recipe(NamedTuple):
                 self.stacked(iterate),
                 from_parts(apply_all(unrefined, work, run).estimate, data.dtype),
             )
-            if valid is not None:
-                batch = self._closed(batch, valid.reshape(batch.shape), run.threads)
+            if valid is not None and self._extends():
+                batch = holes.interpolated(batch, valid.reshape(batch.shape), run.threads)
             stacked[...] = batch.reshape(stacked.shape)
             if valid is not None:
                 holes.level_empty_frames(stacked, valid)
@@ -227,12 +227,12 @@ class Recipe(NamedTuple):
         for recipe, at, is_view in self._batches(source, start, run.watcher is not None):
             batch, known = source[at], None if valid is None or valid[at].all() else valid[at]
             result = target[at] if is_view else np.empty(batch.shape, target.dtype)
-            if known is not None:
-                batch = recipe._filled(batch, known, run.threads, chunk)
-            recipe._run_blocks(batch, result, run, start[-3:])
+            empty |= known is not None and not chunk and not known.any(axis=(2, 3, 4)).all()
+            if known is not None and recipe._extends(chunk) is None:
+                batch, known = holes.interpolated(batch, known, run.threads), None
+            recipe._run_blocks(batch, known, result, run, start[-3:])
             if known is not None and not chunk:
-                result, is_view = recipe._closed(result, known, run.threads), False
-                empty |= not known.any(axis=(2, 3, 4)).all()
+                holes.interpolate(result, known, run.threads)
             if not is_view:
                 target[at] = result
         if valid is not None and empty:
@@ -259,7 +259,9 @@ class Recipe(NamedTuple):
                 batches.append((recipe, (slice(None), *at), alone))
         return batches
 
-    def _run_blocks(self, source: Array, target: Array, run: Run, origin: Sequence[int]) -> None:
+    def _run_blocks(
+        self, source: Array, valid: Array | None, target: Array, run: Run, origin: Sequence[int]
+    ) -> None:
         """The block loop, for (channels, frames, planes, rows, columns) data that start at `origin`."""
         first, real = self.stages[0], source.dtype.kind == "f"
         # Local steps alone go straight from the source to the target, with no copy.
@@ -274,7 +276,7 @@ class Recipe(NamedTuple):
             and first.stepper(self.layout).local
             else None
         )
-        cut, jobs = self._cut(source.shape, direct is not None, run)
+        cut, jobs = self._cut(source.shape, direct is not None, valid is not None, run)
         run, later = run if jobs == 1 else replace(run, threads=1), [None] * len(self.stages)
         reaches = (
             later
@@ -282,8 +284,12 @@ class Recipe(NamedTuple):
             else [self._replace(stages=self.stages[i + 1 :]).halo() for i in range(len(later))]
         )
 
+        halo = None if valid is None else self.halo()
+
         def fill(block: Block) -> None:
             part, written = source[:, :, *block.source], target[:, :, *block.target]
+            if valid is not None and halo is not None:
+                part = holes.extended(source, valid, block.source, halo, run.threads)
             if direct is not None:
                 direct.apply_into(part, block.inner, written, self.layout, run.threads)
                 return
@@ -300,35 +306,23 @@ class Recipe(NamedTuple):
         for number, _ in enumerate(map(fill, cut) if jobs == 1 else ordered_map(fill, cut, jobs), 1):
             progress.report("block", number, len(cut))
 
-    def _cut(self, shape: Shape, direct: bool, run: Run) -> tuple[list[Block], int]:
+    def _cut(self, shape: Shape, direct: bool, masked: bool, run: Run) -> tuple[list[Block], int]:
         """The blocks of a batch of this shape, and how many of them are done at once."""
         sides, channels = shape[2:], min(shape[0], _MOST_CHANNELS)
         largest = _BLOCK if direct else _STAGED_BLOCK // channels
-        if math.prod(sides) <= largest or run.watcher is not None or (halo := self.halo()) is None:
+        small = _CACHED_BLOCK // channels * (run.threads if direct else 1)
+        uncut = min(largest, 2 * small) if masked and direct else largest
+        if math.prod(sides) <= uncut or run.watcher is not None or (halo := self.halo()) is None:
             return [Block(*[whole(sides)] * 3)], 1
-        if not direct:
-            small = list(blocks(sides, halo, _CACHED_BLOCK // channels))
-            if sum(math.prod(extent(block.source)) for block in small) <= _MOST_REPEATED * math.prod(sides):
-                return small, run.threads
+        if masked or not direct:  # a block is copied
+            cut = list(blocks(sides, halo, min(small, largest)))
+            if sum(math.prod(extent(block.source)) for block in cut) <= _MOST_REPEATED * math.prod(sides):
+                return cut, 1 if direct else run.threads
         return list(blocks(sides, halo, largest)), 1
 
     def _extends(self, chunk: bool = False) -> Shape | None:
         """How far valid samples are continued into holes; None if these are interpolated instead."""
         return None if self.global_fill and not chunk else self.halo()
-
-    def _filled(self, batch: Array, valid: Array, threads: int, chunk: bool = False) -> Array:
-        """(channels, frames, planes, rows, columns) data with their holes as the stages should see them."""
-        reach = self._extends(chunk)
-        parts, known = holes.in_parts(batch, valid)
-        if reach is None:
-            return from_parts(holes.interpolate(parts, known, threads), batch.dtype)
-        return from_parts(holes.extend(parts, known, reach, threads), batch.dtype)
-
-    def _closed(self, result: Array, valid: Array, threads: int) -> Array:
-        """The result for `_filled` data, with smooth holes."""
-        if self._extends() is None:
-            return result
-        return from_parts(holes.interpolate(*holes.in_parts(result, valid), threads), result.dtype)
 
 
 def _copied(batch: Array, threads: int, out: Array | None = None) -> Array:

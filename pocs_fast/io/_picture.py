@@ -213,7 +213,9 @@ class Picture:
         return replace(self, data=data)
 
     def _stored(self, values: Array, old: Array, valid: Array | None) -> Array:
-        if valid is not None:  # whatever stands at a missing sample, NaN too, is not stored
+        if (
+            valid is not None and old.dtype.kind != "f"
+        ):  # whatever stands at a missing sample, NaN too, is not stored
             values = np.where(valid, values, 0)
         new = storable(values, old.dtype, self.bits).astype(old.dtype, order="C")
         move_off_nodata(new, values, self.nodata, self.bits)
