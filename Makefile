@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 FREE_THREADED ?= python3.14t
 # The release that `make bench` compares with.
-EARLIER := d4f4350
+EARLIER := 75578b8
 BIN := $(VENV)/bin
 # cython-lint and auditwheel call other tools of the environment by name.
 export PATH := $(abspath $(BIN)):$(PATH)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 from PIL import Image
+from scipy.ndimage import gaussian_filter1d
 
 
 def photograph(side):
@@ -27,6 +28,15 @@ def volume(side):
         )
         found[inside] = rng.uniform(0, 255)
     return found
+
+
+def bands(side, count):
+    """Six photographs as the abundances of six smooth spectra; the bands are the last axis."""
+    names, step = ("camera", "moon", "brick", "grass", "gravel", "astronaut"), 512 // side
+    maps = [np.atleast_3d(getattr(skimage.data, name)())[::step, ::step, 0][:side, :side] for name in names]
+    spectra = np.abs(gaussian_filter1d(np.random.default_rng(1).standard_normal((6, count)), count / 12))
+    shares = np.array([[1], [0.6], [0.4], [0.3], [0.2], [0.5]])
+    return (np.dstack(maps) @ (shares * spectra / spectra.mean() / 5)).astype(np.float32)
 
 
 def noisy(x, sigma, seed=0):

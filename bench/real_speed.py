@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import multiprocessing
 import os
 import subprocess
@@ -10,6 +11,7 @@ import time
 
 import numpy as np
 import skimage.data
+from skimage.color import rgb2gray
 from skimage.restoration import denoise_tv_chambolle
 
 import pocs_fast as pf
@@ -40,25 +42,34 @@ def real_frames():
     against_chambolle(
         "a camera's own noise, three of CC", [p for _, *p in camera_pairs("cc")][::4], channel_axis=-1
     )
-    heading("a frame tiled to 4096², over white noise at that size")
-    white = functools.partial(pf.denoise, np.tile(noisy(photograph(512), 30), (8, 8)), threads=2)
-    for name, _, raw in microscopy():
-        times = race(functools.partial(pf.denoise, np.tile(raw, (8, 8)), threads=2), white, repeats=3)
-        report(name, times[0] / times[1], "x", most=4, note=f"{times[0]:.2f} s")
 
 
 def drop_in():
     heading("the drop-in against scikit-image's own; float64")
-    for sigma in (0.1, 0.12, 0):
-        name, x = f"noise {sigma}", noisy(photograph(512).astype(float) / 255, sigma)
-        for weight in (0.1, 0.5):
+    grey = [getattr(skimage.data, name)() for name in ("camera", "astronaut", "coins", "moon", "brick")]
+    grey = [rgb2gray(x) if x.ndim == 3 else x / 255 for x in grey]
+    for sigma, weight in itertools.product((0.1, 0), (0.03, 0.1, 0.2, 0.5)):
+        ratios, excess = [], []
+        for x in (noisy(clean, sigma) for clean in grey):
             calls = [
                 functools.partial(f, x, weight)
                 for f in (pf.compat.denoise_tv_chambolle, denoise_tv_chambolle)
             ]
-            ours, peer = (objective(call(), x, True, weight) for call in calls)
-            note = f"their objective is {peer / ours - 1:.1%} higher"
-            speedup(f"{name}, weight {weight}", *race(*calls, repeats=5), least=10, note=note)
+            (ours, peer), (low, high) = (
+                race(*calls, repeats=1),
+                (objective(c(), x, True, weight) for c in calls),
+            )
+            ratios.append(peer / ours)
+            excess.append(high / low - 1)
+        note = f"{min(ratios):.1f} to {max(ratios):.1f}; their objective is at least {min(excess):.1%} higher"
+        least = 14 if (sigma, weight) == (0.1, 0.5) else None
+        report(
+            f"noise {sigma}, weight {weight}: the median of five pictures",
+            np.median(ratios),
+            "x",
+            least=least,
+            note=note,
+        )
 
 
 def large_weights():

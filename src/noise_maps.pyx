@@ -53,7 +53,7 @@ cdef void share_out(const real* values, const real* level, Sides s, Tile t, cons
             (<real*> values)[j * t.columns + k] *= weight * weight
     for c in range(channels):
         weight = <real> weights[c * channels + channel]
-        for j in range(t.rows):
+        for j in range(t.rows if weight or not channel else 0):
             row = out + c * size + t.start + j * s.columns
             for k in range(0 if channel else t.columns):
                 row[k] = weight * values[j * t.columns + k] if weight else 0

@@ -5,7 +5,7 @@ from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, NAN, log, rint
 from libc.string cimport memmove, memset
 
-from common cimport LANES, inner, larger, magnitude, pieces, real, root, smaller, total
+from common cimport LANES, larger, magnitude, pieces, real, root, smaller, total
 from scratch cimport allocate, release
 
 cdef enum:
@@ -182,24 +182,19 @@ cdef Py_ssize_t steps_between(const double* means, const Py_ssize_t* sides,
     return count
 
 
-def gradient_products(const real[:, :, :, :, ::1] patches, block, const double[::1] sigmas,
-                      double[:, :, ::1] out, int threads):
-    """out[patch] = g @ g.T, for the steps g between neighbouring block means of each channel, in sigmas."""
+def gradients(const real[:, :, :, :, ::1] patches, block, const double[::1] sigmas, double[:, ::1] out,
+              int threads):
+    """out[channel] = the steps between neighbouring block means of one patch after another, in sigmas."""
     cdef Py_ssize_t[3] cell = block
     cdef Py_ssize_t[3] sides = [patches.shape[2], patches.shape[3], patches.shape[4]]
     cdef Py_ssize_t[3] cells = [sides[0] // cell[0], sides[1] // cell[1], sides[2] // cell[2]]
-    cdef Py_ssize_t p, a, b, count, channels = patches.shape[0], size = 3 * cells[0] * cells[1] * cells[2]
-    cdef double* scratch = <double*> allocate(threads * (channels + 1) * size * sizeof(double))
-    cdef double* steps
-    for p in prange(patches.shape[1], nogil=True, num_threads=threads, schedule="static"):
-        steps = scratch + threadid() * (channels + 1) * size
-        for a in range(channels):
-            block_means(&patches[a, p, 0, 0, 0], sides, cell, sigmas[a], steps + channels * size)
-            count = steps_between(steps + channels * size, cells, steps + a * size)
-            for b in range(a + 1):
-                out[p, a, b] = inner(steps + a * size, steps + b * size, count)
-                out[p, b, a] = out[p, a, b]
-    release(scratch)
+    cdef Py_ssize_t task, c, p, count = patches.shape[1], size = cells[0] * cells[1] * cells[2]
+    cdef double* means = <double*> allocate(threads * size * sizeof(double))
+    for task in prange(patches.shape[0] * count, nogil=True, num_threads=threads, schedule="static"):
+        c, p = task // count, task % count
+        block_means(&patches[c, p, 0, 0, 0], sides, cell, sigmas[c], means + threadid() * size)
+        steps_between(means + threadid() * size, cells, &out[c, p * (out.shape[1] // count)])
+    release(means)
 
 
 cdef void add_roots(const real* x, const real* counted, Py_ssize_t apart, Py_ssize_t n,

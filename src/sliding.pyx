@@ -2,7 +2,8 @@
 
 Each lane of a register has one block position, and a register goes down a tile. A row is transformed along
 its length once, for the eight blocks that it is part of, and back once when they have all been added.
-A sample's terms are added in the same order wherever the tiles are cut.
+A sample's terms are added in the same order wherever the tiles are cut. If only every second column starts a
+block, each row of a tile is stored as its even samples and then its odd ones.
 
 The transform is that of Arai, Agui and Nakajima (1988), which leaves a factor on each coefficient.
 """
@@ -22,12 +23,14 @@ cdef enum:
     PILOTS = RING + 128
     KEPT = PILOTS + 128
     SUMS = KEPT + 64
-    EARLIER = SUMS + 81
+    EARLIER = SUMS + 144
+    WIDEST = 512  # the most columns in a tile
 
 
 cdef struct Job:
     Py_ssize_t rows, columns, pitch, buffer  # of a tile's result; and of its buffers, in samples
-    Py_ssize_t stride, phase
+    Py_ssize_t stride, phase, column_phase
+    bint paired  # whether only every second column starts a block
     bint wiener, uneven, coloured
     double unit
     double[64] variances, limits  # by frequency along the row, then down; the limits with the factors
@@ -40,12 +43,19 @@ cdef inline vector plus(vector x, double factor, vector y) noexcept nogil:
 
 cdef inline inlined forward(const vector* x, Py_ssize_t step, vector* y) noexcept nogil:
     # y = factors * dct(x[:8 * step:step]), with the step in samples
+    forward_pairs(x, step, 2 * step, y)
+
+
+cdef inline inlined forward_pairs(const vector* x, Py_ssize_t step, Py_ssize_t pair,
+                                  vector* y) noexcept nogil:
+    # The same for four pairs of samples, which are `step` apart within a pair.
     cdef double half = 0.7071067811865476, cosine = 0.9238795325112867, tangent = 0.41421356237309503
     cdef vector[4] s, d
     cdef vector a, b, z, p, r
     cdef int i
     for i in range(4):
-        a, b = moved(x, i * step)[0], moved(x, (7 - i) * step)[0]
+        a, b = moved(x, i // 2 * pair + i % 2 * step)[0], moved(x,
+                                                                (7 - i) // 2 * pair + (7 - i) % 2 * step)[0]
         s[i], d[i] = a + b, a - b
     a, b, r = s[0] + s[3], s[1] + s[2], s[0] - s[3]
     z = (s[1] - s[2]) + r
@@ -75,8 +85,9 @@ cdef inline inlined inverse(const vector* y, vector* x) noexcept nogil:
 
 
 cdef inline inlined add_blocks(const vector* rows, const vector* pilots, const vector* table, vector level,
-                               vector* kept, vector* sums, bint wiener, bint plain) noexcept nogil:
-    """Shrink the blocks of eight transformed rows, and add them to the sums, which move up a row.
+                               vector* kept, vector* sums, Py_ssize_t up, bint wiener,
+                               bint plain) noexcept nogil:
+    """Shrink the blocks of eight transformed rows, and add them to the sums, which move up so many rows.
 
     Each is weighted by one over the noise that it keeps. A row of sums has eight frequencies and the weights.
     """
@@ -107,11 +118,11 @@ cdef inline inlined add_blocks(const vector* rows, const vector* pilots, const v
             kept[8 * v + u] = kept[8 * v + u] * c[u]
     weight = table[64] / (noise + other)
     for u in range(8):
-        sums[9 * u + 8] = sums[9 * u + 17] + weight
+        sums[9 * u + 8] = sums[9 * (u + up) + 8] + weight
     for v in range(8):
         inverse(&kept[8 * v], &c[0])
         for u in range(8):
-            sums[9 * u + v] = multiply_add(weight, c[u], sums[9 * u + 9 + v])
+            sums[9 * u + v] = multiply_add(weight, c[u], sums[9 * (u + up) + v])
 
 
 cdef inline vector finished(const vector* slot, vector* earlier, vector unit) noexcept nogil:
@@ -127,9 +138,25 @@ cdef inline vector finished(const vector* slot, vector* earlier, vector unit) no
     return total / (cover * unit)
 
 
+cdef inline inlined finish_pairs(const vector* slot, vector* earlier, vector unit, vector* even,
+                                 vector* odd) noexcept nogil:
+    """`finished`, where a lane has a block at every second column."""
+    cdef vector[8] parts
+    cdef vector left, right, cover = slot[8]
+    cdef int i
+    inverse(slot, &parts[0])
+    left, right = parts[6], parts[7]
+    for i in range(3):
+        left, earlier[3 * i] = preceding(earlier[3 * i], left) + parts[4 - 2 * i], left
+        right, earlier[3 * i + 1] = preceding(earlier[3 * i + 1], right) + parts[5 - 2 * i], right
+        cover, earlier[3 * i + 2] = preceding(earlier[3 * i + 2], cover) + slot[8], cover
+    cover = cover * unit
+    even[0], odd[0] = left / cover, right / cover
+
+
 cdef void shrink_tile(const Job* job, vector* x, Py_ssize_t first, Py_ssize_t rows,
                       Py_ssize_t columns) noexcept nogil:
-    """Shrink a padded tile. The result starts REACH columns into its first row."""
+    """Shrink a padded tile. The result takes the place of its samples, 2 * REACH rows further up."""
     cdef vector* table = moved(x, 3 * job.buffer)
     cdef vector* ring = table + <int> RING
     cdef vector* pilots = table + <int> PILOTS
@@ -138,42 +165,46 @@ cdef void shrink_tile(const Job* job, vector* x, Py_ssize_t first, Py_ssize_t ro
     cdef vector* earlier = table + <int> EARLIER
     cdef vector level = splat(x, 1), unit = splat(x, 64 * job.unit)
     cdef vector* at
-    cdef Py_ssize_t k, row, top, i, slot
+    cdef Py_ssize_t k, row, top, i, slot, up = job.stride, since = 0
+    cdef Py_ssize_t step = job.pitch // 2 if job.paired else 1, pair = 2 - job.paired
     cdef bint plain = not (job.uneven or job.coloured)
     for i in range(64):
         table[i], table[64 + i] = splat(x, job.limits[i]), splat(x, job.variances[i])
     memset(earlier, 0, 2 * REACH * rows * sizeof(vector))
-    for k in range(pieces(columns + REACH, lanes_of(x))):
-        memset(sums, 0, 81 * sizeof(vector))
+    for k in range(pieces(pieces(columns + REACH, 1 + job.paired), lanes_of(x))):
+        memset(sums, 0, 9 * (8 + up) * sizeof(vector))
+        since = 0
         for row in range(rows + 2 * REACH):
             at, top, slot = moved(x + k, row * job.pitch), row - REACH, (row & 7) * 8
-            forward(at, 1, &ring[slot])
+            forward_pairs(at, step, pair, &ring[slot])
             for i in range(8):
                 ring[64 + slot + i] = ring[slot + i]
             if job.wiener:
-                forward(moved(at, job.buffer), 1, &pilots[slot])
+                forward_pairs(moved(at, job.buffer), step, pair, &pilots[slot])
                 for i in range(8):
                     pilots[64 + slot + i] = pilots[slot + i]
             if top < 0:
                 continue
             if job.uneven:
-                level = moved(at, 2 * job.buffer - 3 * job.pitch + 4)[0]
-            if job.stride == 1 or (first + top) % job.stride == job.phase:
-                slot = (top & 7) * 8  # constant flags let the compiler specialise the loop
+                level = moved(at, 2 * job.buffer - 3 * job.pitch + 2 * pair)[0]
+            since += 1
+            if since == up or (top < up and (first + top) % up == job.phase):
+                since, slot = 0, (top & 7) * 8  # constant flags let the compiler specialise the loop
                 if plain and not job.wiener:
-                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, False, True)
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, up, False, True)
                 elif not job.wiener:
-                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, False, False)
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, up, False, False)
                 elif plain:
-                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, True, True)
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, up, True, True)
                 else:
-                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, True, False)
+                    add_blocks(ring + slot, pilots + slot, table, level, kept, sums, up, True, False)
+            if top < REACH:
+                continue
+            at, i = moved(at, -2 * REACH * job.pitch), 2 * REACH * (top - REACH)
+            if job.paired:
+                finish_pairs(sums + 9 * since, earlier + i, unit, at, moved(at, step))
             else:
-                for i in range(72):
-                    sums[i] = sums[i + 9]
-            if top >= REACH:
-                at = moved(at, -2 * REACH * job.pitch)
-                at[0] = finished(sums, earlier + 2 * REACH * (top - REACH), unit)
+                at[0] = finished(sums + 9 * since, earlier + i, unit)
 
 
 cdef inline void scaled_copy(const real* x, Py_ssize_t step, real factor, real* restrict y, Py_ssize_t onto,
@@ -183,9 +214,17 @@ cdef inline void scaled_copy(const real* x, Py_ssize_t step, real factor, real* 
     if step == 1 and onto == 1:
         for k in range(n):
             y[k] = factor * x[k]
+    elif step == 2 and onto == 1:
+        for k in range(n):
+            y[k] = factor * x[2 * k]
     else:
         for k in range(n):
             y[k * onto] = factor * x[k * step]
+
+
+cdef inline Py_ssize_t skipped(const Job* job, Py_ssize_t left) noexcept nogil:
+    # How many of a padded tile's columns lie before its first block.
+    return (left + job.column_phase) % 2 if job.paired else 0
 
 
 cdef void load_tile(const Job* job, const real[:, :, :] x, Py_ssize_t plane, Py_ssize_t top, Py_ssize_t left,
@@ -193,18 +232,34 @@ cdef void load_tile(const Job* job, const real[:, :, :] x, Py_ssize_t plane, Py_
     """Copy a tile and REACH samples around it, mirrored at the borders. Spare lanes get ones."""
     cdef Py_ssize_t i, k, step = x.strides[2] // <Py_ssize_t> sizeof(real), start = max(left - REACH, 0)
     cdef Py_ssize_t end = min(left + job.columns, x.shape[2]) + REACH, stop = min(end, x.shape[2])
+    cdef Py_ssize_t spare = (1 + job.paired) * LANES, skip = skipped(job, left), half = job.pitch // 2
+    cdef real[WIDEST + 4 * LANES] joined
     cdef const real* row
-    buffer += REACH - left
+    cdef real* line
     for i in range(top - REACH, min(top + job.rows, x.shape[1]) + REACH):
-        row = &x[plane, mirrored(i, x.shape[1]), 0]
+        row, line = &x[plane, mirrored(i, x.shape[1]), 0], &joined[0] if job.paired else buffer
+        line += REACH - left
         for k in range(left - REACH, start):
-            buffer[k] = factor * row[mirrored(k, x.shape[2]) * step]
-        scaled_copy(row + start * step, step, factor, buffer + start, 1, stop - start)
+            line[k] = factor * row[mirrored(k, x.shape[2]) * step]
+        scaled_copy(row + start * step, step, factor, line + start, 1, stop - start)
         for k in range(stop, end):
-            buffer[k] = factor * row[mirrored(k, x.shape[2]) * step]
-        for k in range(LANES):
-            buffer[end + k] = 1
+            line[k] = factor * row[mirrored(k, x.shape[2]) * step]
+        for k in range(spare + 2 * job.paired):
+            line[end + k] = 1
+        for k in range(pieces(end - left + REACH + spare, 2) if job.paired else 0):
+            buffer[k], buffer[half + k] = joined[skip + 2 * k], joined[skip + 2 * k + 1]
         buffer += job.pitch
+
+
+cdef void store_row(const Job* job, const real* row, Py_ssize_t left, real* out, Py_ssize_t step,
+                    Py_ssize_t columns) noexcept nogil:
+    cdef real[WIDEST + 4 * LANES] joined
+    cdef Py_ssize_t k, half = job.pitch // 2
+    if job.paired:
+        for k in range(pieces(columns + REACH, 2)):
+            joined[2 * k], joined[2 * k + 1] = row[k], row[half + k]
+        row = &joined[0]
+    scaled_copy(row + REACH - skipped(job, left), 1, <real> 1, out, step, columns)
 
 
 cdef void run_tile(const Job* job, const real[:, :, :] x, const real[:, :, :] pilot,
@@ -224,13 +279,13 @@ cdef void run_tile(const Job* job, const real[:, :, :] x, const real[:, :, :] pi
     else:
         shrink_tile(job, <doubles*> buffer, top, rows, columns)
     for i in range(rows):
-        scaled_copy(buffer + i * job.pitch + REACH, 1, <real> 1, &out[plane, top + i, left],
-                    out.strides[2] // <Py_ssize_t> sizeof(real), columns)
+        store_row(job, buffer + i * job.pitch, left, &out[plane, top + i, left],
+                  out.strides[2] // <Py_ssize_t> sizeof(real), columns)
 
 
 cdef inline Py_ssize_t pitch_for(Py_ssize_t columns) noexcept nogil:
     # An odd number of cache lines, so that a column's rows do not evict each other.
-    return (pieces(columns + 2 * REACH + LANES, LANES) | 1) * LANES
+    return (pieces(columns + 2 * REACH + 2 * LANES + 2, LANES) | 1) * LANES
 
 
 def scratch_size(tile):
@@ -243,20 +298,23 @@ cdef double squared_factor(int frequency) noexcept:
 
 
 def filter_blocks(const real[:, :, :] x, const real[:, :, :] pilot, const real[:, :, :] levels,
-                  const double[:, :] variances, double unit, Py_ssize_t stride, Py_ssize_t phase, tile,
+                  const double[:, :] variances, double unit, strides, phases, tile,
                   real[:, :, :] out, real[:, ::1] scratch):
     """Shrink (planes, rows, columns), mirrored at their borders. `scratch` is (threads, scratch_size).
 
     Coefficient (u, v) of a block of unit * x is compared with variances[u, v] times the block's entry in
     `levels`, if given; all are positive. Without a pilot it is dropped unless its square is larger.
-    With one it gets the Wiener gain for the pilot's coefficient. The mean is kept. Only the rows of blocks
-    whose number is `phase` modulo `stride`, at most 8, are used.
+    With one it gets the Wiener gain for the pilot's coefficient. The mean is kept. A block is used only if
+    its last row and column are `phases` modulo `strides`, which are at most 8 and 2.
     """
     cdef Job job
     cdef Py_ssize_t index
     cdef int u, v, threads = <int> scratch.shape[0]
     job.rows, job.columns = tile
-    job.pitch, job.stride, job.phase, job.unit = pitch_for(job.columns), stride, phase, unit
+    if not (0 < strides[0] <= 8 and 0 < strides[1] <= 2 and job.columns <= WIDEST):
+        raise ValueError("the strides or the tiles are too large")
+    job.pitch, job.stride, job.paired, job.unit = pitch_for(job.columns), strides[0], strides[1] == 2, unit
+    job.phase, job.column_phase = phases[0] % strides[0], phases[1] % strides[1]
     job.buffer = (job.rows + 2 * REACH) * job.pitch
     job.wiener, job.uneven, job.coloured = pilot is not None, levels is not None, False
     for u in range(8):

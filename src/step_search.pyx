@@ -19,8 +19,11 @@ cdef double PROGRESS = 2e-5
 cdef double RISE = 50
 # A step with a stride is this much longer for each sample of it.
 cdef double LONGER = 0.6
+# Steps grow to at most this many times their first length.
+cdef double MOST_GROWTH = 3
 
 cdef enum:
+    STRIP = 64  # running sums
     PATIENCE = 2  # steps that are tried beyond the best
     MOST_PATIENCE = 60  # and at most so many more on a rough curve
     MOST_STEPS = 1048576  # the rising bar ends any search long before
@@ -188,20 +191,21 @@ cdef class StepSearch:
     """The steps that were tried on `size` samples, and on a copy `epsilon` probes away.
 
     A step covers the share `relaxation` of the distance to its hyperplane, but moves a sample by at most
-    `longest` on average. After `plain` steps, strides of 2 and 3 take turns. `roughness` times the best
-    step's number adds to the patience.
+    `longest` on average. Both limits grow, and have doubled after `doubling` steps. After `plain` steps,
+    strides of 2 and 3 take turns. `roughness` times the best step's number adds to the patience.
     """
 
     cdef Step* steps
-    cdef double size, epsilon, relaxation, longest, roughness
+    cdef double size, epsilon, relaxation, longest, doubling, roughness
     cdef Py_ssize_t plain, most
     #: How many steps were taken, and how many of them give the least risk.
     cdef readonly Py_ssize_t taken, best
 
-    def __cinit__(self, double size, double epsilon, double relaxation, double longest, Py_ssize_t plain,
-                  double roughness, most):
+    def __cinit__(self, double size, double epsilon, double relaxation, double longest, double doubling,
+                  Py_ssize_t plain, double roughness, most):
         self.size, self.epsilon, self.relaxation, self.longest = size, epsilon, relaxation, longest
         self.plain, self.roughness, self.most = plain, roughness, min(most, <int> MOST_STEPS)
+        self.doubling = doubling
         self.steps = <Step*> allocate((self.most + 1) * sizeof(Step))
         self.steps[0] = Step(0, 1, 0, 0, 0, 1)
 
@@ -223,6 +227,7 @@ cdef class StepSearch:
         step[1].length = larger(LONGER * step[1].stride, 1.0) * smaller(
             self.relaxation * magnitude(cost) / (slope + 1),
             self.longest * sqrt(self.size / (slope if slope else 1)))
+        step[1].length *= smaller(1 + (self.taken / self.doubling) ** 2, MOST_GROWTH)
         self.taken += 1
         return True
 
@@ -250,6 +255,31 @@ cdef class StepSearch:
         """The risk, the squared distance and the cost for each sample, at the start and after each step."""
         return [(self.steps[i].risk, self.steps[i].distance / self.size, self.steps[i].cost / self.size)
                 for i in range(self.taken + 1)]
+
+
+def progress(const real[:, :, :, ::1] start, const real[:, :, :, ::1] w, const real[:, :, :, ::1] perturbed,
+             const real[:, :, :, ::1] probe, margins, double sigma):
+    """|w - start|² and <probe, perturbed - w>, in sigmas, without the `margins` of each patch."""
+    cdef Py_ssize_t[3] m = margins
+    cdef Py_ssize_t p, i, j, k, part, n, columns = w.shape[3] - 2 * m[2]
+    cdef real[2][STRIP] sums
+    cdef real unit = <real> (1 / sigma), gone
+    cdef double distance = 0, response = 0
+    with nogil:
+        for p in range(w.shape[0]):
+            for i in range(m[0], w.shape[1] - m[0]):
+                memset(sums, 0, sizeof(sums))
+                for j in range(m[1], w.shape[2] - m[1]):
+                    for part in range(pieces(columns, STRIP)):
+                        n = m[2] + part * STRIP
+                        for k in range(min(<Py_ssize_t> STRIP, columns - part * STRIP)):
+                            gone = unit * (w[p, i, j, n + k] - start[p, i, j, n + k])
+                            sums[0][k] += gone * gone
+                            gone = unit * (perturbed[p, i, j, n + k] - w[p, i, j, n + k])
+                            sums[1][k] += gone * probe[p, i, j, n + k]
+                distance += total(&sums[0][0], STRIP)
+                response += total(&sums[1][0], STRIP)
+    return distance, response
 
 
 def run_tv(StepSearch search, const real[:, :, :, ::1] x, double sigma, const real[:, :, :, ::1] probe,

@@ -9,9 +9,10 @@ linear in the worst case. Long signals are first cut at points where the string 
 the tube, and the stretches are solved in parallel.
 """
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 
-from common cimport fabs, real
+from common cimport fabs, pieces, real
 from taut_string cimport REREADS, Link, Stretch, Tube, funnel, quick, width
 
 import numpy as np
@@ -19,6 +20,8 @@ import numpy as np
 cdef enum:
     STRETCH = 32768  # samples between attempted cuts; fixed, so that threads change no bit
     WINDOW = 2048  # the widest search for a cut
+    BURST = 4194304  # samples between two looks for Ctrl-C
+    STRIP = 8  # lines that are copied together out of a stack
 
 
 cdef void find_cut(const real* x, Tube tube, Py_ssize_t start, Stretch* cut) noexcept nogil:
@@ -75,6 +78,45 @@ def prox(const real[:, ::1] x, real[:, ::1] out, double weight, const double[:, 
         if parts[task].start < parts[task].stop:
             funnel(&x[task // each, 0], &out[task // each, 0], Tube(weight, factors + task // each * pitch),
                    parts[task], <Link*> &chains[threadid(), 0, 0], <Link*> &chains[threadid(), 1, 0])
+
+
+cdef void solve_strip(const real* x, real* out, Py_ssize_t n, Py_ssize_t pitch, Py_ssize_t count, Tube tube,
+                      Link* chains) noexcept nogil:
+    # The prox of `count` neighbouring columns, which are first turned into rows after the chains.
+    cdef real* lines = <real*> (chains + 2 * n)
+    cdef real* smoothed = lines + STRIP * n
+    cdef Py_ssize_t i, k
+    cdef Stretch rest
+    for k in range(n):
+        for i in range(count):
+            lines[i * n + k] = x[k * pitch + i]
+    for i in range(count):
+        rest = quick(lines + i * n, smoothed + i * n, tube, Stretch(0, n, 0, 0), REREADS * n)
+        if rest.start < n:
+            funnel(lines + i * n, smoothed + i * n, tube, rest, chains, chains + n)
+        if tube.weights != NULL:
+            tube.weights += n
+    for k in range(n):
+        for i in range(count):
+            out[k * pitch + i] = smoothed[i * n + k]
+
+
+def prox_across(const real[:, :, ::1] x, real[:, :, ::1] out, double weight, const double[:, ::1] weights,
+                int threads):
+    """out[i, :, k] = the prox of x[i, :, k]. `weights` is None, or has a row for each in that order."""
+    cdef Py_ssize_t task, i, k, n = x.shape[1], lines = x.shape[2], strips = pieces(lines, STRIP)
+    cdef const double* factors = &weights[0, 0] if weights is not None else <double*> NULL
+    cdef Py_ssize_t pitch = n if factors else 0
+    cdef double[:, ::1] scratch = np.empty((threads, n * (4 + STRIP * sizeof(real) // 4)))
+    cdef Py_ssize_t first = 0, burst = max(BURST // (n * STRIP), threads), count = x.shape[0] * strips
+    while first < count:
+        for task in prange(first, min(first + burst, count), nogil=True, num_threads=threads,
+                           schedule="dynamic"):
+            i, k = task // strips, task % strips * STRIP
+            solve_strip(&x[i, 0, k], &out[i, 0, k], n, lines, min(<Py_ssize_t> STRIP, lines - k),
+                        Tube(weight, factors + (i * lines + k) * pitch), <Link*> &scratch[threadid(), 0])
+        first += burst
+        PyErr_CheckSignals()
 
 
 cdef void join(Stretch* parts, Py_ssize_t count, Py_ssize_t each, Py_ssize_t n) noexcept nogil:

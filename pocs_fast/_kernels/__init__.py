@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from . import dct_steps as dct_steps
     from . import fidelity as fidelity
     from . import filters as filters
+    from . import grids as grids
     from . import groups as groups
     from . import holes as holes
     from . import hyperplanes as hyperplanes

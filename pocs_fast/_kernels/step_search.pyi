@@ -9,6 +9,7 @@ class StepSearch:
         epsilon: float,
         relaxation: float,
         longest: float,
+        doubling: float,
         plain: int,
         roughness: float,
         most: int,
@@ -17,6 +18,9 @@ class StepSearch:
     def schedule(self, sigma: float) -> tuple[tuple[float, ...], tuple[int, ...]]: ...
     def curves(self) -> list[tuple[float, float, float]]: ...
 
+def progress(
+    start: Array, w: Array, perturbed: Array, probe: Array, margins: list[int], sigma: float
+) -> tuple[float, float]: ...
 def run_tv(
     search: StepSearch,
     x: Array,

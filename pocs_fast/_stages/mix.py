@@ -13,6 +13,9 @@ from .._core.types import Array
 from .._kernels.threads import effective_n_threads
 from .base import Run, Stage, Work
 
+# Ctrl-C waits for a call of the kernel, and this many products take about a tenth of a second.
+_PRODUCTS_A_CALL = 1 << 30
+
 
 @functools.lru_cache(maxsize=16)
 def identity(channels: int) -> Array:
@@ -24,9 +27,9 @@ def mixed(matrix: Array, channels: Array, threads: int) -> Array:
     """``matrix @ channels`` along the first axis, rounded the same way for every sample."""
     mixture = np.empty(channels.shape, channels.dtype)
     source, target = (x.reshape(len(x), -1) for x in (native(channels), mixture))
-    _kernels.channels.mix(
-        np.ascontiguousarray(matrix, float), source, target, effective_n_threads(threads, mixture.size)
-    )
+    matrix, team = np.ascontiguousarray(matrix, float), effective_n_threads(threads, mixture.size)
+    for first in range(0, len(matrix), rows := max(_PRODUCTS_A_CALL // source.size, 3)):
+        _kernels.channels.mix(matrix[first : first + rows], source, target[first : first + rows], team)
     return mixture
 
 

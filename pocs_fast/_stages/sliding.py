@@ -46,15 +46,16 @@ def shrink(
     pilot: Array | None = None,
     spectrum: Array | None = None,
     levels: Array | None = None,
-    stride: int = 1,
-    phase: int = 0,
+    strides: Shape = (1, 1),
+    phases: Shape = (0, 0),
     out: Array | None = None,
 ) -> Array:
     """Shrink each plane of a real (planes, rows, columns) array.
 
     Without a `pilot`, coefficients smaller than `scale` are dropped. With one, they get the Wiener
     gain for noise of that deviation. The square of `scale` is multiplied by an 8×8 `spectrum` for each
-    frequency and by `levels`, of the planes' shape, for each place. A `stride` skips rows of blocks.
+    frequency and by `levels`, of the planes' shape, for each place. A block is used only if its last row
+    and column are `phases` modulo `strides`.
     """
     out, team = (
         np.empty(planes.shape, planes.dtype) if out is None else out,
@@ -66,7 +67,7 @@ def shrink(
     scratch = aligned((team, _kernels.sliding.scratch_size(tile)), planes.dtype, zeroed=False)
     variances = np.ones((SIDE, SIDE)) if spectrum is None else np.asarray(spectrum, float).reshape(SIDE, SIDE)
     _kernels.sliding.filter_blocks(
-        planes, pilot, levels, variances, 1 / scale, stride, phase, tile, out, scratch
+        planes, pilot, levels, variances, 1 / scale, strides, phases, tile, out, scratch
     )
     return out
 
@@ -112,7 +113,7 @@ class Threshold(Stage):
             shrunk = np.stack([shrink_cubes(volume, self.size, run.threads) for volume in volumes])
         else:
             planes = work.estimate.reshape(-1, *work.estimate.shape[-2:])
-            shrunk = shrink(planes, self.size, run.threads, stride=self.stride, phase=self.phase)
+            shrunk = shrink(planes, self.size, run.threads, strides=(self.stride, 1), phases=(self.phase, 0))
         return work.replace(estimate=shrunk.reshape(work.estimate.shape))
 
     def reach(self, layout: Layout) -> Shape | None:

@@ -79,6 +79,14 @@ class Smoothing(Stage):
         """The stage with these strengths, and with these strides if it takes any."""
         return type(self)(self.cost, strengths, self.follows_noise, self.tol, max_iter=self.max_iter)
 
+    def spread(self, places: Sequence[int], scales: Sequence[float]) -> Self:
+        """The stage whose groups have the strengths at these places, for data of these relative scales."""
+        strengths = [
+            [scale * one for one in self.strengths[at]] for at, scale in zip(places, scales, strict=True)
+        ]
+        strides = getattr(self, "strides", ())
+        return self.calibrated(tuple(map(tuple, strengths)), tuple([strides[at] for at in places if strides]))
+
     def scaled(self, factors: Sequence[float]) -> Self:
         """The stage that smooths each group so many times as much."""
         pairs = zip(self.strengths, factors, strict=True)

@@ -4,7 +4,9 @@ Its pilot is a mean of the smoothed result and a hard-thresholded one. The resul
 one plus a fine and a coarse correction.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,9 @@ class Wiener(Stage):
     #: Whether the coarse correction is worked out only on the black squares of a checkerboard over the whole
     #: array. It is smooth, so its last blur fills in the white ones.
     checkered: bool = False
+    #: Within planes, blocks lie every so many rows and columns of the whole array.
+    strides: Shape = (1, 1)
+    optional_fields = ("strides",)
 
     @property
     def cubes(self) -> bool:
@@ -63,27 +68,34 @@ class Wiener(Stage):
         def blur(planes: Array) -> Array:
             return convolve(planes, (0, *BLUR[:2]), 3 if self.cubes else min(axes, 2), threads)
 
-        shrink = sliding.shrink_cubes if self.cubes else sliding.shrink
+        def shrink(x: Array, scale: float, number: int, first: Sequence[int], **terms: Any) -> Array:
+            """Pass `number`, on samples that start here in the whole array. Each pass has other blocks."""
+            if self.cubes:
+                return sliding.shrink_cubes(x, scale, threads, **terms)
+            phases = tuple([number - at for at in first])
+            return sliding.shrink(x, scale, threads, strides=self.strides, phases=phases, **terms)
+
+        corner = work.corners[item].tolist()
         sigma, (spectrum, coarse_spectrum) = float(self.sigmas[component]), self.spectra[component]
         levels = None if noise_map is None else np.maximum(noise_map**2, _LEAST_VARIANCE)
-        hard = shrink(x, sliding.THRESHOLD * sigma, threads, spectrum=spectrum, levels=levels)
+        hard = shrink(x, sliding.THRESHOLD * sigma, 0, corner[1:], spectrum=spectrum, levels=levels)
         weight = _HARD_IN_CUBES if self.cubes else 0.5
         pilot = vectors.combine(weight, hard, 1 - weight, smooth, threads, hard)
-        fine = shrink(x, sigma, threads, pilot=pilot, spectrum=spectrum, levels=levels)
+        fine = shrink(x, sigma, 1, corner[1:], pilot=pilot, spectrum=spectrum, levels=levels)
 
         # Blocks twice as wide: every second sample of a blurred copy, for each way of starting.
         x, pilot, coarse, blurred = blur(x), blur(pilot), hard, blur(fine)
+        coarse[...] = blurred
         steps = (2 if self.cubes else 1, 2, 2)
-        parity = int(work.corners[item, 0 if self.cubes else 1 :].sum())
+        parity = sum(corner[0 if self.cubes else 1 :])
         for starts in np.ndindex(*map(min, steps, x.shape)):
             at = tuple(slice(start, None, step) for start, step in zip(starts, steps, strict=True))
             if self.checkered and (sum(starts) + parity) % 2:
-                coarse[at] = blurred[at]
                 continue
             level = None if levels is None else levels[at]
-            shrink(
-                x[at], sigma, threads, pilot=pilot[at], spectrum=coarse_spectrum, levels=level, out=coarse[at]
-            )
+            first = [(a + b) // 2 for a, b in zip(corner[1:], starts[1:], strict=True)]
+            terms = {"pilot": pilot[at], "spectrum": coarse_spectrum, "levels": level, "out": coarse[at]}
+            shrink(x[at], sigma, (corner[1] + starts[1]) % 2, first, **terms)
         factor = 2 if self.checkered else 1
         vectors.combine(factor, coarse, -factor, blurred, threads, coarse)
         return vectors.combine(1, fine, -1, smooth, threads, fine), blur(coarse)
@@ -93,6 +105,13 @@ class Wiener(Stage):
         along = 3 * block + 2  # the threshold, then blocks twice as wide between two blurs
         return (along if self.cubes else 0, along, along)
 
+    def since_format(self) -> int:
+        return 2 if self.strides == (1, 1) else 3
+
+    def to_fields(self) -> dict[str, Any]:
+        given = super().to_fields()
+        return {name: given[name] for name in given if name != "strides" or self.strides != (1, 1)}
+
     @classmethod
     def field_checks(cls, channels: int) -> dict[str, Check]:
         return {
@@ -100,10 +119,13 @@ class Wiener(Stage):
             "spectra": fields.array(least=_LEAST_VARIANCE),
             "blend_weights": fields.array((channels, 2), 0),
             "checkered": checks.flag,
+            "strides": fields.each(checks.count, 2),
         }
 
     def check_fields(self, channels: int) -> None:
         block = (sliding.CUBE,) * 3 if self.cubes else (sliding.SIDE,) * 2
         fields.numbers("spectra", self.spectra, (channels, 2, *block))
+        if self.strides[0] > sliding.SIDE or self.strides[1] > 2:
+            raise ValueError(f"strides must be at most {sliding.SIDE} rows and 2 columns")
         if self.blend_weights[self.sigmas == 0].any():
             raise ValueError("blend_weights must be zero where sigmas is")

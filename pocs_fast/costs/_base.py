@@ -194,11 +194,22 @@ class Cost:
         >>> pf.TV().prox([0.0, 1.0], 0.2)
         array([0.2, 0.8])
         """
-        usual = tol is TOL and max_iter is MAX_ITER and out is None and threads is None
-        if usual and callback is None and not full_output:
-            quick = self._quick_prox(x, weight)
-            if quick is not None:
+        # These tests are far quicker than the checks, and any argument that passes them passes those.
+        if (
+            callback is None
+            and not full_output
+            and (threads is None or (type(threads) is int and threads > 0))
+            and (tol is TOL or (type(tol) is float and 0 <= tol < 1))
+            and (max_iter is MAX_ITER or (type(max_iter) is int and max_iter > 0))
+            and (quick := self._quick_prox(x, weight)) is not None
+        ):
+            if out is None:
                 return quick
+            if not (type(out) is np.ndarray and out.dtype is quick.dtype and out.flags.writeable):
+                check_out(out, quick.shape, quick.dtype)
+            if out.shape == quick.shape:
+                out[...] = quick
+                return out
         control = Control(tol, max_iter, threads, callback)
         weight = checks.non_negative("weight", weight)
         data = self._as_native("x", x, control.threads)

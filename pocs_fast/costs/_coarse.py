@@ -10,8 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _kernels
-from .._core.types import Array, Shape
+from .._core.tiling import whole
+from .._core.types import Array
 from ._solver import INVERSE_RATE
+from ._tv_steps import TVStepper
 
 # Each coarse grid gets so many iterations. The dual, which is what the next grid needs, settles long before
 # the primal.
@@ -28,6 +30,11 @@ _LARGE = 2.5
 _GLIMPSE = 16
 #: The primal step with which the fine iteration goes on. A shorter one would freeze the blocks' edges in.
 FIRST_STEP = 0.2
+#: From this relative gap on, few iterations will do. They take a longer step, which settles the dual sooner.
+ROUGH = 0.01
+ROUGH_FIRST_STEP, ROUGH_BURST = 0.45, 14
+# That step leaves the primal full of ripples, which are taken off by steps of these shares of the weight.
+_SMOOTHING = (0.002,) * 6
 #: Once the primal step is below this, nearly all of the gap is ripples on the flat regions, which the weight
 #: magnifies.
 LATE = 0.05
@@ -62,28 +69,22 @@ def levelled(w: Array, weight: float, step: float) -> Array | None:
     return flattened if _kernels.plateaus.level(w, limit, w.size // _SHORTEST_RUN, flattened) else None
 
 
-def halved(x: Array, axes: int) -> Array:
+def smoothed(w: Array, scales: Sequence[float], weight: float, threads: int) -> Array:
+    """An iterate after a few short hyperplane steps, flat and followed by a zero."""
+    flat, lengths = np.empty(w.size + 1, w.dtype), tuple([share * weight for share in _SMOOTHING])
+    flat[-1] = 0
+    TVStepper(scales).run(w, whole(w.shape[1:]), flat[:-1].reshape(w.shape), lengths, threads)
+    return flat
+
+
+def halved(x: Array, axes: int, threads: int) -> Array:
     """The means of blocks. A last odd sample is left out."""
-    for axis in range(-axes, 0):
-        along = np.moveaxis(x, axis, 0)
-        x = np.moveaxis(along[:-1:2] / 2 + along[1::2] / 2, 0, axis)
-    return np.ascontiguousarray(x)
+    means = np.empty((*x.shape[:-axes], *[n // 2 for n in x.shape[-axes:]]), x.dtype)
+    _kernels.grids.halve(x, means, threads)
+    return means
 
 
-def doubled(x: Array, shape: Shape) -> Array:
-    """Each sample repeated over its block."""
-    for axis, n in enumerate(shape):
-        if n != x.shape[axis]:
-            x = x.take(np.arange(n) // 2, axis, mode="clip")
-    return x
-
-
-def spread(coarse: Array, fine: Array) -> None:
+def spread(coarse: Array, fine: Array, threads: int) -> None:
     """Set a fine dual from a coarse one, so that each block's flow is shared evenly among its samples."""
-    for axis, source, target in zip(range(-len(fine), 0), coarse, fine, strict=True):
-        shape = list(target.shape)
-        shape[axis] = source.shape[axis]
-        between = np.moveaxis(doubled(source, tuple(shape)), axis, 0)  # the last is zero, at the border
-        along, ends = np.moveaxis(target, axis, 0), 2 * len(between)
-        along[1:ends:2], along[0] = between, between[0] / 2
-        along[2:ends:2] = between[:-1] / 2 + between[1:] / 2
+    for axis, source, target in zip(range(3 - len(fine), 3), coarse, fine, strict=True):
+        _kernels.grids.enlarge(source, axis, 0, target, threads)

@@ -79,6 +79,11 @@ def squared_norm(filters: Sequence[Array]) -> float:
 
 
 @functools.cache
+def _usual_filters() -> list[tuple[Shape, bytes]]:
+    return [((1, *kernel.shape), kernel.tobytes()) for kernel in default_filters(2)]
+
+
+@functools.cache
 def _usual_norm() -> float:
     return squared_norm([kernel[None] for kernel in default_filters(2)])
 
@@ -87,15 +92,14 @@ class FilterStepper(Stepper):
     """Steps for a bank of (planes, rows, columns) filters."""
 
     overshoots = True
-    step_size = pilot_step_size = StepSize(relaxation=0.1, longest=0.07)
+    step_size = pilot_step_size = StepSize(relaxation=0.11, longest=0.09, doubling=12)
 
     def __init__(self, filters: Sequence[Array]) -> None:
         self._filters = filters
-        usual = default_filters(2)
+        usual = _usual_filters()
         #: Whether it is the default bank for images, which has a kernel of its own.
-        self._usual = len(filters) == len(usual) and all(
-            map(np.array_equal, filters, np.array(usual)[:, None])
-        )
+        self._usual = [(h.shape, h.tobytes()) for h in filters] == usual
+        self._energy = sum([float(np.vdot(h, h)) for h in filters])
         self._rate = 2 * _DAMPING / ((_usual_norm() if self._usual else squared_norm(filters)) or 1)
         self._made: tuple[Shape, FilterBank, Array] | None = None
 
@@ -116,7 +120,7 @@ class FilterStepper(Stepper):
         else:
             cost = _kernels.filters.value(w[:, None], self._bank(w)[0].arrays, None, team)
         # The subgradient's squared norm, averaged over the signs of the outputs.
-        return cost, w.size * sum(float(np.square(h).sum()) for h in self._filters)
+        return cost, w.size * self._energy
 
     def run(
         self,
@@ -129,7 +133,15 @@ class FilterStepper(Stepper):
         strides: Shape = (),
     ) -> None:
         if self._usual:
-            target[...] = self._run_usual(source, lengths, threads, noise_map)[:, *inner]
+            # The steps take turns between two buffers. The target is one of them, if it has that shape.
+            free = target.shape == source.shape and target.flags.c_contiguous
+            last = (
+                target
+                if free and not np.may_share_memory(source, target)
+                else np.empty(source.shape, source.dtype)
+            )
+            if (w := self._run_usual(source, lengths, threads, noise_map, last)) is not target:
+                target[...] = w[:, *inner]
             return
         w, (bank, dual) = source.copy()[:, None], self._bank(source)
         local = None if noise_map is None else np.ascontiguousarray(noise_map)[:, None]
@@ -138,11 +150,13 @@ class FilterStepper(Stepper):
             _kernels.filters.step(w, bank.arrays, dual, self._rate, length, local, w, team)
         target[...] = w[:, 0][:, *inner]
 
-    def _run_usual(self, source: Array, lengths: Lengths, threads: int, noise_map: Array | None) -> Array:
+    def _run_usual(
+        self, source: Array, lengths: Lengths, threads: int, noise_map: Array | None, last: Array
+    ) -> Array:
         shape, team = (-1, *source.shape[-2:]), effective_n_threads(threads, 2 * source.size)
-        w, buffers = np.ascontiguousarray(source).reshape(shape), np.empty((2, *source.shape), source.dtype)
+        w, buffers = np.ascontiguousarray(source).reshape(shape), (np.empty_like(last), last)
         local = None if noise_map is None else np.ascontiguousarray(noise_map).reshape(shape)
         for number, length in enumerate(lengths):
-            before, w = w, buffers[number % 2].reshape(shape)
+            before, w = w, buffers[(len(lengths) - number) % 2].reshape(shape)
             _kernels.dct_steps.step(before, self._rate, length, local, w, team)
-        return w.reshape(source.shape)
+        return last if lengths else source

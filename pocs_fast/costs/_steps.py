@@ -1,5 +1,6 @@
 """Supporting-hyperplane steps of a cost: ``w -= length * subgradient(w)``."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -17,6 +18,8 @@ class StepSize(NamedTuple):
 
     relaxation: float  # the share of the distance to the hyperplane that a step covers
     longest: float  # the most that a step moves a sample on average, in noise deviations
+    #: Both have doubled after so many steps. Only smooth scenes take many, and those lose nothing by it.
+    doubling: float = math.inf
 
 
 class Stepper(ABC):

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from .._core.arrays import (
     working_dtype,
 )
 from .._core.checks import flag, integer
-from .._core.layout import MOST_AXES, Layout, check_spacing, spatial_axes
+from .._core.layout import MOST_AXES, Layout, check_channel_axis, check_spacing, spatial_axes
 from .._core.parallel import resolve
 from .._core.tiling import blocks, extent
 from .._core.types import Array, Shape
@@ -183,12 +183,11 @@ class TV(Cost, name="tv"):
         return grid.unpack(slope)
 
     def _make_solver(self, like: Array, threads: int) -> Solver:
+        if lines := _Lines.of(self, like):
+            return self._exact_solver(functools.partial(lines.prox, threads=threads), threads)
         if slow := _many_axes(self, like):
             return AnyAxesSolver(slow)
-        grid = _TVGrid(self, like)
-        if len(grid.scales) == 1 and grid.coupled == 1:
-            return self._exact_solver(functools.partial(grid.line_prox, threads=threads), threads)
-        return _TVSolver(grid, like, threads)
+        return _TVSolver(_TVGrid(self, like), like, threads)
 
     def _known_minimiser(self, x: Array) -> Array:
         return constant_like(x, spatial_axes(x.ndim, self.channel_axis))
@@ -237,6 +236,44 @@ class _TautString(LineSolver):
 
     def search(self, *arguments: Any) -> tuple[float, Any]:
         return _kernels.weight_search.run_tv(*arguments)
+
+
+class _Lines(NamedTuple):
+    """A TV of real data whose differences all lie along one axis, so that each line is solved directly."""
+
+    axis: int
+    factor: float
+    #: Unless the factor is all: (lines, samples), the last of which has no difference.
+    weights: Array | None
+
+    @classmethod
+    def of(cls, cost: TV, like: Array) -> "_Lines | None":
+        space = spatial_axes(like.ndim, cost.channel_axis)
+        active = tuple(axis for axis in space if like.shape[axis] > 1) or space[-1:]
+        coupled = cost.isotropic and like.size > math.prod(like.shape[axis] for axis in space)
+        weights = dict(zip(space, cost.weights or (), strict=False))
+        used = [axis for axis in active if axis not in weights or weights[axis].any()] or active[-1:]
+        if len(used) != 1 or coupled or like.dtype.kind == "c":
+            return None
+        channel_axis = check_channel_axis(cost.channel_axis, like.ndim)
+        layout = Layout(like.ndim, channel_axis, space, active)
+        factor = layout.scales(cost.spacing)[active.index(axis := used[0])]
+        if cost.weights is None:
+            return cls(axis, factor, None)
+        if len(cost.weights) == len(space) and not any(one.ndim for one in cost.weights):
+            return cls(axis, factor * float(weights[axis]), None)
+        field = _edge_weights(cost.weights, layout, like.shape, like.dtype)[active.index(axis)]
+        lines = np.moveaxis(np.broadcast_to(field, like.shape), axis, -1)
+        return cls(axis, factor, np.ascontiguousarray(lines, float).reshape(-1, like.shape[axis]))
+
+    def prox(self, x: Array, weight: float, threads: int) -> Array:
+        lines = x.reshape(math.prod(x.shape[: self.axis]), x.shape[self.axis], -1)
+        smoothed, team = np.empty_like(lines), effective_n_threads(threads, 4 * x.size)
+        if lines.shape[2] == 1 and (len(lines) == 1 or x.size <= _BLOCK):
+            _kernels.tv_line.prox(lines[..., 0], smoothed[..., 0], weight * self.factor, self.weights, team)
+        else:
+            _kernels.tv_line.prox_across(lines, smoothed, weight * self.factor, self.weights, team)
+        return smoothed.reshape(x.shape)
 
 
 def constant_like(x: Array, space: Shape) -> Array:
@@ -340,15 +377,6 @@ class _TVGrid:
             packed, weights, self.scales, self.coupled, self.isotropic, counted, dual, team
         )
 
-    def line_prox(self, x: Array, weight: float, threads: int) -> Array:
-        signals = self.pack(x)[:, 0, 0]
-        weights = None if self.weights is None else self.weights[0, :, 0, 0].astype(np.float64)
-        smoothed = np.empty_like(signals)
-        _kernels.tv_line.prox(
-            signals, smoothed, weight * self.scales[0], weights, effective_n_threads(threads, x.size)
-        )
-        return self.layout.restore(smoothed, self.shape)
-
 
 class _TVSolver(PrimalDual):
     def __init__(self, grid: _TVGrid, like: Array, threads: int) -> None:
@@ -397,15 +425,18 @@ class _TVSolver(PrimalDual):
         """Solve on a grid of half the sides, and go on from there."""
         grid, axes = self._grid, len(self._scales)
         make_room(_COPIES * self._data.nbytes)
-        small = _coarse.halved(self._data, axes)
+        small = _coarse.halved(self._data, axes, self.threads)
         cost = TV(grid.isotropic, spacing=[1.0] * (3 - axes) + [1 / s for s in self._scales], channel_axis=0)
         solver = _TVSolver(_TVGrid(cost, small), small, self.threads)
         solver.accuracy = self.accuracy
         solver.start(small, weight / 2)
         solver.advance(_coarse.iterations(self.accuracy))
-        self._w[:-1] = _coarse.doubled(solver.point() - self._offset, self._data.shape).reshape(-1)
-        _coarse.spread(solver.field(), self.field())
-        self._tau = _coarse.FIRST_STEP
+        w = self._w[:-1].reshape(self._data.shape)
+        _kernels.grids.enlarge(solver.point(), -1, self._offset, w, self.threads)
+        _coarse.spread(solver.field(), self.field(), self.threads)
+        rough = self.accuracy >= _coarse.ROUGH
+        self._tau = _coarse.ROUGH_FIRST_STEP if rough else _coarse.FIRST_STEP
+        self.burst = _coarse.ROUGH_BURST if rough else self.burst
 
     def field(self) -> Array:
         """The dual, as (axes, channels, planes, rows, columns)."""
@@ -422,7 +453,11 @@ class _TVSolver(PrimalDual):
         grid = self._grid
         plain = len(self._scales) > 1 and grid.coupled == 1 and grid.weights is None
         fused = plain and _FUSED_LOW < self._size < _FUSED_HIGH
-        current = self._fused_estimate(self._w, self._result) if fused else super().estimate()
+        iterate = self._w
+        if fused and self._wide and self.accuracy >= _coarse.ROUGH and self._tau >= _coarse.LATE:
+            planar = iterate[:-1].reshape(self._data.shape)
+            iterate = _coarse.smoothed(planar, self._scales, self.weight * self.gain, self.threads)
+        current = self._fused_estimate(iterate, self._result) if fused else super().estimate()
         if fused and self._wide and self._tau < _coarse.LATE:
             w = _coarse.levelled(self._w[:-1].reshape(self._data.shape), self.weight * self.gain, self._tau)
             if w is not None:

@@ -29,7 +29,7 @@ class TVStepper(Stepper):
 
     step_size = StepSize(relaxation=0.5, longest=0.14)
     # Shorter steps leave flat regions flatter, which makes a better pilot.
-    pilot_step_size = StepSize(relaxation=0.5, longest=0.05)
+    pilot_step_size = StepSize(relaxation=0.5, longest=0.05, doubling=32)
     terms: Array
 
     def __init__(self, scales: Sequence[float]) -> None:

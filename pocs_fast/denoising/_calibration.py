@@ -31,7 +31,7 @@ from .._stages import (
     apply_all,
 )
 from ..costs._solver import TOL
-from ..noise import Noise, _estimate, _terms
+from ..noise import Noise, _colour, _estimate, _terms
 from ..noise._model import at_intensities
 from . import _last_check, _refinement, _sure
 from ._last_check import Checked
@@ -45,7 +45,7 @@ _SEARCHED_IF_EVEN = 6
 # It reads this many of every 32 if the noise has a map.
 _SEARCHED_IF_MAPPED = 8
 # A sample of fewer patches is searched whole, as when most of the frame is blank.
-_MIN_PATCHES_TO_THIN = 28
+_MIN_PATCHES_TO_THIN = 24
 # A smoothing that is not local is calibrated on the whole array up to this size.
 _WHOLE = 1 << 19
 # With white and even noise, such a smoothing is calibrated on the whole array only up to this size.
@@ -115,7 +115,7 @@ def calibrate(frames: Frames, groups: FrameGroups, options: Options) -> Calibrat
 def _calibrate_group(frames: Frames, numbers: Sequence[int], options: Options) -> Calibration:
     # Take a sample of patches, from a few frames if there are many, and leave out any huge values.
     threads, smoothing = options.threads, smoothing_for(options)
-    sample = sampling.filled(sampling.take(frames, numbers, threads), threads)
+    sample = sampling.mended(sampling.take(frames, numbers, threads), threads)
     sample, limits = sampling.without_huge(sample, frames.value_range)
 
     # Estimate the noise there, unless the caller has stated it.
@@ -129,7 +129,7 @@ def _calibrate_group(frames: Frames, numbers: Sequence[int], options: Options) -
 
     # Fit the stages to the sample, each at the least SURE.
     if not _is_local(smoothing) and _needs_whole_frames(smoothing, noise, sample):
-        whole = sampling.filled(sampling.whole_frames(frames, np.unique(sample.frames)), threads)
+        whole = sampling.mended(sampling.whole_frames(frames, np.unique(sample.frames)), threads)
         sample = sampling.without_huge(whole._replace(orientation=sample.orientation), frames.value_range)[0]
     calibration = _fit(sample, noise, smoothing, options)
     return calibration if limits is None else _fenced(calibration, limits)
@@ -218,20 +218,29 @@ def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) 
         threads=threads,
     )
     refine = bool(options.refine) or (layout.axes > 1 and _leaves_a_tail(channels, sample.patches))
-    probed, optima = zip(
-        *[_search(prober, group, smoothing, refine, threads) for group in groups], strict=True
-    )
+    # Noise that has a map or a spectrum takes a pilot many steps. Under white noise, longer ones cost
+    # quality.
+    hurried = options.refine is True and (bool(maps) or any(any(one.correlation) for one in components))
+    sigmas = [one.sigma for one in components]
+    delegates = _colour.delegates(mixing, lambda: np.array(sigmas)) or list(range(len(groups)))
+    searched = {
+        i: _search(prober, groups[i], smoothing, refine, hurried, threads) for i in sorted(set(delegates))
+    }
+    probed, optima = zip(*searched.values(), strict=True)
     strengths, converged, _, residuals, strides = zip(*optima, strict=True)
     checked = _last_check.check(
         smoothing.calibrated(strengths, strides),
-        prober.work,
+        prober.work if len(searched) == len(groups) else prober.work.map(lambda x: x[list(searched)]),
         probed,
         residuals,
         threads,
         options.noise == "white",
     )
+    if len(searched) < len(groups):
+        places = [list(searched).index(delegate) for delegate in delegates]
+        checked = checked.spread(places, [sigmas[i] / (sigmas[d] or 1) for i, d in enumerate(delegates)])
     smoothing = checked.smoothing
-    stages.append(smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(optima)))
+    stages.append(smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(groups)))
 
     # Refine, return to the channels, and undo any overshoot and the bias of clipped or Rician noise.
     if (
@@ -241,7 +250,7 @@ def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) 
     ):
         even = all(map(_terms.is_plain, channels))
         stages += _refinement.fit(prober, checked, even, options) if refine else []
-        stages += [] if mixing is None else [Unmix(np.linalg.inv(mixing))]
+        stages += [] if mixing is None else [Unmix(_colour.inverse(mixing))]
         stages.append(Confine(_NEAR if even else _FAR))
     if any(smoothing.strengths):
         stages += _terms.unbias_stages(channels)
@@ -362,7 +371,7 @@ def _is_local(smoothing: Smoothing) -> bool:
 
 
 def _search(
-    prober: Prober, group: slice, smoothing: Smoothing, pilot: bool, threads: int
+    prober: Prober, group: slice, smoothing: Smoothing, pilot: bool, hurried: bool, threads: int
 ) -> tuple[Probed, Optimum]:
     """A group of components with its probes, and its strength."""
     layout, count, few = prober.work.layout, 1, False
@@ -377,7 +386,9 @@ def _search(
     if isinstance(smoothing, Prox):
         return sample, _sure.search_weight(smoothing, layout, sample, few, threads)
     assert isinstance(smoothing, Steps)
-    return sample, _sure.search_steps(smoothing.stepper(layout), sample, pilot, smoothing.max_iter, threads)
+    return sample, _sure.search_steps(
+        smoothing.stepper(layout), sample, pilot, hurried, smoothing.max_iter, threads
+    )
 
 
 def _history(optima: Sequence[Optimum], patches: Array, sigma: float) -> dict[str, list[float]]:

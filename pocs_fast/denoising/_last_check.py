@@ -66,6 +66,11 @@ class Checked(NamedTuple):
     fault: str  # why it was weakened, or empty
     idle: bool  # whether some group has evident noise, and next to none of it is removed
 
+    def spread(self, places: Sequence[int], scales: Sequence[float]) -> "Checked":
+        """For more groups, each of which gets what the one at its place got, for noise of its own scale."""
+        factors = [self.factors[place] for place in places]
+        return self._replace(smoothing=self.smoothing.spread(places, scales), factors=factors)
+
 
 def spacing(patches: Array) -> int:
     """The check reads every so many of these patches."""

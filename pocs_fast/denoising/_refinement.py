@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import vectors
-from .._core.types import Array
+from .._core.types import Array, Shape
 from .._options import Options
 from .._stages import Groups, Stage, Wiener, Work
 from .._stages.groups import Round
@@ -22,6 +22,8 @@ from ..noise import Noise, _power, _terms
 from ._last_check import Checked
 from ._probes import REFINING_EPSILON, PerturbedPair, Prober
 
+# For `refine=True`, blocks lie every so many rows and columns. All of them would gain under 0.1 dB more.
+_STRIDES = 2, 2
 # With even white noise, this many samples settle how a refinement is blended in.
 _FOR_BLEND = 1 << 15
 # The usual weights of the fine and the coarse correction on photographs.
@@ -102,8 +104,9 @@ def fit(prober: Prober, checked: Checked, even: bool, options: Options) -> list[
     ]
     every = max(work.noisy[0].size // _FOR_BLEND, 1) if even and all(map(_terms.is_plain, components)) else 1
     smoothed = PerturbedPair.of(work, probed, every).after(checked.smoothing, options.threads)
+    quick = options.refine is True and work.layout.axes > 1
     kept = np.broadcast_to(checked.factors, len(components))
-    wiener = _fit_wiener(smoothed, components, options.threads)
+    wiener = _fit_wiener(smoothed, components, _STRIDES if quick else (1, 1), options.threads)
     wiener = replace(
         wiener, sigmas=kept * wiener.sigmas, blend_weights=(kept > 0)[:, None] * wiener.blend_weights
     )
@@ -114,24 +117,26 @@ def fit(prober: Prober, checked: Checked, even: bool, options: Options) -> list[
     return stages
 
 
-def _fit_wiener(smoothed: PerturbedPair, components: Sequence[Noise], threads: int) -> Wiener:
+def _fit_wiener(smoothed: PerturbedPair, components: Sequence[Noise], strides: Shape, threads: int) -> Wiener:
     """The refinement that follows a smoothing."""
     axes, powers = smoothed.work.layout.axes, [_terms.power(one) for one in components]
     blocks = [[_power.sliding_variances(power, axes) for power in powers]]
     if axes == 3:  # blocks that span planes are far better, unless the planes lie far apart
         blocks.insert(0, [_power.cube_variances(power) for power in powers])
     pair = smoothed.joined()
-    return max((_fit_blend(pair, components, one, threads) for one in blocks), key=lambda pair: pair[0])[1]
+    return max(
+        (_fit_blend(pair, components, one, strides, threads) for one in blocks), key=lambda pair: pair[0]
+    )[1]
 
 
 def _fit_blend(
-    pair: PerturbedPair, components: Sequence[Noise], spectra: list[Array], threads: int
+    pair: PerturbedPair, components: Sequence[Noise], spectra: list[Array], strides: Shape, threads: int
 ) -> tuple[float, Wiener]:
     """By how much the risk falls with these blocks, and their stage."""
     weights, fall, size = np.zeros((len(components), 2)), 0.0, pair.draws[0].size
-    stage = Wiener(
-        np.array([one.sigma for one in components]), np.array(spectra), weights, pair.work.layout.axes > 1
-    )
+    sigmas = np.array([one.sigma for one in components])
+    stage = Wiener(sigmas, np.array(spectra), weights, pair.work.layout.axes > 1)
+    stage = stage if stage.cubes else replace(stage, strides=strides)
 
     for index, noise in enumerate(components):
         if not noise.sigma or not pair.draws[index].any() or size == 1:

@@ -62,11 +62,12 @@ class Optimum(NamedTuple):
 
 
 def search_steps(
-    stepper: Stepper, sample: Probed, pilot: bool, max_iter: int | None, threads: int
+    stepper: Stepper, sample: Probed, pilot: bool, hurried: bool, max_iter: int | None, threads: int
 ) -> Optimum:
-    """Step until Stein's unbiased risk estimate stops falling."""
+    """Step until Stein's unbiased risk estimate stops falling. Only a `hurried` pilot's steps grow."""
     data, sigma, plain = sample.data, sample.sigma, 1 << 30
-    relaxation, longest = stepper.pilot_step_size if pilot else stepper.step_size
+    relaxation, longest, doubling = stepper.pilot_step_size if pilot else stepper.step_size
+    doubling = doubling if hurried or not pilot else math.inf
     if stepper.takes_strides:
         extra = _PLAIN_STEPS_PER_SKEW * max(sample.skew - _LITTLE_SKEW, 0)
         plain = min((_N_PLAIN_PILOT_STEPS if pilot else _N_PLAIN_STEPS) + int(extra), plain)
@@ -75,7 +76,7 @@ def search_steps(
     roughness = min(sample.skew, 1) ** 2  # rare jumps make a rough curve, so the search looks further
     kernel, residual = _kernels.step_search, None
     tried = kernel.StepSearch(
-        data.size, sample.epsilon, relaxation, longest, plain, roughness, max_iter or _MAX_STEPS
+        data.size, sample.epsilon, relaxation, longest, doubling, plain, roughness, max_iter or _MAX_STEPS
     )
     if stepper.terms is not None:
         maps, team = (
@@ -107,20 +108,23 @@ def _take_steps(
 ) -> None:
     """Step the sample and its perturbed copy side by side."""
     v, probe, sigma = sample.data, sample.probes[0], sample.sigma
-    w, perturbed = v.copy(), vectors.combine(1, v, sample.epsilon * sigma, probe)
+    both = np.concatenate([v, vectors.combine(1, v, sample.epsilon * sigma, probe)])
+    w, perturbed, box = both[: len(v)], both[len(v) :], whole(v.shape[1:])
+    maps = sample.noise_map, sample.perturbed_map(0)
+    states = list(zip((w, perturbed), maps, strict=True))
+    if stepper.local:  # its batch holds separate arrays
+        states = [(both, None if sample.noise_map is None else np.concatenate(maps))]
     # A filter fits fewer ways near a patch's edge, which would favour too many steps.
     reaches = stepper.halo((1,)) or (0, 0, 0)
     margins = [2 * reach if n > 16 * reach else 0 for reach, n in zip(reaches, v.shape[1:], strict=True)]
-    core = (slice(None), *(slice(m, n - m) for m, n in zip(margins, v.shape[1:], strict=True)))
-    counted, scale = native(probe[core]), v.size / v[core].size
+    scale = math.prod(n / (n - 2 * m) for m, n in zip(margins, v.shape[1:], strict=True))
     while True:
         cost, slope = stepper.measure(w, threads)
-        response = vectors.inner(counted, perturbed[core] - w[core], threads) / sigma
-        distance = (vectors.norm(w[core] - v[core], threads) / sigma) ** 2
+        distance, response = _kernels.step_search.progress(v, w, perturbed, probe, margins, sigma)
         if (length := tried.next_length(scale * distance, scale * response, cost / sigma, slope)) is None:
             return
-        for state, noise_map in ((w, sample.noise_map), (perturbed, sample.perturbed_map(0))):
-            stepper.run(state, whole(v.shape[1:]), state, (length * sigma,), threads, noise_map)
+        for state, noise_map in states:
+            stepper.run(state, box, state, (length * sigma,), threads, noise_map)
 
 
 def probes_wanted(size: int, components: Sequence[Noise]) -> int:

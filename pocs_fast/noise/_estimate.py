@@ -1,5 +1,6 @@
 """Estimate the noise in a sample: each channel, without its outliers, and then their components."""
 
+import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -45,6 +46,14 @@ _ROUNDING = 1e-4
 _UNEVEN = 1.2
 # The most times that the mixing is found.
 _MIXINGS = 2
+# A component is nearly all noise if that is this share of its variance.
+_ALL_NOISE = 0.8
+# So many such components are evidence for the noise of the others.
+_FEWEST_QUIET = 4
+# The channels share no noise if those components have this share of a channel's sigma.
+_UNSHARED = 0.8
+# A reading is then put down to texture if it is this many times theirs.
+_ABOVE = 1.25
 # A stated noise is shifted between components if one has less than this share of its expected variance.
 _SHIFTED = 2 / 3
 # How many values are looked at for a grid.
@@ -245,30 +254,41 @@ def _with_components(
     readings: Sequence[_ChannelNoise], mixing: Array, rotated: Sample, threads: int
 ) -> Noise:
     """Sigma and spectrum come from the components, as a camera's differ between luminance and chrominance."""
-    measured, notes = _channels(rotated, threads), [one.fields["kept"] for one in readings]
-    parts: dict[int, Noise] = {}
-    roundings = [one.rounding for one in readings]
-    for first, *others in {tuple(i for i, entry in enumerate(row) if entry) for row in mixing.tolist()}:
+    notes, parts = [one.fields["kept"] for one in readings], dict[int, Noise]()
+    floors = np.sqrt(np.square(mixing * [one.rounding for one in readings]).sum(axis=1)).tolist()
+    sizes = functools.cache(lambda: _fine_detail(rotated.patches))
+    delegates = _colour.delegates(mixing, sizes)
+
+    @functools.cache
+    def measured(index: int) -> Channel:
+        valid = None if rotated.valid is None else rotated.valid[index]
+        return Channel.of(rotated.patches[index], valid, rotated, threads)
+
+    for first, *others in _colour.groups(mixing):
         if not others:
             sigma = abs(float(mixing[first, first])) * readings[first].fields["sigma"]
             parts[first] = estimated({"sigma": sigma, "spectrum": readings[first].spectrum()})
             continue
-        leading = ChannelEstimate.of(_accompanied(measured[first], measured[others[-1]], True), threads)
+        leading = ChannelEstimate.of(_accompanied(measured(first), measured(others[-1]), True), threads)
+        estimates = {first: leading} | {
+            i: ChannelEstimate.of(_accompanied(measured(i), measured(first), False), threads)
+            for i in others
+            if delegates[i] == i
+        }
+        usual = math.hypot(*(mixing[first] * [one.fields["sigma"] for one in readings]).tolist())
+        parts |= _component_noises(estimates, floors, usual)
+        caveats = _caveats(leading, parts[first].sigma)
         for i in (first, *others):
-            own = (
-                leading
-                if i == first
-                else ChannelEstimate.of(_accompanied(measured[i], measured[first], False), threads)
-            )
-            part = _ChannelNoise(own.terms(shaped=False), own)
-            least = math.hypot(*(mixing[i] * roundings).tolist())
-            parts[i] = estimated({"sigma": max(part.fields["sigma"], least), "spectrum": part.spectrum()})
-            notes[i] = (SPIKES,) * (SPIKES in notes[i]) + _caveats(leading, parts[first].sigma)
+            notes[i] = (SPIKES,) * (SPIKES in notes[i]) + caveats
+    for i, delegate in enumerate(delegates):
+        if delegate != i:  # it is nearly all noise, so its detail tells its level
+            sigma = parts[delegate].sigma * float(sizes()[i] / (sizes()[delegate] or 1))
+            parts[i] = estimated(vars(parts[delegate]) | {"sigma": max(sigma, floors[i])})
     components = tuple(parts[i] for i in range(len(readings)))
     ratios = np.divide.outer(
         [one.sigma for one in components], [one.fields["sigma"] or 1 for one in readings]
     ).T
-    shares = np.square(np.linalg.inv(mixing) * ratios)  # of each channel's variance, as first estimated
+    shares = np.square(_colour.inverse(mixing) * ratios)  # of each channel's variance, as first estimated
     factors, channels = np.add.reduce(shares, 1), []
     spectra = [_power.WHITE if one.spectrum is None else _terms.padded(one.spectrum) for one in components]
     powers = _power.blend(spectra, shares / np.maximum(factors, sys.float_info.min)[:, None])
@@ -277,12 +297,41 @@ def _with_components(
         fields = one.fields | {"sigma": one.fields["sigma"] * math.sqrt(factor), "kept": kept}
         fields["gain"] = fields.get("gain", 0.0) * factor
         if coloured[index]:
-            fields["spectrum"] = powers[(index, *[0] * (3 - measured[0].axes))]
+            fields["spectrum"] = powers[(index, *[0] * (3 - readings[0].estimate.channel.axes))]
         channels.append(estimated(fields))
     overall = math.hypot(*(one.sigma for one in channels)) / math.sqrt(len(channels))
     return estimated(
         {"sigma": overall, "channels": tuple(channels), "mixing": mixing, "components": components}
     )
+
+
+def _component_noises(
+    estimates: dict[int, ChannelEstimate], floors: Sequence[float], usual: float
+) -> dict[int, Noise]:
+    """The noise of related components, which are in falling order of variance.
+
+    If several are nearly all noise, and that is about the `usual` noise of a channel, the channels share
+    none. A much higher reading of another component is then the scene's texture.
+    """
+    noises, quiet = {}, []
+    for index, own in estimates.items():
+        part = _ChannelNoise(own.terms(shaped=False), own)
+        sigma = max(part.fields["sigma"], floors[index])
+        noises[index] = estimated({"sigma": sigma, "spectrum": part.spectrum()})
+        if own.channel.views and (sigma / own.channel.span) ** 2 > _ALL_NOISE * own.channel.views[0].spread:
+            quiet.append(index)
+    if len(quiet) < _FEWEST_QUIET:
+        return noises
+    floor = sorted([noises[index] for index in quiet], key=lambda one: one.sigma)[len(quiet) // 2]
+    if floor.sigma > _UNSHARED * usual:
+        noises.update({index: floor for index, one in noises.items() if one.sigma > _ABOVE * floor.sigma})
+    return noises
+
+
+def _fine_detail(patches: Array) -> Array:
+    """Each channel's mean step between neighbours along the rows."""
+    steps: Array = np.abs(np.diff(patches)).mean(axis=(1, 2, 3, 4), dtype=float)
+    return steps
 
 
 def _accompanied(channel: Channel, companion: Channel, leads: bool) -> Channel:

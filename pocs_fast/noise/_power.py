@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.arrays import read_only
 from .._core.dct import dct_basis
 from .._core.types import Array, Shape
 from .._stages.sliding import CUBE, SIDE
@@ -50,6 +51,15 @@ def _along_axes(matrices: Sequence[Array], x: Array) -> Array:
 
 def sliding_variances(power: Array, axes: int) -> Array:
     """(2, 8, 8): the variances in the refinement's blocks, at its fine and its coarse scale."""
+    return _white_variances(axes) if power is WHITE else _sliding_variances(power, axes)
+
+
+@functools.cache
+def _white_variances(axes: int) -> Array:
+    return read_only(_sliding_variances(WHITE, axes))
+
+
+def _sliding_variances(power: Array, axes: int) -> Array:
     plane, scales = power.mean(axis=0), []
     for coarse in (False, True):
         down, along = (_response(SIDE, bins, coarse) for bins in plane.shape)
@@ -109,7 +119,7 @@ def blend(powers: Sequence[Array], weights: Array) -> Array:
     for target, power in zip(stacked, powers, strict=True):
         same = power.shape == shape or power.size == 1
         target[...] = power if same else _at(power, [(np.arange(n) + 0.5) / n for n in shape])
-    blended: Array = np.einsum("ik,k...->i...", weights, stacked)
+    blended: Array = (weights @ stacked.reshape(len(powers), -1)).reshape(-1, *shape)
     return blended
 
 

@@ -249,3 +249,27 @@ def test_single_precision_does_not_stall_on_ripples_at_huge_weights(isotropic, w
     closer, bound = pf.TV(isotropic).prox(x.astype(float), weight, tol=1e-5, full_output=True)
     assert info.converged
     assert np.linalg.norm(found - closer) <= np.sqrt(2 * info.gap) + np.sqrt(2 * bound.gap)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize("even", [True, False])
+def test_tv_along_one_axis_of_a_stack_is_solved_directly(axis, even, rng):
+    x, weights = rng.standard_normal((11, 13, 9)), [0, 0, 0]
+    weights[axis] = 2 if even else rng.random(np.diff(x, axis=axis).shape)
+    found, info = pf.TV(weights=weights).prox(x, 0.4, full_output=True)
+    assert info.iterations == 1
+    # The optimality condition: the running sum of what was removed is a subgradient of the differences.
+    flow, steps = np.delete(np.cumsum(found - x, axis), -1, axis) / 0.4, np.diff(found, axis=axis)
+    assert (np.abs(flow) <= weights[axis] + 1e-9).all()
+    assert np.sum(flow * steps) == pytest.approx(np.sum(weights[axis] * np.abs(steps)))
+    np.testing.assert_allclose(found.sum(axis), x.sum(axis))
+
+
+def test_a_short_prox_takes_and_checks_every_keyword(rng):
+    x, tv = rng.standard_normal(64), pf.TV()
+    expected, out = tv.prox(x, 0.3, full_output=True)[0], x.copy()
+    assert tv.prox(out, 0.3, out=out, threads=1, tol=1e-3, max_iter=5) is out
+    np.testing.assert_array_equal(out, expected)
+    for wrong in ({"threads": 0}, {"out": out[:5]}, {"out": out.astype("f")}, {"tol": -1.0}, {"max_iter": 0}):
+        with pytest.raises((ValueError, TypeError), match=next(iter(wrong))):
+            tv.prox(x, 0.3, **wrong)

@@ -39,13 +39,13 @@ def test_a_grid_is_found_only_where_there_is_one(dtype, rng):
 
 
 @pytest.mark.parametrize("side", [1, 3, 4])
-def test_gradient_products_match_numpy_at_every_length(build, dtype, side, rng):
+def test_gradients_match_numpy_at_every_length(build, dtype, side, rng):
     for n in range(side, 41):
-        x, sigmas, out = rng.random((2, 3, 2, 5, n)).astype(dtype), np.array([2, 0.5]), np.empty((3, 2, 2))
+        x, sigmas = rng.random((2, 3, 2, 5, n)).astype(dtype), np.array([2, 0.5])
         means = x[..., :4, : n // side * side].reshape(2, 3, 2, 2, 2, -1, side).mean((4, 6), float)
-        steps = np.concatenate([np.diff(means, axis=a).reshape(2, 3, -1) for a in (2, 3, 4)], -1).T / sigmas
-        _kernels.sampling.gradient_products(x, (1, 2, side), sigmas, out, 2)
-        np.testing.assert_allclose(out, np.einsum("kpa,kpb->pab", steps, steps), atol=1e-4)
+        steps = np.concatenate([np.diff(means, axis=a).reshape(2, 3, -1) for a in (2, 3, 4)], -1)
+        _kernels.sampling.gradients(x, (1, 2, side), sigmas, out := np.empty((2, steps[0].size)), 2)
+        np.testing.assert_allclose(out, steps.reshape(2, -1) / sigmas[:, None], atol=1e-4)
 
 
 def test_roughness_matches_numpy_at_every_length(build, dtype, rng):

@@ -26,7 +26,7 @@ def test_trial_steps_match_those_of_a_plan_at_every_length(build, dtype, uneven,
         maps = (noise_map, noise_map + probe / 100) if uneven else (None, None)
         scales = [1.0, 0.5, 0.8][: len(shape)]
         stepper, plain = TVStepper(scales), 1 if len(shape) == 2 else 9
-        search = _kernels.step_search.StepSearch(x.size, 0.1, 0.1, 0.05, plain, 0, 4)
+        search = _kernels.step_search.StepSearch(x.size, 0.1, 0.1, 0.05, np.inf, plain, 0, 4)
         *moments, correlations = _kernels.step_search.run_tv(
             search, 2 * x, 2, probe, *maps, stepper.terms, 2, 2
         )
@@ -43,7 +43,7 @@ def test_trial_steps_match_those_of_a_plan_at_every_length(build, dtype, uneven,
 
 
 def test_the_last_step_ends_where_the_risk_is_least():
-    search, travelled = _kernels.step_search.StepSearch(1, 1, 1, 1, 99, 0, 99), 0
+    search, travelled = _kernels.step_search.StepSearch(1, 1, 1, 1, np.inf, 99, 0, 99), 0
     while length := search.next_length(1 + ((travelled - 5.3) ** 2 - 5.3**2) / 99, 0, 9, 1):
         travelled += length
     assert (search.best, search.taken) == (5, 7)

@@ -6,7 +6,7 @@ from pocs_fast._stages import sliding
 from tests.support import close
 
 
-def naive(x, scale, pilot, spectrum, levels, stride):
+def naive(x, scale, pilot, spectrum, levels, strides, phases):
     def padded(a):
         return np.pad(a.astype(float), 7, "symmetric")
 
@@ -17,7 +17,8 @@ def naive(x, scale, pilot, spectrum, levels, stride):
     gains = 1.0 * (spectra(x) ** 2 > noise) if pilot is None else 1 / (1 + noise / spectra(pilot) ** 2)
     gains[..., 0, 0] = 1
     weights = 1 / (gains**2 * spectrum).sum((2, 3))
-    weights[np.arange(len(weights)) % stride != stride - 1] = 0
+    for along, stride, phase in zip((weights, weights.T), strides, phases, strict=True):
+        along[np.arange(len(along)) % stride != phase % stride] = 0
     parts, (rows, columns) = idctn(gains * spectra(x), axes=(2, 3), norm="ortho"), weights.shape
     sums, cover = np.zeros((2, *padded(x).shape))
     for i, j in np.ndindex(8, 8):
@@ -35,11 +36,12 @@ def test_shrinkage_matches_scipy_at_every_length(build, dtype, wiener, rng):
         (131, 3),
         (2, 57),
         (2, 120),
-        (3, 270),
+        *[(3, 270), (2, 515), (131, 3)] * 2,
     ]:
         x, pilot = rng.standard_normal((2, *shape)).astype(dtype)
         spectrum, levels = rng.uniform(0.5, 2, (8, 8)), rng.uniform(0.5, 2, shape).astype(dtype)
-        stride, guide = 1 + shape[1] % 2, pilot[None] if wiener else None
+        strides, phases = (rng.choice([1, 2, 3, 8]), rng.integers(1, 3)), rng.integers(0, 8, 2)
+        guide = pilot[None] if wiener else None
         found = sliding.shrink(
             x[None],
             0.7,
@@ -47,7 +49,7 @@ def test_shrinkage_matches_scipy_at_every_length(build, dtype, wiener, rng):
             pilot=guide,
             spectrum=spectrum,
             levels=levels[None],
-            stride=stride,
-            phase=stride - 1,
+            strides=strides,
+            phases=phases,
         )
-        close(found[0], naive(x, 0.7, pilot if wiener else None, spectrum, levels, stride))
+        close(found[0], naive(x, 0.7, pilot if wiener else None, spectrum, levels, strides, phases))
