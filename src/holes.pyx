@@ -152,9 +152,9 @@ def extend(real[:, :, :, ::1] x, const flag[:, :, :, :] valid, reach, int thread
     cdef Py_ssize_t a, needed, layers = 0
     with nogil:
         for a in range(x.shape[0]):
-            layers = max(layers,
-                         extend_one(&x[a, 0, 0, 0], &valid[a, 0, 0, 0], &valid.strides[1], &x.shape[1],
-                                            depths, threads))
+            needed = extend_one(&x[a, 0, 0, 0], &valid[a, 0, 0, 0], &valid.strides[1], &x.shape[1], depths,
+                                threads)
+            layers = max(layers, needed)
     return layers
 
 

@@ -108,10 +108,10 @@ def prox_across(const real[:, :, ::1] x, real[:, :, ::1] out, double weight, con
     cdef const double* factors = &weights[0, 0] if weights is not None else <double*> NULL
     cdef Py_ssize_t pitch = n if factors else 0
     cdef double[:, ::1] scratch = np.empty((threads, n * (4 + STRIP * sizeof(real) // 4)))
-    cdef Py_ssize_t first = 0, burst = max(BURST // (n * STRIP), threads), count = x.shape[0] * strips
+    cdef Py_ssize_t first = 0, last, burst = max(BURST // (n * STRIP), threads), count = x.shape[0] * strips
     while first < count:
-        for task in prange(first, min(first + burst, count), nogil=True, num_threads=threads,
-                           schedule="dynamic"):
+        last = min(first + burst, count)
+        for task in prange(first, last, nogil=True, num_threads=threads, schedule="dynamic"):
             i, k = task // strips, task % strips * STRIP
             solve_strip(&x[i, 0, k], &out[i, 0, k], n, lines, min(<Py_ssize_t> STRIP, lines - k),
                         Tube(weight, factors + (i * lines + k) * pitch), <Link*> &scratch[threadid(), 0])
