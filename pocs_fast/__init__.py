@@ -10,6 +10,7 @@ from ._version import __version__
 __all__ = [
     "L1",
     "L2",
+    "TGV",
     "TV",
     "Affine",
     "Ball",
@@ -26,8 +27,10 @@ __all__ = [
     "Info",
     "Noise",
     "Plan",
+    "Prox",
     "Radon",
     "SquaredError",
+    "TrendFilter",
     "__version__",
     "build_info",
     "calibrate",
@@ -46,7 +49,7 @@ __all__ = [
 if TYPE_CHECKING:
     from . import io as io
     from .batch import denoise_batch
-    from .costs import L1, L2, TV, Cost, Entropy, FilteredVariation, SquaredError
+    from .costs import L1, L2, TGV, TV, Cost, Entropy, FilteredVariation, Prox, SquaredError, TrendFilter
     from .deconvolution import deconvolve
     from .denoising import Noise, Plan, calibrate, denoise, estimate_noise
     from .metrics import nrmse, ntv, snr
@@ -58,7 +61,7 @@ else:
     _MODULES = {
         "batch": "denoise_batch",
         "compat": "",
-        "costs": "L1 L2 TV Cost Entropy FilteredVariation SquaredError",
+        "costs": "L1 L2 TGV TV Cost Entropy FilteredVariation Prox SquaredError TrendFilter",
         "dask": "",
         "deconvolution": "deconvolve",
         "denoising": "Noise Plan calibrate denoise estimate_noise",

@@ -14,7 +14,7 @@ from ._core.layout import check_channel_axis
 from ._core.parallel import resolve
 from ._core.types import Array, Shape
 from ._kernels.threads import effective_n_threads
-from .costs import TV, Cost
+from .costs import TV, Cost, Prox
 from .costs._names import as_cost
 from .costs._solver import TOL, solve
 
@@ -168,7 +168,7 @@ def proximal(cost: Cost | str, shape: Shape | None = None, **options: Any) -> "P
     shape : tuple of int, optional
         The shape in which the cost sees a vector; by default the vector's own.
     **options
-        Passed to every `Cost.prox` call: `tol`, `max_iter` or `threads`.
+        Those of `Prox`. Each prox starts from the last solution.
 
     Returns
     -------
@@ -183,6 +183,7 @@ def proximal(cost: Cost | str, shape: Shape | None = None, **options: Any) -> "P
     from pyproximal import ProxOperator
 
     wrapped = as_cost(cost)
+    warm, last = Prox(wrapped, **options), None
 
     def shaped(x: Array) -> Array:
         if shape is not None and np.size(x) != math.prod(shape):
@@ -196,6 +197,10 @@ def proximal(cost: Cost | str, shape: Shape | None = None, **options: Any) -> "P
         def prox(self, x: Array, tau: ArrayLike) -> Array:
             # Some solvers hand over their step as an array of one number.
             step: Any = np.reshape(tau, ()) if np.size(tau) == 1 else tau
-            return np.reshape(wrapped.prox(shaped(x), step, **options), np.shape(x))
+            nonlocal last
+            data = np.asarray(shaped(x))
+            if last != (last := (data.shape, data.dtype)):
+                warm.reset()
+            return np.reshape(warm(data, step), np.shape(x))
 
     return Adapter()

@@ -19,6 +19,7 @@ cdef extern from *:
     #else
       #define PF_BYTES 16
     #endif
+    #include <math.h>
     #ifdef PF_X86
       #include <immintrin.h>
     #endif
@@ -84,6 +85,16 @@ cdef extern from *:
       #define pf_previous_s(a, b) (a)
       #define pf_previous_d(a, b) (a)
     #endif
+    #ifdef PF_X86
+      #define pf_root_s PF_X86(sqrt_ps)
+      #define pf_root_d PF_X86(sqrt_pd)
+    #elif PF_BYTES == 16
+      #define pf_root_s(x) ((pf_floats) {sqrtf((x)[0]), sqrtf((x)[1]), sqrtf((x)[2]), sqrtf((x)[3])})
+      #define pf_root_d(x) ((pf_doubles) {sqrt((x)[0]), sqrt((x)[1])})
+    #else
+      #define pf_root_s sqrtf
+      #define pf_root_d sqrt
+    #endif
     enum { PF_FLOATS = sizeof(pf_floats) / 4, PF_DOUBLES = sizeof(pf_doubles) / 8 };
 
     PF_INLINE pf_floats pf_splat_s(double x) { pf_floats zero = {0}; return (float) x - zero; }
@@ -108,6 +119,8 @@ cdef extern from * nogil:
     doubles pf_clip_d(doubles, doubles)
     floats pf_above_s(floats, floats, floats)
     doubles pf_above_d(doubles, doubles, doubles)
+    floats pf_root_s(floats)
+    doubles pf_root_d(doubles)
     floats pf_previous_s(floats, floats)
     doubles pf_previous_d(doubles, doubles)
 
@@ -154,6 +167,13 @@ cdef inline vector maximum(vector a, vector b) noexcept nogil:
 
 cdef inline vector absolute(vector x) noexcept nogil:
     return maximum(x, -x)
+
+
+cdef inline vector square_root(vector x) noexcept nogil:
+    if vector is floats:
+        return pf_root_s(x)
+    else:
+        return pf_root_d(x)
 
 
 cdef inline vector multiply_add(vector a, vector b, vector c) noexcept nogil:

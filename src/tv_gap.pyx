@@ -61,17 +61,19 @@ cdef inline void add_strip(Terms t, const real* x, const real* w, const real* du
         sums[3 * STRIP + k] += (move + weight * slope) * (move + weight * slope)
 
 
-cdef void run_block(const Terms* t, Py_ssize_t first, Py_ssize_t last, const real* x, const real* w,
-                    const real* dual, const real* has_next, real* out, double* totals) noexcept nogil:
+cdef void run_block(const Terms* t, Py_ssize_t first, Py_ssize_t last, Py_ssize_t left, Py_ssize_t right,
+                    const real* x, const real* w, const real* dual, const real* has_next, real* out,
+                    double* totals) noexcept nogil:
+    # The sums over a range of rows and a range of columns.
     cdef real[4 * STRIP] sums
     cdef Py_ssize_t row, s, k, at, n, back, down, added = 0
     memset(sums, 0, sizeof(sums))
     for row in range(first, last):
         back = t.shape[1] * t.shape[2] if row // t.shape[1] % t.shape[0] + 1 < t.shape[0] else 0
         down = t.shape[2] if row % t.shape[1] + 1 < t.shape[1] else 0
-        for s in range(pieces(t.shape[2], STRIP)):
-            k = s * STRIP
-            at, n = row * t.shape[2] + k, min(<Py_ssize_t> STRIP, t.shape[2] - k)
+        for s in range(pieces(right - left, STRIP)):
+            k = left + s * STRIP
+            at, n = row * t.shape[2] + k, min(<Py_ssize_t> STRIP, right - k)
             if t.volume and t.isotropic:  # constant flags let the compiler specialise the loop
                 add_strip(t[0], x + at, w + at, dual + at, has_next + k, back, down, out + at, &sums[0], n,
                           True, True)
@@ -85,7 +87,7 @@ cdef void run_block(const Terms* t, Py_ssize_t first, Py_ssize_t last, const rea
                 add_strip(t[0], x + at, w + at, dual + at, has_next + k, back, down, out + at, &sums[0], n,
                           False, False)
             added += 1
-            if added * STRIP == BLOCK or (row + 1 == last and k + n == t.shape[2]):
+            if added * STRIP == BLOCK or (row + 1 == last and k + n == right):
                 for k in range(4):
                     totals[k] += total(&sums[k * STRIP], STRIP)
                 memset(sums, 0, sizeof(sums))
@@ -94,23 +96,23 @@ cdef void run_block(const Terms* t, Py_ssize_t first, Py_ssize_t last, const rea
 
 def certify(const real[:, :, :, ::1] x, const real[::1] w, const real[::1] dual, const real[::1] has_next,
             scales, bint isotropic, real[:, :, :, ::1] out, int threads, *,
-            double weight, double offset, double low, double high, double unit):
+            double weight, double offset, double low, double high, double unit, Py_ssize_t period=0):
     """Store r = clip(w + offset, low, high) in `out`; return TV(r), |r - x|² / 2 and the gap.
 
-    Differences are multiplied by `unit` on the way, so that their squares stay in range.
+    Differences are multiplied by `unit` on the way, so that their squares stay in range. With a
+    `period`, the columns hold separate items of that width, and each of the three is an array with their own.
     """
     cdef Terms t
     cdef Py_ssize_t b, rows = x.shape[0] * x.shape[1] * x.shape[2], each = pieces(4 * BLOCK, x.shape[3])
-    cdef double[:, ::1] totals = np.zeros((pieces(rows, each), 4))
+    cdef double[:, ::1] totals = np.zeros((x.shape[3] // period if period else pieces(rows, each), 4))
     t.shape = [x.shape[1], x.shape[2], x.shape[3]]
     t.scales = [0.0, *scales][len(scales) - 2:]
     t.field, t.volume, t.isotropic = rows * x.shape[3], len(scales) == 3, isotropic
     t.offset, t.low, t.high, t.weight, t.unit = offset, low, high, weight, unit
     for b in prange(totals.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        run_block(&t, b * each, min((b + 1) * each, rows), &x[0, 0, 0, 0], &w[0], &dual[0], &has_next[0],
+        run_block(&t, 0 if period else b * each, rows if period else min((b + 1) * each, rows), b * period,
+                  (b + 1) * period if period else x.shape[3], &x[0, 0, 0, 0], &w[0], &dual[0], &has_next[0],
                   &out[0, 0, 0, 0], &totals[b, 0])
-    cdef double size = 0, complementarity = 0, distance = 0, mismatch = 0
-    for b in range(totals.shape[0]):
-        size, complementarity = size + totals[b, 0], complementarity + totals[b, 1]
-        distance, mismatch = distance + totals[b, 2], mismatch + totals[b, 3]
+    sums = np.asarray(totals)
+    size, complementarity, distance, mismatch = sums.T if period else np.add.reduce(sums).tolist()
     return size / unit, distance / unit / unit / 2, (weight * complementarity + mismatch / unit / 2) / unit

@@ -31,12 +31,9 @@ def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def numeric(name: str, x: Any, *, allow_complex: bool = False) -> Array:
     """`x` as a non-empty numeric array, neither copied nor converted."""
     if type(x) is not np.ndarray:
-        if np.any(getattr(x, "_mask", False)):
+        x, valid = _converted(name, x)
+        if valid is not None:
             raise ValueError(f"{name} has masked samples, which are not supported here; fill them in first")
-        try:
-            x = np.asarray(x)
-        except ValueError as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     array: Array = x
     if array.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} is complex, which is not supported here; pass its real and imaginary parts")
@@ -106,10 +103,40 @@ def floating(name: str, x: Any, *, allow_complex: bool = False, threads: int = 1
 
 def unwrap(name: str, x: Any) -> tuple[Array, Array | None]:
     """The data of an array or masked array, and which samples it marks as valid."""
+    data, valid = (x, None) if type(x) is np.ndarray else _converted(name, x)
+    return numeric(name, data, allow_complex=True), valid
+
+
+def _converted(name: str, x: Any) -> tuple[Array, Array | None]:
+    """Another library's array as NumPy's, and which of its samples are valid if some are marked as missing."""
+    library = type(x).__module__.partition(".")[0]
+    if getattr(x, "requires_grad", False) is True or (library == "jax" and "Tracer" in type(x).__name__):
+        cure = "call it outside jax.grad and jax.jit" if library == "jax" else f"pass {name}.detach()"
+        raise TypeError(f"{name} needs gradients or is being traced, but pocs_fast has no gradients; {cure}")
+    if hasattr(x, "resolve_conj"):  # PyTorch
+        if x.device.type != "cpu":
+            raise TypeError(f"{name} is on the device {x.device}; pass {name}.cpu()")
+        x = (x.float() if str(x.dtype) == "torch.bfloat16" else x).resolve_conj().resolve_neg().numpy()
+    elif library == "pandas" and (dtype := _nullable_dtype(x)) is not None:
+        x = np.ma.array(x.to_numpy(dtype, na_value=0), mask=np.asarray(x.isna()))
+    elif library == "dask":  # `np.asarray` drops the mask of these two
+        x = x.compute()
+    elif library == "netCDF4":
+        x = x[...]
     hidden: Any = getattr(x, "_mask", False)
-    if hidden is not False and np.any(hidden):
-        return numeric(name, x.data, allow_complex=True), ~hidden
-    return numeric(name, x, allow_complex=True), None
+    try:
+        data = np.asarray(x.data if np.any(hidden) else x)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    return data.astype(np.float32) if data.dtype.name == "bfloat16" else data, ~hidden if np.any(hidden) else None
+
+
+def _nullable_dtype(table: Any) -> np.dtype[Any] | None:
+    """The plain dtype for pandas' data, if some column has a dtype with gaps, such as Float64."""
+    dtypes = list(table.dtypes) if getattr(table, "ndim", 1) == 2 else [getattr(table, "dtype", None)]
+    plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
+    numbers = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in plain)
+    return np.result_type(*plain) if numbers and any(hasattr(one, "numpy_dtype") for one in dtypes) else None
 
 
 def as_flags(mask: Any) -> Array:

@@ -33,12 +33,13 @@ class Bounds(NamedTuple):
         return cls(low, high)
 
     @classmethod
-    def of_pair(cls, bounds: Any, shape: Shape) -> "Bounds":
-        """The option `bounds`, for a signal of this shape."""
+    def of_pair(cls, bounds: Any, shape: Shape | None) -> "Bounds":
+        """The option `bounds`, for a signal of this shape if that is known."""
         if not hasattr(bounds, "__len__") or len(bounds) != 2:
             raise ValueError("bounds must be a pair (low, high), with None for no bound")
         box = cls.of(*bounds)
-        box.check_shape(shape)
+        if shape is not None:
+            box.check_shape(shape)
         return box
 
     def check_shape(self, shape: Shape) -> None:

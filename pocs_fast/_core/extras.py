@@ -7,6 +7,7 @@ _NEEDS = {
     "nifti": ("nibabel",),
     "fits": ("astropy",),
     "mrc": ("mrcfile",),
+    "wavelets": ("pywt",),
     "plot": ("matplotlib",),
     "dask": ("dask", "zarr"),
     "cluster": ("distributed",),

@@ -31,6 +31,14 @@ class RunningInto(Running, total=False):
     out: Array | None
 
 
+class Proximal(RunningInto, total=False):
+    """With those that pose a prox."""
+
+    axes: Axes
+    sample_weight: ArrayLike | None
+    bounds: Limits | None
+
+
 Class = TypeVar("Class", bound=type)
 
 

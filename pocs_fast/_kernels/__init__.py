@@ -40,8 +40,11 @@ if TYPE_CHECKING:
     from . import rows as rows
     from . import runtime as runtime
     from . import sampling as sampling
+    from . import shrink as shrink
     from . import sliding as sliding
     from . import step_search as step_search
+    from . import tgv as tgv
+    from . import trend as trend
     from . import tv_gap as tv_gap
     from . import tv_line as tv_line
     from . import tv_prox as tv_prox

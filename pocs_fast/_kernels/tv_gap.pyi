@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import Any
 
 from .._core.types import Array
 
@@ -17,4 +18,5 @@ def certify(
     low: float,
     high: float,
     unit: float,
-) -> tuple[float, float, float]: ...
+    period: int = ...,
+) -> tuple[Any, Any, Any]: ...

@@ -1,6 +1,6 @@
-"""The filtered-variation prox of a real signal, by a primal-dual interior-point method.
+"""The prox of a real signal under any bank of short filters, by a primal-dual interior-point method.
 
-First-order methods need about L² iterations where a second difference vanishes over L samples.
+First-order methods need about L² iterations where a filter's output vanishes over L samples.
 Here each Newton step is one banded solve, and a few dozen suffice whatever the weight (as in
 Kim, Koh, Boyd and Gorinevsky's ℓ1 trend filtering, 2009).
 """

@@ -1,6 +1,7 @@
 """The base class of all costs, and their sums."""
 
 import copy
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -15,11 +16,11 @@ from .._core.control import Control
 from .._core.info import Info
 from .._core.layout import Layout
 from .._core.parallel import resolve
-from .._core.types import Array, Callback, Running, RunningInto, exported_from
+from .._core.types import Array, Axes, Callback, Limits, Proximal, Running, RunningInto, exported_from
 from . import _projection
 from ._bundle import BundleSolver
 from ._projection import Level
-from ._solver import MAX_ITER, TOL, DirectSolver, LineSolver, Solver, solve
+from ._solver import MAX_ITER, TOL, DirectSolver, Iterate, LineSolver, Solver, solve
 from ._splitting import Dykstra, Shifted
 from ._steps import Stepper, SubgradientStepper
 from ._traits import Traits
@@ -30,6 +31,7 @@ NAMED: dict[str, type["Cost"]] = {}
 _SHORTCUTS = [
     "_make_stepper",
     "_make_line_solver",
+    "_make_iterate",
     "_quick_prox",
     "_attainable_level",
     "_weight_at_level",
@@ -125,21 +127,24 @@ class Cost:
 
     @overload
     def prox(
-        self, x: ArrayLike, weight: float, *, full_output: Literal[False] = ..., **run: Unpack[RunningInto]
+        self, x: ArrayLike, weight: ArrayLike, *, full_output: Literal[False] = ..., **run: Unpack[Proximal]
     ) -> Array: ...
     @overload
     def prox(
-        self, x: ArrayLike, weight: float, *, full_output: Literal[True], **run: Unpack[RunningInto]
+        self, x: ArrayLike, weight: ArrayLike, *, full_output: Literal[True], **run: Unpack[Proximal]
     ) -> tuple[Array, Info]: ...
     @overload
     def prox(
-        self, x: ArrayLike, weight: float, *, full_output: bool, **run: Unpack[RunningInto]
+        self, x: ArrayLike, weight: ArrayLike, *, full_output: bool, **run: Unpack[Proximal]
     ) -> Array | tuple[Array, Info]: ...
     def prox(
         self,
         x: ArrayLike,
-        weight: float,
+        weight: ArrayLike,
         *,
+        axes: Axes = None,
+        sample_weight: ArrayLike | None = None,
+        bounds: Limits | None = None,
         out: Array | None = None,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
@@ -153,8 +158,17 @@ class Cost:
         ----------
         x : array_like
             The data, in their own units.
-        weight : float
-            Zero gives a copy of `x`; more gives a lower cost.
+        weight : float or array_like
+            Zero gives a copy of `x`; more gives a lower cost. With `axes`, it may be an array that broadcasts
+            to the other axes, with a weight for each problem.
+        axes : int or sequence of int, optional
+            The axes of one problem, besides the cost's own channel axis. The others index separate problems,
+            each of which is solved to `tol`. The info then has the most iterations and the sum of the gaps.
+        sample_weight : array_like, optional
+            Makes the data term ``0.5 * sum(sample_weight * |w - x|**2)``. It broadcasts to `x`. Zero marks a
+            missing sample, which may hold anything and is filled in.
+        bounds : (low, high), optional
+            Minimise over the w within these: numbers or arrays that broadcast to `x`, or None for no bound.
         out : ndarray, optional
             Where to put the result. It may be `x`.
         tol : float
@@ -178,22 +192,31 @@ class Cost:
         Raises
         ------
         ValueError
-            If `x` is not finite, or `weight` is negative.
+            If `x` is not finite, a weight is negative, or all of a problem's `sample_weight` is zero.
 
         See Also
         --------
+        Prox : The same for a loop, with each call starting from the last solution.
         project_ball, project_epigraph
         denoise : Chooses the weight from the data.
 
         Notes
         -----
-        The duality gap is a certificate: ``norm(w - exact)**2 <= 2 * info.gap``.
+        The duality gap is a certificate: ``norm(w - exact)**2 <= 2 * info.gap``, where each sample counts
+        by its `sample_weight`.
 
         Examples
         --------
         >>> pf.TV().prox([0.0, 1.0], 0.2)
         array([0.2, 0.8])
         """
+        if axes is not None or sample_weight is not None or bounds is not None:
+            from ._prox import Prox
+
+            posed: Any = {"axes": axes, "sample_weight": sample_weight, "bounds": bounds, "callback": callback}
+            step = Prox(self, tol=tol, max_iter=max_iter, threads=threads, **posed)
+            solved: Array | tuple[Array, Info] = step._solve(x, weight, out, full_output, keep=False)
+            return solved
         # These tests are far quicker than the checks, and any argument that passes them passes those.
         if (
             callback is None
@@ -459,7 +482,7 @@ class Cost:
             control,
             solver=self._solver_for(x, threads),
             cost=lambda w: self._value_at(w, threads),
-            subgradient=lambda: self._subgradient_at(x, threads),
+            subgradient=lambda: self._stand_in()._subgradient_at(x, threads),
             exact_weight=self._weight_at_level(x, level, threads),
             minimiser=None if level.slope else self._minimiser_near(x),
         )
@@ -472,6 +495,14 @@ class Cost:
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
+
+    def _with_channel_axis(self, axis: int) -> "Cost":
+        """A copy of a cost that has a channel axis, with this one."""
+        return self._with_attributes(channel_axis=axis)
+
+    def _runs_in_parallel(self) -> bool:
+        """Whether several threads may solve proxes of the cost at once. A user's code may not allow that."""
+        return not self._overridden and not self._effective_traits().fixed_shape
 
     def _detached_copy(self) -> "Cost":
         """A copy that later changes to the cost, or to its arrays, do not reach."""
@@ -541,7 +572,15 @@ class Cost:
         """A direct solver for a whole table of real signals, if the cost has one."""
         return None
 
-    def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
+    def _make_iterate(self, layout: Layout) -> Iterate | None:
+        """Iterations towards the prox that have a bounded reach, if the cost has any."""
+        return None
+
+    def _stand_in(self) -> "Cost":
+        """A cost of about the same size whose value and subgradient are quick, for tuning a solver."""
+        return self
+
+    def _quick_prox(self, x: ArrayLike, weight: ArrayLike) -> Array | None:
         """The prox of unchecked arguments so small that checking would cost most; None to decline."""
         return None
 
@@ -616,6 +655,17 @@ class Sum(Cost):
     def _has_fast_prox(self) -> bool:
         return all(term._has_fast_prox() for _, term in self.parts)
 
+    def _with_channel_axis(self, axis: int) -> Cost:
+        has_one = [term._effective_traits().channel_axis is not None for _, term in self.parts]
+        pairs = zip(self.parts, has_one, strict=True)
+        return Sum([(factor, term._with_channel_axis(axis) if own else term) for (factor, term), own in pairs])
+
+    def _runs_in_parallel(self) -> bool:
+        return all(term._runs_in_parallel() for _, term in self.parts)
+
+    def _stand_in(self) -> Cost:
+        return Sum([(f * g, inner) for f, term in self.parts for g, inner in term._stand_in()._summands()])
+
     def _detached_copy(self) -> Cost:
         return Sum([(factor, term._detached_copy()) for factor, term in self.parts])
 
@@ -666,9 +716,8 @@ class Sum(Cost):
             return super()._make_solver(like, threads)
         rest.sort(key=lambda part: part[1]._split_order)
         solvers = [(factor, term._solver_for(like, threads)) for factor, term in rest]
-        return Dykstra(
-            solvers, lambda w: sum(f * term._value_at(w, threads) for f, term in rest), like, threads
-        )
+        values = [functools.partial(term._value_at, threads=threads) for _, term in rest]
+        return Dykstra(solvers, values, like, threads)
 
 
 def real_for(cost: Cost, layout: Layout, planar: Array) -> Array:

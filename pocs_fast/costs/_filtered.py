@@ -1,5 +1,6 @@
 """Filtered variation."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,14 +16,16 @@ from .._kernels.threads import effective_n_threads
 from ._banded import BandedSolver
 from ._base import Cost
 from ._filter_bank import FilterBank, FilterStepper, default_filters, squared_norm
+from ._lines import TrendLines, TrendSolver
 from ._primal_dual import ITERATION_PASSES, PrimalDual
 from ._projection import Level
-from ._solver import Solver
+from ._solver import LineSolver, Solver
 from ._steps import Stepper
 from ._traits import Traits
+from ._trend import HIGHEST
 from ._tv import constant_like
 
-# Signals with filters up to this long are solved by Newton steps on a band matrix.
+# Signals with other filters than one difference, up to this long are solved by Newton steps on a band matrix.
 _BAND = 16
 # For signals as short as this, first-order steps are cheaper.
 _SHORT = 48
@@ -84,6 +87,10 @@ class FilteredVariation(Cost, name="fv"):
     def _make_stepper(self, layout: Layout) -> Stepper:
         return FilterStepper(planar_filters(self, layout))
 
+    def _make_line_solver(self, layout: Layout) -> LineSolver | None:
+        plain = layout.axes == 1 and self.channel_axis is None
+        return _as_trend(planar_filters(self, layout.without_channels())) if plain else None
+
     def _first_plan_format(self) -> int:
         return 2
 
@@ -105,6 +112,8 @@ class FilteredVariation(Cost, name="fv"):
         grid = _FilterGrid(self, like)
         taps = [h.ravel() for h in grid.filters if h.any() and h.size <= like.size]
         signal = len(grid.layout.active) == 1 and like.size == like.shape[grid.layout.active[0]]
+        if signal and like.dtype.kind == "f" and (lines := _as_trend(grid.filters)):
+            return TrendSolver(lines, lambda w: self._compute_value(w, threads), threads)
         if signal and like.size > _SHORT and like.dtype.kind == "f" and taps and max(map(len, taps)) <= _BAND:
             return BandedSolver(
                 taps, grid.shift_invariant, lambda w: self._compute_value(w, threads), threads
@@ -142,6 +151,15 @@ def planar_filters(cost: FilteredVariation, layout: Layout) -> list[Array]:
         else:
             raise ValueError(f"filters have {kernel.ndim} axes but x has {len(layout.space)} spatial axes")
     return kernels or [np.zeros((1, 1, 1))]
+
+
+def _as_trend(filters: Sequence[Array]) -> TrendLines | None:
+    """The solver of a signal's filters, if they are one multiple of a difference."""
+    taps = filters[0].ravel()
+    if len(filters) > 1 or not 2 <= len(taps) <= HIGHEST + 2 or not taps[0]:
+        return None
+    difference = [taps[0] * (-1) ** k * math.comb(len(taps) - 1, k) for k in range(len(taps))]
+    return TrendLines(len(taps) - 2, None, abs(float(taps[0]))) if taps.tolist() == difference else None
 
 
 def _ignore_constants(filters: Sequence[Array]) -> bool:

@@ -34,6 +34,12 @@ _BURST_SAMPLES = 40_000
 # A vanishing weight would overflow the dual step, which is therefore made as if the weight were at least
 # this share of the data's size. A shorter step is always safe.
 _LEAST_WEIGHT = 1e-12
+# A restart adds to the step this much times a power of the data's change, relative to what a prox removes.
+_STEP_FOR_CHANGE, _CHANGE_POWER = 0.5, 0.5
+# Beyond this change it starts afresh.
+_FAR = 1.0
+# A prox moves a sample by about this many times the weight.
+_REMOVED = 1.0
 #: About how many plain passes over the data an iteration is worth, for deciding how many threads pay.
 ITERATION_PASSES = 4
 
@@ -64,6 +70,7 @@ class PrimalDual(Solver):
         self.burst = min(max(_BURST_SAMPLES // like.size, _SHORTEST_BURST), _LONGEST_BURST)
         real = self.pack(like)
         self._warm = False
+        self._last: tuple[Array, float] | None = None  # the last data, and about the norm that a prox removes
         # One block for the iterate, the sample that the kernels read past its end, and a subclass's
         # dual. The allocator keeps one large block for the next call, but returns several small ones
         # to the system, and fetching their pages again takes as long as forty iterations.
@@ -93,21 +100,39 @@ class PrimalDual(Solver):
     def dual(self, out: Array | None) -> float:
         """The dual objective; `out` gets ``weight * K.T @ dual``."""
 
-    def start(self, x: Array, weight: float) -> None:
+    def _load(self, x: Array, weight: float) -> None:
         super().start(x, weight)
         self._data = self.pack(x)
-        flat = self._data.reshape(-1)
-        self._low, self._high = _kernels.reductions.value_range(flat, self.threads)
+        self._low, self._high = _kernels.reductions.value_range(self._data.reshape(-1), self.threads)
         middle = self._low / 2 + self._high / 2 if self.shift_invariant else 0.0
-        self._offset = float(flat.dtype.type(middle))
+        self._offset = float(self._data.dtype.type(middle))
         self._size = max(self._high - self._offset, self._offset - self._low)
+
+    def start(self, x: Array, weight: float) -> None:
+        self._load(x, weight)
         # The optimality condition turns the dual into a start; at first that is x itself.
-        slope = flat
+        slope = flat = self._data.reshape(-1)
         if self._warm:
             self.dual(self._result)
             slope = self._result.reshape(-1)
         self._affine(flat, slope, -float(self._warm), -self._offset, -math.inf, math.inf, self._w[:-1])
-        self._tau, self._warm = _FIRST_STEP, True
+        self._tau, self._warm, self._last = _FIRST_STEP, True, None
+
+    def restart(self, x: Array, weight: float) -> None:
+        """Go on from the last iterate, with a step that suits how far the problem has moved."""
+        if self._last is None:
+            self.start(x, weight)
+        else:
+            offset, ratio, (before, removed) = self._offset, weight / self.weight, self._last
+            self._load(x, weight)
+            moved = math.sqrt(vectors.squared_distance(self._data, before, self.threads))
+            change = moved / (removed or math.inf) + abs(math.log(ratio))
+            if change > _FAR or not removed:
+                self.start(x, weight)
+            else:
+                self._affine(self._w[:-1], self._w[:-1], 0, offset - self._offset, -math.inf, math.inf, self._w[:-1])
+                self._tau = min(self._tau + _STEP_FOR_CHANGE * change**_CHANGE_POWER, _FIRST_STEP)
+        self._last = self._data.copy(), _REMOVED * weight * self.gain * math.sqrt(x.size)
 
     def advance(self, iterations: int) -> None:
         steps, tau, least = [], self._tau, self.least_step

@@ -83,7 +83,7 @@ def search(
 ) -> tuple[Array, float, Info]:
     """Project `x`, whose cost `value` is above the level's base. Returns the point, its cost and a report."""
     weight = exact_weight or _hyperplane_weight(subgradient(), value, level, control.threads)
-    judge = _Judge(cost, minimiser, x, level, control.threads)
+    judge = _Judge(cost, solver, minimiser, x, level, control.threads)
     best = _try_weights(solver, judge, x, value, level, weight, exact_weight is not None, control)
     return best.point, best.value, report(control, best.gap, best.objective)
 
@@ -156,10 +156,10 @@ class _Judge:
     """Turns an estimate of the prox into a feasible candidate for the projection, with its gap."""
 
     def __init__(
-        self, cost: Callable[[Array], float], minimiser: Array | None, x: Array, level: Level, threads: int
+        self, cost: Callable[[Array], float], solver: Solver, minimiser: Array | None, x: Array, level: Level, threads: int
     ) -> None:
         self._cost, self._x, self._level, self._threads = cost, x, level, threads
-        self._centre = minimiser
+        self._centre, self._solver = minimiser, solver
         self._floor = math.inf if self._centre is None else cost(self._centre)
         self.can_mend = self._floor <= level.base
         self._lower = 0.0
@@ -183,13 +183,15 @@ class _Judge:
         if current.value <= self._floor or current.value == radius:
             return kept
         share, margin = (radius - self._floor) / (current.value - self._floor), vectors.rounding(centre)
-        if share > _LONGEST_SLIDE:
+        slow = self._solver.iterates_for_values
+        if share > (1 if slow else _LONGEST_SLIDE):
             return kept
         while True:
             # Formed about the centre, so that rounding does not roughen a nearly flat point.
             point = vectors.combine(share, current.point, -share, centre, self._threads)
             point = vectors.combine(1, point, 1, centre, self._threads, out=point)
-            value = self._cost(point)
+            # The cost is convex, so a slide inwards lowers it at least in proportion.
+            value = self._floor + share * (current.value - self._floor) if slow else self._cost(point)
             if value <= radius or share == 0:
                 break
             if current.value <= radius:

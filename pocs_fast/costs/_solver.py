@@ -3,12 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from .._core import vectors
 from .._core.control import Control
 from .._core.info import Info
 from .._core.types import Array
+
+if TYPE_CHECKING:
+    from ._lines import TrendLines
 
 #: The default relative gap. The distance to the exact prox is then at most 1% of sqrt(2 * objective).
 TOL = 1e-4
@@ -65,6 +68,8 @@ class Solver(ABC):
     burst = 1
     #: Whether `track` takes a fixed few steps, whatever error it is asked for.
     tracks_blindly = False
+    #: Whether the exact value of the cost takes an iteration of its own.
+    iterates_for_values = False
     #: About the relative gap that will be asked for, which `start` may prepare for.
     accuracy = TOL
 
@@ -76,12 +81,25 @@ class Solver(ABC):
         """The most that a burst adds, over the iterations so far, as the prediction of the end is rough."""
         return 2.0
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether the candidate is the answer but for its rounding, whatever gap that leaves."""
+        return False
+
     def __init__(self, threads: int) -> None:
         self.threads = threads
 
     def start(self, x: Array, weight: float) -> None:
         """Pose the prox of a native array at a positive weight."""
         self.x, self.weight = x, weight
+
+    def restart(self, x: Array, weight: float) -> None:
+        """`start` for a problem that is probably near the last one."""
+        self.start(x, weight)
+
+    def value_near(self, w: Array) -> float | None:
+        """An upper bound on the cost of a point near the candidate, if the exact value takes long."""
+        return None
 
     @abstractmethod
     def advance(self, iterations: int) -> None:
@@ -143,16 +161,21 @@ class DirectSolver(Solver):
 class LineSolver(ABC):
     """Solves the prox of each row of a real (signals, samples) table directly."""
 
-    #: The cost over that of the same kind with unit spacing, in whose units `search` works.
+    #: The cost over that of the same kind with unit spacing.
     scale: float
 
     @abstractmethod
-    def prox(self, signals: Array, weight: float, noise_map: Array | None, threads: int) -> None:
-        """Replace each signal by its prox. The noise map multiplies the weight from place to place."""
+    def prox(self, signals: Array, weights: Any, noise_map: Array | None, threads: int) -> Array:
+        """The proxes at one weight, or one for each signal. A noise map multiplies it, if the cost takes one."""
 
     @abstractmethod
-    def search(self, *arguments: Any) -> tuple[float, Any]:
-        """Try the weights of a `WeightSearch`, with the arguments and results of its `run_tv`."""
+    def weighted(self) -> "TrendLines":
+        """The solver of the same cost that takes a weight for each sample's data."""
+
+
+#: ``iterate(x, weight, count, noise_map, threads)`` runs so many iterations towards the prox of each of real
+#: (arrays, channels, planes, rows, columns). An iteration carries a sample's influence two samples further.
+Iterate: TypeAlias = Callable[[Array, float, int, Array | None, int], Array]
 
 
 def require_in_range(square: float) -> None:
@@ -189,18 +212,18 @@ class Pace:
     @property
     def stalled(self) -> bool:
         """Whether rounding, not the iteration count, now limits the gap."""
-        return self._done > max(_STALL_FACTOR * self._best_at, self._best_at + _STALL_BURSTS * self._least)
+        return self._solver.exhausted or self._done > max(_STALL_FACTOR * self._best_at, self._best_at + _STALL_BURSTS * self._least)
 
 
 def solve(
-    solver: Solver, x: Array, weight: float, control: Control, passable: float = 0, of_distance: float = 0
+    solver: Solver, x: Array, weight: float, control: Control, passable: float = 0, of_distance: float = 0, warm: bool = False
 ) -> tuple[Array, Info]:
     """Run a prox until its gap is within the tolerance, or the share `of_distance` of ``|w - x|² / 2``.
 
-    A relative gap up to `passable` is no failure.
+    A relative gap up to `passable` is no failure. A `warm` solver has solved a problem near this one.
     """
     solver.accuracy = max(control.tol, of_distance)
-    solver.start(x, weight)
+    (solver.restart if warm else solver.start)(x, weight)
     pace = Pace(solver)
     while True:
         iterations = control.allow(pace.burst)
@@ -216,7 +239,7 @@ def solve(
             current = min(solver.unmoved(current), current, key=lambda one: one.objective(weight))
             objective = current.objective(weight)
             gap = certified_gap(objective, current.lower, x)
-        done = solver.exact or gap <= wanted or negligible
+        done = solver.exact or solver.exhausted or gap <= wanted or negligible
         if control.record(iterations, current.point.view, done, objective=objective, gap=gap) or pace.stalled:
             control.converged |= gap <= passable * abs(objective)
             return current.point, report(control, gap, objective)

@@ -24,14 +24,29 @@ class Shifted(Solver):
         super().__init__(inner.threads)
         self._inner, self._factor, self._squares = inner, factor, squares
         self.exact, self.burst = inner.exact, inner.burst
+        self.iterates_for_values = inner.iterates_for_values
+
+    @property
+    def exhausted(self) -> bool:
+        return self._inner.exhausted
 
     def start(self, x: Array, weight: float) -> None:
+        self._inner.start(*self._shifted(x, weight))
+
+    def restart(self, x: Array, weight: float) -> None:
+        self._inner.restart(*self._shifted(x, weight))
+
+    def value_near(self, w: Array) -> float | None:
+        near = None if self._squares else self._inner.value_near(w)
+        return None if near is None else self._factor * near
+
+    def _shifted(self, x: Array, weight: float) -> tuple[Array, float]:
         super().start(x, weight)
         self._stiffness = 1 + weight * sum(factor for factor, _ in self._squares)
         centre = x / self._stiffness if self._squares else x
         for factor, target in self._squares:
             centre = vectors.combine(1, centre, weight * factor / self._stiffness, target, self.threads)
-        self._inner.start(centre, weight * self._factor / self._stiffness)
+        return centre, weight * self._factor / self._stiffness
 
     def advance(self, iterations: int) -> None:
         self._inner.advance(iterations)
@@ -59,12 +74,12 @@ class Dykstra(Solver):
     """Dykstra's splitting with momentum: ascent on the dual, one term's hyperplane at a time."""
 
     def __init__(
-        self, parts: list[tuple[float, Solver]], value: Callable[[Array], float], like: Array, threads: int
+        self, parts: list[tuple[float, Solver]], values: Sequence[Callable[[Array], float]], like: Array, threads: int
     ) -> None:
         super().__init__(threads)
-        self._parts, self._value = parts, value
+        self._parts, self._values = parts, values
         self._slopes = [np.zeros_like(like) for _ in parts]
-        self.weight = 1.0
+        self.weight, self.iterates_for_values = 1.0, any(solver.iterates_for_values for _, solver in parts)
 
     def start(self, x: Array, weight: float) -> None:
         self._slopes = [slope * (weight / self.weight) for slope in self._slopes]
@@ -101,8 +116,13 @@ class Dykstra(Solver):
         best = min([*map(self._judge, candidates), self._best], key=lambda one: one.objective(self.weight))
         self._best = best._replace(point=best.point.copy(), lower=lower)
 
+    def value_near(self, w: Array) -> float:
+        nears = [solver.value_near(w) for _, solver in self._parts]
+        terms = zip(self._parts, self._values, nears, strict=True)
+        return sum(factor * (value(w) if near is None else near) for (factor, _), value, near in terms)
+
     def _judge(self, w: Array) -> Estimate:
-        return Estimate(w, self._value(w), vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf)
+        return Estimate(w, self.value_near(w), vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf)
 
     def point(self) -> Array:
         return self._best.point

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,9 +30,11 @@ from .._kernels.threads import effective_n_threads
 from . import _coarse
 from ._any_axes import AnyAxesSolver, Differences
 from ._base import Cost
+from ._lines import TautString
 from ._primal_dual import PrimalDual
-from ._solver import Estimate, LineSolver, Solver
+from ._solver import Estimate, Iterate, LineSolver, Solver
 from ._steps import Stepper
+from ._tgv_solver import iterated
 from ._traits import Traits
 from ._tv_steps import TVStepper
 
@@ -122,7 +124,7 @@ class TV(Cost, name="tv"):
         require_finite("x", data, team)
         return self._compute_value(data, team)
 
-    def _quick_prox(self, x: ArrayLike, weight: float) -> Array | None:
+    def _quick_prox(self, x: ArrayLike, weight: ArrayLike) -> Array | None:
         if self.weights or self.spacing or self.channel_axis is not None or type(x) is not np.ndarray:
             return None
         if not (x.ndim == 1 and 0 < x.size <= _SHORT and x.dtype in _FLOATS and x.flags.carray):
@@ -152,7 +154,11 @@ class TV(Cost, name="tv"):
 
     def _make_line_solver(self, layout: Layout) -> LineSolver | None:
         plain = layout.axes == 1 and self.weights is None and self.channel_axis is None
-        return _TautString(layout.scales(self.spacing)[0]) if plain else None
+        return TautString(layout.scales(self.spacing)[0]) if plain else None
+
+    def _make_iterate(self, layout: Layout) -> Iterate | None:
+        plain = self.isotropic and self.weights is None and self.channel_axis is None
+        return functools.partial(iterated, layout.scales(self.spacing), math.inf) if plain else None
 
     def _first_plan_format(self) -> int:
         return 2
@@ -160,7 +166,7 @@ class TV(Cost, name="tv"):
     def _compute_value(self, x: Array, threads: int) -> float:
         if slow := _many_axes(self, x):
             return slow.value(slow.pack(x))
-        grid = _TVGrid(self, x)
+        grid = TVGrid(self, x)
         planar, variation = grid.layout.planar(x), 0.0
         for block in blocks(planar.shape[1:], (1, 1, 1), _BLOCK):
             reach = [slice(t.start, s.stop) for t, s in zip(block.target, block.source, strict=True)]
@@ -173,7 +179,7 @@ class TV(Cost, name="tv"):
     def _compute_subgradient(self, x: Array, threads: int) -> Array:
         if slow := _many_axes(self, x):
             return slow.unpack(slow.subgradient(slow.pack(x)))
-        grid = _TVGrid(self, x)
+        grid = TVGrid(self, x)
         packed = grid.pack(x)
         dual, slope = np.empty((len(grid.scales), *packed.shape), packed.dtype), np.empty_like(packed)
         grid.value(packed, grid.weights, packed.shape[1:], dual, threads)
@@ -187,7 +193,7 @@ class TV(Cost, name="tv"):
             return self._exact_solver(functools.partial(lines.prox, threads=threads), threads)
         if slow := _many_axes(self, like):
             return AnyAxesSolver(slow)
-        return _TVSolver(_TVGrid(self, like), like, threads)
+        return TVSolver(TVGrid(self, like), like, threads)
 
     def _known_minimiser(self, x: Array) -> Array:
         return constant_like(x, spatial_axes(x.ndim, self.channel_axis))
@@ -212,30 +218,6 @@ def _traits(unweighted: bool, isotropic: bool, channel_axis: int | None) -> Trai
 @functools.lru_cache(maxsize=16)
 def _stepper(layout: Layout, spacing: tuple[float, ...] | None) -> TVStepper:
     return TVStepper(layout.scales(spacing))
-
-
-class _TautString(LineSolver):
-    """The direct solver for the TV of signals."""
-
-    def __init__(self, scale: float) -> None:
-        self.scale = scale
-
-    def prox(self, signals: Array, weight: float, noise_map: Array | None, threads: int) -> None:
-        edges = None
-        if noise_map is not None:
-            local = noise_map.astype(np.float64)
-            edges = np.zeros_like(local)
-            edges[:, :-1] = ((local[:, 1:] + local[:, :-1]) / 2).astype(signals.dtype)
-        _kernels.tv_line.prox(
-            signals.copy(),
-            signals,
-            weight * self.scale,
-            edges,
-            effective_n_threads(threads, 8 * signals.size),
-        )
-
-    def search(self, *arguments: Any) -> tuple[float, Any]:
-        return _kernels.weight_search.run_tv(*arguments)
 
 
 class _Lines(NamedTuple):
@@ -340,7 +322,7 @@ def _edge_weights(
     return fields
 
 
-class _TVGrid:
+class TVGrid:
     """A TV cost laid out for arrays of one shape and dtype; complex parts become coupled channels."""
 
     def __init__(self, cost: TV, like: Array) -> None:
@@ -378,8 +360,12 @@ class _TVGrid:
         )
 
 
-class _TVSolver(PrimalDual):
-    def __init__(self, grid: _TVGrid, like: Array, threads: int) -> None:
+class TVSolver(PrimalDual):
+    """The prox of TV for images and volumes, and for signals whose channels are coupled."""
+
+    _wide = False  # whether the flat regions are so wide that it started from a coarser grid
+
+    def __init__(self, grid: TVGrid, like: Array, threads: int) -> None:
         self._grid = grid
         sides = grid.layout.planar(like).shape
         super().__init__(
@@ -406,16 +392,15 @@ class _TVSolver(PrimalDual):
         return self._grid.unpack(packed)
 
     def start(self, x: Array, weight: float) -> None:
-        cold, grid = not self._warm, self._grid
+        cold = not self._warm
         super().start(x, weight)
-        self._wide = (
-            cold
-            and grid.weights is None
-            and grid.parts == 1
-            and _coarse.pays(self._data, self._scales, weight * self.gain)
-        )
+        self._wide = cold and self._coarse_pays(weight * self.gain)
         if self._wide:
             self._start_from_coarse(weight * self.gain)
+
+    def _coarse_pays(self, weight: float) -> bool:
+        plain = self._grid.weights is None and self._grid.parts == 1
+        return plain and _coarse.pays(self._data, self._scales, weight)
 
     @property
     def growth(self) -> float:
@@ -427,7 +412,7 @@ class _TVSolver(PrimalDual):
         make_room(_COPIES * self._data.nbytes)
         small = _coarse.halved(self._data, axes, self.threads)
         cost = TV(grid.isotropic, spacing=[1.0] * (3 - axes) + [1 / s for s in self._scales], channel_axis=0)
-        solver = _TVSolver(_TVGrid(cost, small), small, self.threads)
+        solver = TVSolver(TVGrid(cost, small), small, self.threads)
         solver.accuracy = self.accuracy
         solver.start(small, weight / 2)
         solver.advance(_coarse.iterations(self.accuracy))

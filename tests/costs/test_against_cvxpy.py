@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import pocs_fast as pf
-from tests.costs.zoo import CASES, Hinge
+from tests.costs.zoo import CASES, LATER, Hinge
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=CASES | LATER)
 def case(request):
-    return CASES[request.param]
+    return (CASES | LATER)[request.param]
 
 
 def half_square(x):

@@ -1,11 +1,13 @@
 """One of every kind of cost, each with an independent twin written for CVXPY."""
 
+import itertools
 import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import pylops
+import pywt
 import scipy.fft
 import scipy.signal
 
@@ -48,6 +50,50 @@ def dct_filters(side, axes):
 
 def l1_twin(rows=None):
     return lambda w: cp.sum(cp.abs(w if rows is None else rows @ w))
+
+
+def trend_twin(n, order, t=None):
+    t, rows = np.arange(n) if t is None else t, np.diff(np.eye(n), axis=0)
+    for k in range(1, order + 1):
+        rows = np.diff(rows * k / (t[k:] - t[:-k])[:, None], axis=0)
+    return l1_twin(rows)
+
+
+def tgv_twin(shape, ratio=2.0, spacing=None, channel_axis=None):
+    channel = None if channel_axis is None else channel_axis % len(shape)
+    space = [a for a in range(len(shape)) if a != channel]
+    steps, size = dict(zip(space, spacing or [1] * len(space), strict=True)), int(np.prod(shape))
+
+    def forward(x, a):
+        return np.pad(np.diff(x, axis=a), [(0, b == a) for b in range(x.ndim)]) / steps[a]
+
+    def only(x, a, start):  # zero at the last index along a, and before `start`
+        at = np.indices(shape)[a]
+        return x * ((start <= at) & (at < shape[a] - 1))
+
+    def norm(terms):
+        places = np.arange(size).reshape(shape)
+        each = [places] if channel is None else np.moveaxis(places, channel, 0)
+        return cp.sum(cp.norm(cp.abs(cp.vstack([t[at.ravel()] for t in terms for at in each])), 2, axis=0))
+
+    def expression(w):
+        p = {a: cp.Variable(size, complex=w.is_complex()) for a in space}
+        first = [matrix(lambda x, a=a: forward(x, a), shape) @ w for a in space]
+        first = [d - matrix(lambda x, a=a: only(x, a, 0), shape) @ p[a] for d, a in zip(first, space, strict=True)]
+        second = [matrix(lambda x, a=a: only(np.roll(forward(x, a), 1, a), a, 1), shape) @ p[a] for a in space]
+        for a, b in itertools.combinations(space, 2):
+            across = [matrix(lambda x, i=i, j=j: only(forward(x, j), i, 0), shape) @ p[i] for i, j in ((a, b), (b, a))]
+            second.append(sum(across) / np.sqrt(2))
+        return norm(first) + ratio * norm(second)
+
+    def twin(w):
+        if not w.is_constant():
+            return expression(w)
+        problem = cp.Problem(cp.Minimize(expression(w)))
+        with warnings.catch_warnings(action="ignore"):
+            return cp.Constant(problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11))
+
+    return twin
 
 
 def entropy_twin(w):
@@ -115,6 +161,10 @@ def tv(shape, complex=False, **options):
     return Case(pf.TV(**options), shape, tv_twin(shape, **options), complex)
 
 
+def tgv(shape, complex=False, **options):
+    return Case(pf.TGV(**options), shape, tgv_twin(shape, **options), complex)
+
+
 RNG = np.random.default_rng(5)
 EDGES = [RNG.random((4, 6)), RNG.random((5, 5)) * (RNG.random((5, 5)) > 0.2)]
 BANK = [RNG.standard_normal((2, 3)), RNG.standard_normal((1, 4))]
@@ -124,7 +174,40 @@ WAVELET = pylops.signalprocessing.DWT(16, wavelet="db2", level=2)
 DCT = matrix(lambda x: scipy.fft.dctn(x, norm="ortho"), (5, 6))
 FOURIER = scipy.fft.fft(np.eye(12), norm="ortho")
 PLANE, BLOCKS = tv_twin((5, 6)), filter_twin((5, 6), dct_filters(3, 2))
+TIMES, FACTORS = np.cumsum(RNG.uniform(0.2, 3, 30)), RNG.random((5, 6)) * (RNG.random((5, 6)) > 0.1)
+FRAME = 2 * np.linalg.qr(RNG.standard_normal((30, 12)))[0]
+SYMLETS = matrix(lambda x: pywt.coeffs_to_array(pywt.wavedecn(x, "sym2", "periodization"))[0], (8, 12))
 
+
+def groups_twin(rows, shape, axis, weights=1):
+    return lambda w: cp.sum(cp.multiply(weights, cp.norm(cp.abs(cp.reshape(rows @ w, shape, "C")), 2, axis=axis)))
+
+
+#: The kinds that the first release did not have.
+LATER = {
+    **{f"trend {k}": Case(pf.TrendFilter(k), (30,), trend_twin(30, k)) for k in (0, 2)},
+    **{f"trend {k} uneven": Case(pf.TrendFilter(k, positions=TIMES), (30,), trend_twin(30, k, TIMES)) for k in (1, 3)},
+    "trend complex": Case(pf.TrendFilter(), (12,), trend_twin(12, 1), True),
+    "l1 weighted": Case(pf.L1(weights=FACTORS), (5, 6), l1_twin(np.diag(FACTORS.ravel()))),
+    "l1 groups": Case(pf.L1(weights=FACTORS[0], group_axis=0), (5, 6), groups_twin(np.eye(30), (5, 6), 0, FACTORS[0]), True),
+    "l1 dct groups": Case(
+        pf.L1("dct", group_axis=1),
+        (5, 6),
+        groups_twin(matrix(lambda x: scipy.fft.dct(x, axis=0, norm="ortho"), (5, 6)), (5, 6), 1),
+    ),
+    "l1 named wavelet": Case(pf.L1("sym2"), (8, 12), l1_twin(SYMLETS)),
+    "l1 frame": Case(pf.L1(FRAME), (3, 4), l1_twin(FRAME)),
+    "l1 scaled basis": Case(pf.L1(3 * DCT), (5, 6), l1_twin(3 * DCT)),
+}
+#: Their values are found by iteration.
+TGVS = {
+    "tgv 1-D": tgv((20,)),
+    "tgv 2-D": tgv((5, 6)),
+    "tgv 2-D spaced": tgv((5, 6), ratio=0.5, spacing=[2, 0.7]),
+    "tgv 3-D": tgv((3, 3, 4), ratio=1, spacing=[3, 1, 1]),
+    "tgv colour": tgv((4, 2, 4), ratio=1, channel_axis=1),
+    "tgv complex": tgv((4, 4), True, ratio=0.7),
+}
 CASES = {
     "tv 1-D": tv((30,)),
     "tv 1-D weighted": tv((30,), weights=[RNG.random(29)], spacing=[0.5]),

@@ -1,0 +1,3 @@
+from .._core.types import Array
+
+def groups(x: Array, weights: Array, factor: float, out: Array | None, threads: int) -> float: ...

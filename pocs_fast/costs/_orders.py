@@ -1,0 +1,41 @@
+"""What ``cost="auto"`` chooses among, and how."""
+
+from collections.abc import Callable, Sequence
+
+from numpy.typing import ArrayLike
+
+from ._base import Cost
+from ._tgv import TGV
+from ._trend import TrendFilter
+from ._tv import TV
+
+# At this ratio TGV is mostly of second order, and still keeps the strongest edges.
+_RATIO = 0.5
+_NAMES = ("first", "second", "third")
+
+
+class Candidates(tuple[Cost, ...]):
+    """Costs in rising order of smoothness, among which the estimated error chooses."""
+
+
+def candidates(
+    axes: int, spacing: Sequence[float] | None = None, positions: ArrayLike | None = None
+) -> Candidates:
+    """Those for data with so many spatial axes. None of them favours a direction."""
+    if axes > 1:
+        return Candidates([TV(isotropic=True, spacing=spacing), TGV(_RATIO, spacing=spacing)])
+    return Candidates([TV(), *[TrendFilter(order, positions=positions) for order in (1, 2)]])
+
+
+def least_error(errors: Sequence[float], margin: Callable[[int, int], float]) -> int:
+    """Which candidate to take. ``margin(a, b)`` is how far b's error must be below that of an earlier a."""
+    best = 0
+    for index in range(1, len(errors)):
+        best = index if errors[index] <= errors[best] - margin(best, index) else best
+    return best
+
+
+def note(cost: Cost) -> str:
+    """What `info` says of the choice."""
+    order = _NAMES[(cost._effective_traits().order or 2) - 1]
+    return f"{order}-order smoothness was chosen: {cost!r}"
