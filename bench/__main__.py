@@ -23,6 +23,7 @@ NAMES = [
     "batch_speed",
     "kernel_rates",
     "denoise_quality",
+    "order_quality",
     "noise_cases",
     "noise_quality",
     "instrument_quality",

@@ -4,7 +4,7 @@
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
@@ -28,6 +28,7 @@ from ._core.types import Array, Axes, Callback, Limits, Refinement, Shape, Sigma
 from .costs import Cost
 from .costs._base import NAMED
 from .costs._names import as_cost
+from .costs._orders import Candidates, candidates
 from .noise import Noise
 from .noise._estimate import KINDS
 
@@ -99,6 +100,8 @@ class Options(NamedTuple):
     frame_axes: Shape = ()
     #: The option `noise`, or the `Noise` that `sigma` states.
     noise: Noise | str | None = None
+    #: For ``cost="auto"``: the costs to choose among. `cost` is the first of them.
+    candidates: Sequence[Cost] = ()
 
 
 def check(shape: Shape, given: Mapping[str, Any], default: Cost) -> Options:
@@ -110,8 +113,12 @@ def check(shape: Shape, given: Mapping[str, Any], default: Cost) -> Options:
         sigma = None
     elif sigma is not None and np.ndim(sigma) == 0:
         sigma = checks.non_negative("sigma", sigma)
+    choices = cost if isinstance(cost, Candidates) else ()
+    if isinstance(cost, str) and cost == "auto":
+        choices = candidates(sum(n > 1 for n in shape))
     return Options(
-        cost=default if cost is None else as_cost(cost),
+        cost=choices[0] if choices else default if cost is None else as_cost(cost),
+        candidates=choices,
         default_cost=cost is None,
         alpha=checks.positive("alpha", given.get("alpha", 1.0)),
         sigma=sigma,
@@ -149,6 +156,11 @@ def _for_frames(shape: Shape, default: Cost, masks: Masks | None, named: object,
         spacing = _in_axis_order(spacing, check_axes(axes, len(shape)))
     frame = frame_of(shape, frame_axes)
     cost, layout = _cost_and_layout(cost, frame, channel_axis, spacing)
+    if options.candidates and isinstance(given["cost"], str):
+        if options.method == "hyperplanes":
+            raise ValueError('cost="auto" chooses among costs that take no steps; leave out method="hyperplanes"')
+        options = options._replace(candidates=candidates(layout.axes, check_spacing(spacing)))
+        cost = options.candidates[0]
     if sigma is not None and np.ndim(sigma):
         valid = None if masks is None else spread_mask(*masks, shape, layout, frame_axes)
         sigma = _map_of_a_frame(sigma, valid, shape, layout, frame_axes)

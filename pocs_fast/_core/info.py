@@ -38,9 +38,12 @@ class Info:
     residual : float or None
         From `reconstruct`: ``norm(A @ x - y)``, over the measurements that were used, less their stripes.
     notes : tuple of str
-        From `deconvolve` and ``reconstruct(sigma="auto")``: what was found in the data, and chosen for it.
+        What was found in the data, what was chosen for them, and what was skipped.
     mask : ndarray of bool or None
         From ``reconstruct(sigma="auto")``, if it left measurements out: True at those that it used.
+    weight : float, ndarray or None
+        From `reconstruct`: the `weight` that gives this result again, with the same `sigma`. For many
+        right-hand sides it is an array.
     """
 
     iterations: int
@@ -52,6 +55,7 @@ class Info:
     residual: float | None = None
     notes: tuple[str, ...] = ()
     mask: Array | None = field(default=None, repr=False, compare=False)
+    weight: float | Array | None = None
 
 
 _deferred: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("deferred", default=None)

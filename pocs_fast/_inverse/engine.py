@@ -1,14 +1,16 @@
 """Solve an inverse problem: choose the strength, leave out bad measurements, and refine."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._core.types import Refinement
 from .._measurements import Fidelity
 from .faults import Faults, Residual
+from .prior import Prior
 from .problem import Problem, Solution
 from .refinement import refined
-from .search import Fit, search
+from .search import Fit, best_of, search
 
 # The most times that the measurements are reweighted. Gross outliers hide lesser ones, but not for long.
 _MOST_REWEIGHTINGS = 4
@@ -23,6 +25,13 @@ class Outcome(NamedTuple):
     shares: Sequence[float] | None
 
 
+def with_best_prior(problem: Problem, priors: Sequence[Prior], faults: Faults | None) -> Problem:
+    """The problem with that one of some priors, in rising order of smoothness, whose estimated error is least."""
+    trials = [replace(problem.silent(), prior=prior) for prior in priors]
+    fits = [search(trial, problem.fidelity.like(problem.fidelity.y) if faults is None else faults.fidelity()) for trial in trials]
+    return replace(problem, prior=priors[best_of(fits)])
+
+
 def solve(
     problem: Problem,
     faults: Faults | None,
@@ -32,11 +41,11 @@ def solve(
 ) -> Outcome:
     """Solve a problem, starting from the `faults` that are known. With None, every measurement is trusted.
 
-    The strength is that of the problem's rule, if it has one. Otherwise the risk estimate chooses it; or with
-    trusted measurements, the fidelity's radius does. `alpha` multiplies a strength that is chosen here.
+    The strength is the problem's own, if it has one. Otherwise the risk estimate chooses it; or with trusted
+    measurements, the fidelity's radius does. `alpha` multiplies a strength that is chosen here.
     """
     fidelity = problem.fidelity
-    if problem.rule is None and (faults is None or not fidelity.y.any()):
+    if problem.strength is None and (faults is None or not fidelity.y.any()):
         solution = problem.within_radius(fidelity, problem.start(fidelity), alpha)
     else:
         fit, faults = _fit_sound_measurements(problem, faults)
@@ -69,9 +78,9 @@ def _fit_sound_measurements(problem: Problem, faults: Faults | None) -> tuple[Fi
 
 
 def _fit(problem: Problem, fidelity: Fidelity) -> tuple[Fit | Solution, Residual]:
-    if problem.rule is None:
+    if problem.strength is None:
         fit = search(problem, fidelity)
         return fit, Residual(fidelity, fit.x, fit.misfit, fit.judge, fit.unfitted)
-    solution = problem.with_strength(fidelity, problem.start(fidelity), problem.rule)
+    solution = problem.with_strength(fidelity, problem.start(fidelity), problem.strength)
     assert solution.misfit is not None
     return solution, Residual(fidelity, solution.x, solution.misfit)

@@ -154,7 +154,7 @@ class Proxes:
             self.weight = weight * self.copies
             return
         self._opening = _OPENING_CYCLES * any(solvers[0].tracks_blindly for _, solvers in self._solvers)
-        self._steepness = vectors.norm(cost._subgradient_at(start, threads), threads) ** 2 or 1.0
+        self._steepness = vectors.norm(cost._stand_in()._subgradient_at(start, threads), threads) ** 2 or 1.0
         size = vectors.norm(start, threads) / math.sqrt(start.size * self._steepness)
         self.weight = _FIRST_WEIGHT * self._step_length(start) or size or 1.0
         self._count, self._review, self._smooth = 0, max(self._opening, 1), start
@@ -200,4 +200,4 @@ class Proxes:
 
     def _step_length(self, x: Array) -> float:
         """The weight that projects x onto a supporting hyperplane."""
-        return abs(self.prior.cost._value_at(x, self._threads)) / self._steepness / self._factors()[0]
+        return abs(self.prior.cost._stand_in()._value_at(x, self._threads)) / self._steepness / self._factors()[0]

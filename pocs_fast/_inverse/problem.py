@@ -41,6 +41,8 @@ class Solution(NamedTuple):
     contradicted: bool = False
     #: That of `x` within the bounds, if it is at hand.
     misfit: Array | None = None
+    #: Without a strength: the one that has the same result as the radius, if that binds.
+    implied: float | None = None
 
 
 @dataclass
@@ -60,6 +62,13 @@ class Problem:
     rule: Rule | None = None
     #: Turns an iterate into what a callback sees.
     show: Callable[[Array], Array] = np.asarray
+    #: A strength that the caller has stated.
+    stated: Strength | None = None
+
+    @property
+    def strength(self) -> Strength | None:
+        """The strength, unless it is still to be chosen."""
+        return self.rule or self.stated
 
     def __post_init__(self) -> None:
         self.driver = Driver(self.control, self.stopping, self.show)
@@ -148,4 +157,5 @@ class Problem:
                 return self.with_strength(fidelity, start, Strength(alpha * strength), splitting)
             self.control.converged = True
         self.control.converged &= not watch.contradicted
-        return Solution(splitting.x, fidelity, start, fidelity.radius, None, watch.contradicted)
+        implied = splitting.implied_strength() if fidelity.radius else 0.0
+        return Solution(splitting.x, fidelity, start, fidelity.radius, None, watch.contradicted, None, implied)

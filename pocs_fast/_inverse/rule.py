@@ -154,7 +154,7 @@ class Rule(Strength):
         self._factors = [float(np.mean(weights[group])) / self._first_weight for group in prior.groups]
         for index, argument in enumerate(() if prior.cost is ISOTROPIC_TV else prior.arguments(components)):
             variation = sum(ISOTROPIC_TV._value_at(one, threads) for one in components[prior.groups[index]])
-            if variation and (cost := abs(prior.cost._value_at(argument, threads))):
+            if variation and (cost := abs(prior.cost._stand_in()._value_at(argument, threads))):
                 self._factors[index] *= variation / cost
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._core import vectors
 from .._core.types import Array
 from .._measurements import Convolved, Fidelity
+from ..costs._orders import least_error
 from .problem import Problem
 from .risk import Gcv, Sure
 from .rule import Strength, rule_for
@@ -116,11 +117,12 @@ def search(problem: Problem, fidelity: Fidelity) -> Fit:
 def best_of(fits: Sequence[Fit]) -> int:
     """The index of the fit to prefer, among those of priors in rising order of smoothness."""
     unseen = [fit.judge.unseen(fit.x) if isinstance(fit.judge, Sure) else 0.0 for fit in fits]
-    best = 0
-    for index, fit in enumerate(fits[1:], 1):
-        margin = min(_UNSEEN * (unseen[best] - unseen[index]), max(_CLEARLY * fit.error, _DECISIVE))
-        best = index if fit.error - fits[best].error <= margin else best
-    return best
+
+    def margin(earlier: int, later: int) -> float:
+        clearly = max(_CLEARLY * fits[later].error, _DECISIVE)
+        return -min(_UNSEEN * (unseen[earlier] - unseen[later]), clearly)
+
+    return least_error([fit.error for fit in fits], margin)
 
 
 def _rule_for_blur(fidelity: Fidelity, problem: Problem) -> Strength | None:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 
-from .._core import vectors
+from .._core import progress, vectors
 from .._core.control import Control
 from .._core.types import Array
 from .rule import Rule
 from .splitting import Splitting
 
+# A progress bar expects at most this many more cycles, or as many as have run.
+_USUAL_CYCLES = 60
 # The misfit may exceed its bound by this share of norm(y), or by a given `tol` of it if that is less.
 _FIT = 1e-4
 # The default `tol` of a reconstruction is this times the number of samples, within the next two.
@@ -125,6 +127,8 @@ class Driver:
     def __init__(self, control: Control, stopping: Stopping, show: Callable[[Array], Array]) -> None:
         self.control, self._stopping, self._show = control, stopping, show
         self.change, self.diverged, self._lacking = math.inf, False, 0
+        #: The cycles that later runs are expected to take, for a progress bar.
+        self.reserved = 0
 
     @property
     def stopped(self) -> bool:
@@ -178,8 +182,16 @@ class Driver:
     def record(self, x: Array, converged: bool, change: float | None = None) -> bool:
         """Note one more cycle, and say whether the callback has cancelled the call."""
         self.change = self.change if change is None else change
+        progress.cycle(self._cycles_ahead)
         self.control.record(1, lambda: self._show(x), converged, change=self.change)
         return self.control.cancelled
+
+    def _cycles_ahead(self) -> int:
+        """About how many cycles are left, as the change falls in inverse proportion to their number."""
+        done, control = self.control.iterations + 1, self.control
+        wanted = self._stopping.tolerance(control.tol, done)
+        needed = done * (self.change / wanted - 1) if wanted else math.inf
+        return round(min(max(needed, 0), max(_USUAL_CYCLES, done), control.max_iter - done)) + self.reserved
 
     def shortfall(self) -> str:
         """Why the cycles did not converge, and the cure."""

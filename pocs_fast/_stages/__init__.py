@@ -10,7 +10,7 @@ from .mix import Mix, Unmix
 from .noise_map import MapLevel, MapNoise
 from .repair import Repair
 from .sliding import Threshold
-from .smoothing import Prox, Smoothing, Steps
+from .smoothing import Iterations, Prox, Smoothing, Steps
 from .unbias import Unbias
 from .wiener import Wiener
 
@@ -18,6 +18,7 @@ __all__ = [
     "Confine",
     "Fence",
     "Groups",
+    "Iterations",
     "MapLevel",
     "MapNoise",
     "Mix",

@@ -1,6 +1,7 @@
-"""The stages that lower a cost: supporting-hyperplane steps, and the certified prox."""
+"""The stages that lower a cost: supporting-hyperplane steps, the certified prox, and a few iterations of it."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from abc import abstractmethod
@@ -20,10 +21,11 @@ from .._core.types import Array, Shape
 from ..costs import Cost
 from ..costs._base import real_for
 from ..costs._names import build
-from ..costs._solver import MAX_ITER, LineSolver, solve
+from ..costs._solver import MAX_ITER, Iterate, LineSolver, solve
 from ..costs._steps import Lengths, Stepper
 from ..costs._tv_steps import WIDEST
 from .base import Run, Stage, Work
+from .neighbours import box_mean
 
 # The largest factor by which `alpha` multiplies the number of steps. Beyond it, they get longer instead.
 _MOST_REPEATS = 64
@@ -31,7 +33,12 @@ _MOST_REPEATS = 64
 _WIDE_HALO = 32
 # A batch of at most this many may be the parts of one complex array, whose gaps are reported one by one.
 _PARTS = 2
-_EXACT = Info(1, True, gap=0.0)
+# No sample's deviation is taken to be below this share of the typical one.
+_LEAST_DEVIATION = 1e-4
+# A signal's samples within this distance are weighed against one another by their precision.
+_NEIGHBOURS = 32
+# A signal is solved this far below the tolerance, as that costs one step more.
+_CLOSER = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,6 +233,32 @@ class Prox(Smoothing):
     """Takes the prox at each group's weight."""
 
     kind = method = "exact"
+    optional_fields = ("max_iter", "data_term")
+    #: For a signal, what the noise map divides each sample's data term by: its "deviation" or its "variance".
+    #: With None it multiplies the cost instead.
+    data_term: str | None = None
+
+    def calibrated(self, strengths: tuple[tuple[float, ...], ...], strides: tuple[Shape, ...]) -> Self:
+        return dataclasses.replace(self, strengths=strengths)
+
+    def since_format(self) -> int:
+        return super().since_format() if self.data_term is None else 3
+
+    @classmethod
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        term = functools.partial(checks.choice, options=["deviation", "variance"])
+        return super().field_checks(channels) | {"data_term": term}
+
+    def sample_weight(self, noise_map: Array | None) -> Array | None:
+        """The weights of the data of (signals, samples), if the noise map gives any."""
+        if noise_map is None or self.data_term is None:
+            return None
+        deviation = np.maximum(noise_map, _LEAST_DEVIATION, dtype=np.float64)
+        if self.data_term == "deviation":
+            return np.asarray(1 / deviation)
+        # Neighbours count by their precision. Over longer distances the smoothing grows as the deviation does.
+        precision = deviation**-2
+        return np.asarray(precision / np.sqrt(box_mean(precision, _NEIGHBOURS, 1)))
 
     def weighted(self, layout: Layout, noise_map: Array | None) -> Cost:
         """The cost for one group, which follows its planar noise map if it can."""
@@ -236,8 +269,12 @@ class Prox(Smoothing):
     def apply(self, work: Work, run: Run) -> Work:
         lines = self.cost._make_line_solver(work.layout)
         one_by_one = run.certifies and work.estimate.shape[1] <= _PARTS
-        if lines is not None and run.watcher is None and not one_by_one:
-            return self._apply_to_table(work, lines, run)
+        weighs = self.data_term is not None and work.noise_map is not None
+        if lines is not None and (weighs or lines.weighted() is lines or not (run.watcher or one_by_one)):
+            work = self._apply_to_table(work, lines, run)
+            if run.watcher is not None:
+                run.watcher(work)
+            return work
         layout, done = self.group_layout(work.layout), work.estimate.copy()
         stopped, target = False, done
 
@@ -264,9 +301,14 @@ class Prox(Smoothing):
         done = work.estimate.copy()
         for group, weights, noise_map in self.each(work):
             local = None if noise_map is None else noise_map[0, :, 0, 0]
+            signals, known = done[group.start, :, 0, 0], self.sample_weight(local)
             for weight in weights:
-                lines.prox(done[group.start, :, 0, 0], weight, local, run.threads)
-                run.reports.append(_EXACT)
+                if known is None and lines.weighted() is not lines:
+                    signals[...], gap = lines.prox(signals, weight, local, run.threads), 0.0
+                else:
+                    signals[...], reports = lines.weighted().solve(signals, weight, known, run.threads, _CLOSER * self.tol)
+                    gap = float(reports[:, 1].sum())
+                run.reports.append(Info(1, True, gap=gap))
         return work.replace(estimate=done)
 
     def reach(self, layout: Layout) -> None:
@@ -274,3 +316,56 @@ class Prox(Smoothing):
 
     def _scale(self, strength: tuple[float, ...], factor: float) -> tuple[float, ...]:
         return tuple(factor * weight for weight in strength)
+
+
+@dataclass(frozen=True, eq=False)
+class Iterations(Smoothing):
+    """Runs a fixed number of iterations towards the prox. Unlike the prox, that has a bounded reach."""
+
+    kind = method = "iterations"
+    #: For each group, how many.
+    counts: Shape = ()
+
+    def calibrated(self, strengths: tuple[tuple[float, ...], ...], strides: tuple[Shape, ...]) -> Self:
+        """The stage with these weights, and with the one count in each of `strides`."""
+        return dataclasses.replace(self, strengths=strengths, counts=tuple(map(sum, strides)))
+
+    def spread(self, places: Sequence[int], scales: Sequence[float]) -> Self:
+        return dataclasses.replace(super().spread(places, scales), counts=tuple([self.counts[at] for at in places]))
+
+    def iterate(self, layout: Layout) -> Iterate:
+        """The cost's iterations."""
+        if (iterate := self.cost._make_iterate(self.group_layout(layout))) is None:
+            raise ValueError(f"{self.cost!r} has no iterations of a bounded reach")
+        return iterate
+
+    def apply(self, work: Work, run: Run) -> Work:
+        done, iterate = np.empty_like(work.estimate), self.iterate(work.layout)
+        for (group, weights, noise_map), count in zip(self.each(work), self.counts, strict=True):
+            x = work.estimate[group].swapaxes(0, 1)
+            local = None if noise_map is None else noise_map.mean(axis=0)[:, None]
+            for weight in weights:
+                x = iterate(x, weight, count, local, run.threads)
+            done[group] = x.swapaxes(0, 1)
+        work = work.replace(estimate=done)
+        if run.watcher is not None:
+            run.watcher(work)
+        return work
+
+    def reach(self, layout: Layout) -> Shape:
+        return (max(self.counts, default=0) + 1,) * 3
+
+    def _scale(self, strength: tuple[float, ...], factor: float) -> tuple[float, ...]:
+        return tuple(factor * weight for weight in strength)
+
+    def since_format(self) -> int:
+        return 3
+
+    @classmethod
+    def field_checks(cls, channels: int) -> dict[str, Check]:
+        return super().field_checks(channels) | {"counts": fields.each(fields.at_most(MAX_ITER, checks.integer))}
+
+    def check_fields(self, channels: int) -> None:
+        super().check_fields(channels)
+        if len(self.counts) != len(self.strengths) or min(self.counts) < 0 or any(0 in one for one in self.strengths):
+            raise ValueError("counts must have one entry of zero or more for each weight, which is above zero")

@@ -23,6 +23,8 @@ def as_cost(cost: Cost | str) -> Cost:
     """A cost, or the default cost of this name."""
     if isinstance(cost, Cost):
         return cost
+    if isinstance(cost, str) and cost == "auto":
+        raise ValueError('cost="auto" needs data to choose by, so only denoise, deconvolve and reconstruct take it')
     if isinstance(cost, str):
         return NAMED[_checked_name(cost, id(NAMED.get(cost)))]()
     raise TypeError(
@@ -34,7 +36,7 @@ def as_cost(cost: Cost | str) -> Cost:
 @functools.cache
 def _checked_name(name: str, identity: int) -> str:
     """`name` if the option takes it. Its class's identity is part of the cache's key, as names are reused."""
-    return choice("cost", name, names())
+    return choice("cost", name, [*names(), "auto"])
 
 
 def describe(cost: Cost) -> dict[str, Any]:

@@ -35,7 +35,7 @@ _BURST_SAMPLES = 40_000
 # this share of the data's size. A shorter step is always safe.
 _LEAST_WEIGHT = 1e-12
 # A restart adds to the step this much times a power of the data's change, relative to what a prox removes.
-_STEP_FOR_CHANGE, _CHANGE_POWER = 0.5, 0.5
+_STEP_FOR_CHANGE, _CHANGE_POWER = 0.8, 0.27
 # Beyond this change it starts afresh.
 _FAR = 1.0
 # A prox moves a sample by about this many times the weight.
@@ -131,6 +131,7 @@ class PrimalDual(Solver):
                 self.start(x, weight)
             else:
                 self._affine(self._w[:-1], self._w[:-1], 0, offset - self._offset, -math.inf, math.inf, self._w[:-1])
+                self.burst = _SHORTEST_BURST // 2
                 self._tau = min(self._tau + _STEP_FOR_CHANGE * change**_CHANGE_POWER, _FIRST_STEP)
         self._last = self._data.copy(), _REMOVED * weight * self.gain * math.sqrt(x.size)
 

@@ -174,7 +174,7 @@ class LineSolver(ABC):
 
 
 #: ``iterate(x, weight, count, noise_map, threads)`` runs so many iterations towards the prox of each of real
-#: (arrays, channels, planes, rows, columns). An iteration carries a sample's influence two samples further.
+#: (arrays, channels, planes, rows, columns). An iteration carries a sample's influence one sample further.
 Iterate: TypeAlias = Callable[[Array, float, int, Array | None, int], Array]
 
 

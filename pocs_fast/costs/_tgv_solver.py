@@ -13,14 +13,15 @@ from .._core.types import Array, Shape
 from .._kernels.threads import effective_n_threads
 from ._solver import Estimate, Solver
 
-# The step sizes are empirical. That of u starts here,
+# The step sizes are empirical. This is the first step of u.
 _FIRST_STEP = 0.4
-# and has halved after so many iterations.
-_HALVING = 25
-# It ends at this, from where the rest of the error falls steadily.
+# The step of u has halved after so many iterations.
+_HALVING = 15
+# The step of u falls no lower than this, from where the rest of the error falls steadily.
 _LEAST_STEP = 0.01
 # The step of p, over the root of that of u, at a ratio of 1. A lower ratio needs a longer step.
-_FIELD_STEP = 0.4
+_FIELD_STEP = 0.35
+_RATIO_POWER = 2.2
 _RELAXATION = 1.8
 # The steps that bring a dual nearer to feasible before it is scaled. Without them the gap is ten times too high.
 _REPAIRS = 8
@@ -68,7 +69,7 @@ class _State:
         """Run the iterations that have the steps of these numbers. A `frozen` u stays as it is."""
         table = np.empty((len(numbers), 5))
         u = np.maximum(_FIRST_STEP / (1 + numbers / _HALVING), _LEAST_STEP)
-        p = _FIELD_STEP * np.sqrt(u) / min(max(self.ratio, 0.2), 3) ** 1.5
+        p = _FIELD_STEP * np.sqrt(u) / min(max(self.ratio, 0.3), 3) ** _RATIO_POWER
         u = 0 * u if frozen else u
         table[:, 0], table[:, 1], table[:, 4] = u, p, _RELAXATION
         # The iteration is stable if both duals together take no more than these.

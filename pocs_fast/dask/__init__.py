@@ -20,6 +20,7 @@ from .._options import PictureKeywords
 from ..costs import Cost
 from ..deconvolution import _calibration as _deblurring
 from ..deconvolution._calibration import Deconvolution
+from ..costs._names import as_cost
 from ..denoising import Plan, _calibration, _levels
 from ..denoising._denoise import check_options
 from ..denoising._plan import recipe_of
@@ -83,7 +84,7 @@ def calibrate_frames(
     """
     shape, mask = _reading.as_dask(frame(0)).shape, options.pop("mask", None)
     _refuse_others(options, "denoise", "method")
-    if options.get("method", "auto") == "auto":
+    if options.get("method", "auto") == "auto" and not _iterates(options.get("cost")):
         options["method"] = "hyperplanes"
     checked = check_options(shape, {"cost": cost, **options})
     layout, frame_axes, smoothing = checked.layout, checked.frame_axes, _calibration.smoothing_for(checked)
@@ -393,3 +394,10 @@ def _restore_block(source: Any, recipe: _chunks.Local, threads: int, block_info:
 
 def _finished(_: object) -> None:
     return None
+
+
+def _iterates(cost: Any) -> bool:
+    """Whether `denoise` takes a fixed number of this cost's iterations, whose reach is bounded."""
+    if cost is None or (isinstance(cost, str) and cost == "auto"):
+        return cost is not None
+    return as_cost(cost)._effective_traits().order == 2

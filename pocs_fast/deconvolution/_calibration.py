@@ -33,7 +33,7 @@ from .._inverse.stopping import GradientStopping
 from .._measurements import Convolved, Convolving, Fidelity
 from .._options import Options
 from .._stages import Run
-from ..costs import Cost, FilteredVariation
+from ..costs import Cost, FilteredVariation, _orders
 from ..noise import Noise
 from . import _noise
 from ._noise import Findings, Measured
@@ -64,8 +64,8 @@ _MAX_ORDER_GRID = 1 << 18
 _DARK = 0.15
 # The number of samples from which that median is taken.
 _N_DARK_SAMPLES = 4096
-# The search starts at these multiples of the rule's strength, for the first and the second order.
-_FIRST_FACTORS = 0.9, 0.4
+# The search starts at these multiples of the rule's strength, for each order in turn.
+_FIRST_FACTORS = 0.9, 0.4, 0.4
 # In that search, SURE inverts the blur with this share of the solver's damping, and so sees a little further.
 _SURE_DAMPING = 0.4
 
@@ -248,7 +248,8 @@ def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle
     )
     decided = Deconvolution(options, psf, found.units, found.noise, options.cost, Rule(found.scenes), bounds)
 
-    if options.default_cost and not found.understated and _order_is_worth_choosing(found, sides, psf):
+    by_default = options.default_cost and not found.understated and _order_is_worth_choosing(found, sides, psf)
+    if by_default or options.candidates:
         _choose_order(
             decided, found, *_side_by_side(*_fewer(windows, found.measured, sides), decided, frames.counts)
         )
@@ -270,10 +271,11 @@ def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle
 
 
 def _choose_order(decided: Deconvolution, found: Findings, measured: Measured, bounds: Bounds) -> None:
-    """Decide between first-order and second-order smoothness, and on its strength, by SURE."""
-    costs = decided.cost, _hessian(decided.layout, getattr(decided.cost, "spacing", None))
+    """Decide on the order of smoothness, and on its strength, by SURE."""
+    asked = decided.options.candidates
+    costs = asked or (decided.cost, _hessian(decided.layout, getattr(decided.cost, "spacing", None)))
     damping, fits = _SURE_DAMPING * decided.rule.damping, []
-    for cost, factor in zip(costs, _FIRST_FACTORS, strict=True):
+    for cost, factor in zip(costs, _FIRST_FACTORS, strict=False):
         trial = copy.copy(decided)
         trial.cost, trial.rule = cost, Rule(found.scenes, factor)
         problem = trial.problem(measured, bounds, Control(0, 1 << 30, decided.options.threads))
@@ -282,7 +284,7 @@ def _choose_order(decided: Deconvolution, found: Findings, measured: Measured, b
     # Under even noise, which it was fitted to, the rule is the better judge of TV's strength.
     if isinstance(rule := fits[order].strength, Rule) and (order or _is_counted(found.noise)):
         decided.cost, decided.rule = costs[order], rule
-    decided.notes += ("second-order smoothness was chosen",) * order
+    decided.notes += (_orders.note(costs[order]),) if asked else ("second-order smoothness was chosen",) * order
 
 
 def _hessian(layout: Layout, spacing: Sequence[float] | None) -> FilteredVariation:

@@ -19,6 +19,7 @@ from .._options import Options
 from .._stages import (
     Confine,
     Fence,
+    Iterations,
     Mix,
     Prox,
     Repair,
@@ -30,6 +31,7 @@ from .._stages import (
     Work,
     apply_all,
 )
+from ..costs import Cost, _orders
 from ..costs._solver import TOL
 from ..noise import Noise, _colour, _estimate, _terms
 from ..noise._model import at_intensities
@@ -66,6 +68,8 @@ _SMALL_EVENT = 1.5
 _ROUNDING = 0.31
 # One strength serves deviations that differ by up to this factor; beyond, it harms the quiet parts.
 _WIDE_RANGE = 2.0
+# The risks of two smoothings differ by chance by about the root of the error times the noise's variance.
+_BEYOND_CHANCE = 0.5
 
 
 class Calibration(NamedTuple):
@@ -81,15 +85,18 @@ class UnsureWarning(UserWarning):
     """The level of the noise is in doubt."""
 
 
-def smoothing_for(options: Options) -> Smoothing:
-    """The stage that the options ask for, with its strengths still to be found."""
-    cost, method = options.cost, options.method
+def smoothing_for(options: Options, cost: Cost | None = None) -> Smoothing:
+    """The stage that the options ask for, with this cost or their own. Its strengths are still to be found."""
+    cost, method, layout = cost or options.cost, options.method, options.layout
+    tol, traits = TOL if options.tol is None else options.tol, cost._effective_traits()
     if method == "auto":
+        own = layout if traits.channel_axis is not None or layout.channel_axis is None else layout.without_channels()
         # A signal's prox is quick where the cost has one, and better than steps.
-        local = cost._effective_traits().reach is not None and options.layout.axes > 1
-        method = "hyperplanes" if local or cost._prefers_steps() else "exact"
-    tol = TOL if options.tol is None else options.tol
-    return (Prox if method == "exact" else Steps)(cost, ((),), True, tol, max_iter=options.max_iter)
+        if (traits.reach is not None and layout.axes > 1) or cost._prefers_steps():
+            method = "hyperplanes"
+        elif layout.axes > 1 and (options.candidates or traits.order == 2) and cost._make_iterate(own):
+            return Iterations(cost, ((),), True, tol, max_iter=options.max_iter)
+    return (Steps if method == "hyperplanes" else Prox)(cost, ((),), True, tol, max_iter=options.max_iter)
 
 
 def may_differ(options: Options) -> bool:
@@ -128,20 +135,20 @@ def _calibrate_group(frames: Frames, numbers: Sequence[int], options: Options) -
         noise = _with_grain_advice(noise, sample, smoothing, options)
 
     # Fit the stages to the sample, each at the least SURE.
-    if not _is_local(smoothing) and _needs_whole_frames(smoothing, noise, sample):
+    if not _is_local(smoothing) and _needs_whole_frames(smoothing, noise, sample, options.candidates):
         whole = sampling.mended(sampling.whole_frames(frames, np.unique(sample.frames)), threads)
         sample = sampling.without_huge(whole._replace(orientation=sample.orientation), frames.value_range)[0]
     calibration = _fit(sample, noise, smoothing, options)
     return calibration if limits is None else _fenced(calibration, limits)
 
 
-def _needs_whole_frames(smoothing: Smoothing, noise: Noise, sample: Sample) -> bool:
+def _needs_whole_frames(smoothing: Smoothing, noise: Noise, sample: Sample, others: Sequence[Cost]) -> bool:
     """Whether a smoothing that is not local must be fitted to the sample's frames, not to its patches."""
     if (size := math.prod(sample.extent)) <= sampling.MAX_UNCUT:
         return False
     white = all(map(_terms.is_plain, (noise, *noise.channels, *noise.components)))
     small = size * len(np.unique(sample.frames)) <= (_WHOLE_IF_WHITE if white else _WHOLE)
-    return small or not smoothing.cost._effective_traits().separable
+    return small or not all(one._effective_traits().separable for one in (smoothing.cost, *others))
 
 
 def _with_grain_advice(noise: Noise, sample: Sample, smoothing: Smoothing, options: Options) -> Noise:
@@ -223,11 +230,18 @@ def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) 
     hurried = options.refine is True and (bool(maps) or any(any(one.correlation) for one in components))
     sigmas = [one.sigma for one in components]
     delegates = _colour.delegates(mixing, lambda: np.array(sigmas)) or list(range(len(groups)))
-    searched = {
-        i: _search(prober, groups[i], smoothing, refine, hurried, threads) for i in sorted(set(delegates))
-    }
+    candidates = [smoothing_for(options, cost) for cost in options.candidates] or [smoothing]
+    if layout.axes == 1 and maps:
+        is_stated = stated is options.noise and any(one.profile is not None for one in channels)
+        candidates = [_weighing_data(one, layout, is_stated) for one in candidates]
+    searches = [
+        {i: _search(prober, groups[i], one, refine, hurried, len(candidates) > 1, threads) for i in sorted(set(delegates))}
+        for one in candidates
+    ]
+    best = _best_order(searches) if len(searches) > 1 else 0
+    smoothing, searched = candidates[best], searches[best]
     probed, optima = zip(*searched.values(), strict=True)
-    strengths, converged, _, residuals, strides = zip(*optima, strict=True)
+    strengths, converged, _, residuals, strides, _ = zip(*optima, strict=True)
     checked = _last_check.check(
         smoothing.calibrated(strengths, strides),
         prober.work if len(searched) == len(groups) else prober.work.map(lambda x: x[list(searched)]),
@@ -270,6 +284,25 @@ def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) 
         evenly = "the stated noise varies with position, but this cost and method smooth evenly"
         problems.append(UserWarning(f'{evenly}; "tv" follows it, and so do the steps of "fv"'))
     return Calibration(recipe, all(converged), history, problems)
+
+
+def _weighing_data(smoothing: Smoothing, layout: Layout, is_stated: bool) -> Smoothing:
+    """The prox of a signal with its data term weighted by the noise map, where that is of use.
+
+    A map that was estimated is smooth, and serves as well on the cost, if that takes one.
+    """
+    if not isinstance(smoothing, Prox) or smoothing.cost._make_line_solver(layout) is None:
+        return smoothing
+    if is_stated or not smoothing.cost._effective_traits().takes_noise_map:
+        return replace(smoothing, data_term="variance" if is_stated else "deviation")
+    return smoothing
+
+
+def _best_order(searches: Sequence[dict[int, tuple[Probed, Optimum]]]) -> int:
+    """Which candidate leaves the least error. A higher order must win by more than chance."""
+    errors = [sum(optimum.error for _, optimum in one.values()) for one in searches]
+    variance = max(sample.sigma for sample, _ in searches[0].values()) ** 2
+    return _orders.least_error(errors, lambda a, b: _BEYOND_CHANCE * math.sqrt(max(errors[a], 0) * variance))
 
 
 def _problems(
@@ -331,11 +364,9 @@ def _leaves_a_tail(channels: Sequence[Noise], patches: Array) -> bool:
 
 
 def _follows_a_map(smoothing: Smoothing) -> bool:
-    return (
-        smoothing.cost._effective_traits().takes_noise_map
-        if isinstance(smoothing, Prox)
-        else _is_local(smoothing)
-    )
+    if isinstance(smoothing, Prox):
+        return smoothing.data_term is not None or smoothing.cost._effective_traits().takes_noise_map
+    return _is_local(smoothing)
 
 
 def _varies_widely(noise: Noise) -> bool:
@@ -367,24 +398,29 @@ def _takes_patches(smoothing: Smoothing, layout: Layout) -> bool:
 
 
 def _is_local(smoothing: Smoothing) -> bool:
-    return isinstance(smoothing, Steps) and smoothing.cost._effective_traits().reach is not None
+    if isinstance(smoothing, Steps):
+        return smoothing.cost._effective_traits().reach is not None
+    return isinstance(smoothing, Iterations)
 
 
 def _search(
-    prober: Prober, group: slice, smoothing: Smoothing, pilot: bool, hurried: bool, threads: int
+    prober: Prober, group: slice, smoothing: Smoothing, pilot: bool, hurried: bool, compared: bool, threads: int
 ) -> tuple[Probed, Optimum]:
-    """A group of components with its probes, and its strength."""
+    """A group of components with its probes, and its strength. Those that are `compared` share their probes."""
     layout, count, few = prober.work.layout, 1, False
     if isinstance(smoothing, Prox):
         count = _sure.probes_wanted(prober.work.noisy[0].size, prober.components)
         few = count > 1
-        if smoothing.cost._make_line_solver(layout) is not None and prober.is_plain(group.start):
-            count = 0
+        if (lines := smoothing.cost._make_line_solver(layout)) is not None:
+            counts_runs = lines.weighted() is not lines and not compared and prober.is_plain(group.start)
+            count = 0 if counts_runs else count
     sample = prober.untied(group, prober.probed(group, count))
     if not sample.sigma or sample.data[0].size == 1:
         return sample, Optimum((), True, lambda: {"risk": [0.0], "distance": [0.0], "cost": [0.0]})
     if isinstance(smoothing, Prox):
         return sample, _sure.search_weight(smoothing, layout, sample, few, threads)
+    if isinstance(smoothing, Iterations):
+        return sample, _sure.search_iterations(smoothing, layout, sample, group.stop - group.start, threads)
     assert isinstance(smoothing, Steps)
     return sample, _sure.search_steps(
         smoothing.stepper(layout), sample, pilot, hurried, smoothing.max_iter, threads

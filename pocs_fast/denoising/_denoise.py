@@ -13,7 +13,7 @@ from .._frames import sampling
 from .._frames.reading import ArrayFrames, ChainedFrames
 from .._options import Options, PictureKeywords
 from .._stages import Run
-from ..costs import TV, Cost
+from ..costs import TV, Cost, _orders
 from ..costs._solver import TOL
 from ..noise import Noise, _estimate
 from . import _calibration
@@ -81,12 +81,13 @@ def denoise(
         Data with one to three spatial axes, in any units. A masked array's masked samples are missing.
         The two parts of complex data are smoothed alike, with one noise.
     cost : Cost or str
-        ``"fv"`` is slower than ``"tv"`` and better on photographs.
+        ``"fv"`` is slower than ``"tv"`` and better on photographs. ``"auto"`` also chooses the order of
+        smoothness, which suits spectra, traces and micrographs; ``info.notes`` says what it chose.
     alpha : float
         Above 1 smooths more than the estimated best, below 1 less.
     sigma : float, array_like or "auto", optional
         States that the noise is white Gaussian with this deviation: in all channels, in each, or at each
-        sample, as a map of the spatial or the whole shape of `x`. None or ``"auto"`` estimates the noise.
+        sample, as a map of the spatial or the whole shape of `x`. For a signal, a map weights each sample's data term. None or ``"auto"`` estimates the noise.
     noise : Noise or str, optional
         States or reuses the noise. ``"white"`` estimates only a Gaussian level, and where that is in doubt
         takes more of the fine grain for noise. ``"outliers"`` also
@@ -95,7 +96,8 @@ def denoise(
     method : {"auto", "hyperplanes", "exact"}
         Steps towards the epigraph, or the certified prox, which is slower and better on flat graphics.
         "auto" takes steps with anisotropic TV or filtered variation of images and volumes, and with
-        a cost that has no prox.
+        a cost that has no prox. For TGV and ``cost="auto"`` on images and volumes, it takes a fixed number of
+        the prox's iterations.
     bounds : (low, high), optional
         Numbers or arrays that broadcast to `x`, or None for no bound. The result is projected onto them.
     refine : bool or "nonlocal"
@@ -201,11 +203,14 @@ def denoise(
     # Report.
     plan, converged = Plan(recipe), converged and not run.stopped
     iterations, gap = plan.steps, None
+    stages = [level.stages for level in recipe.levels] or [recipe.stages]
+    costs = [recipe._replace(stages=one).smoothing.cost for one in stages if options.candidates]
+    notes = tuple(dict.fromkeys(map(_orders.note, costs)))
     if plan.method == "exact":
         iterations = max((report.iterations for report in run.reports), default=0)
         gap = sum(report.gap or 0.0 for report in run.reports)
         converged &= all(report.converged for report in run.reports)
-    return result, Info(iterations, converged, history, gap, plan.noise, plan)
+    return result, Info(iterations, converged, history, gap, plan.noise, plan, notes=notes)
 
 
 def _checked(x: ArrayLike, given: Mapping[str, Any]) -> tuple[Array, ArrayFrames, Options]:

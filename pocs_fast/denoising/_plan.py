@@ -12,7 +12,7 @@ from .._core.arrays import check_out, unwrap, working_dtype
 from .._core.parallel import resolve
 from .._core.types import Array, exported_from
 from .._frames.reading import ArrayFrames
-from .._stages import Groups, Run, Smoothing, Stage
+from .._stages import Groups, Iterations, Run, Smoothing, Stage
 from ..noise import Noise
 from ._recipe import Recipe
 
@@ -55,13 +55,14 @@ class Plan:
 
     @property
     def method(self) -> str:
-        """Either ``"hyperplanes"`` or ``"exact"``."""
+        """``"hyperplanes"``, ``"exact"``, or for a fixed number of them ``"iterations"``."""
         return self._recipe.smoothing.method
 
     @property
     def steps(self) -> int:
-        """The most hyperplane steps that a channel takes, or proxes for the exact method."""
-        return max(map(len, self._recipe.smoothing.strengths))
+        """The most hyperplane steps or iterations that a channel takes, or proxes for the exact method."""
+        smoothing = self._recipe.smoothing
+        return max(smoothing.counts if isinstance(smoothing, Iterations) else map(len, smoothing.strengths))
 
     def __repr__(self) -> str:
         recipe = self._recipe

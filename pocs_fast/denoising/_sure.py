@@ -7,7 +7,7 @@ SURE (Ramani, Blu and Unser 2008). docs/method.md has the formula.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,12 @@ from .._core import vectors
 from .._core.arrays import native
 from .._core.layout import Layout
 from .._core.tiling import whole
-from .._core.types import Shape
+from .._core.types import Array, Shape
 from .._kernels.threads import effective_n_threads
-from .._stages import Prox
+from .._stages import Iterations, Prox
 from ..costs._base import real_for
-from ..costs._solver import Estimate, LineSolver, refine
+from ..costs._lines import TrendLines
+from ..costs._solver import Estimate, refine
 from ..costs._steps import Stepper
 from ..noise import Noise, _power, _terms
 from ._last_check import Residual, spacing
@@ -49,6 +50,18 @@ _MAX_ITER = 2000
 _PROBE_SAMPLES = 1 << 15
 # The most probes that are drawn to reach that number.
 _MOST_PROBES = 8
+# The least weight of a trend filter that is tried, in sigmas.
+_FIRST_TREND_WEIGHT = 0.2
+# The relative gap to which those are solved.
+_TREND_TOL = 1e-3
+# As in the search's kernel: a gain is at least this share of the noise variance,
+_PROGRESS = 1e-5
+# and so many roots of the degrees of freedom are added to the risk, for the estimate's own error.
+_CAUTION = 4
+# For a fixed number of iterations: the first weight that is tried, in sigmas.
+_FIRST_WEIGHT = 0.7
+# A larger weight makes wider flat regions, which take more iterations to form.
+_FEWEST_ITERATIONS, _ITERATIONS_A_SIGMA, _MOST_ITERATIONS = 10, 12, 100
 
 
 class Optimum(NamedTuple):
@@ -59,6 +72,8 @@ class Optimum(NamedTuple):
     history: Callable[[], dict[str, list[float]]]  # of all that were tried, per sample in the data's units
     residual: Residual | None = None  # of every `spacing` patches, if the search has it at hand
     strides: Shape = ()
+    #: The squared error that is left, summed over the sample, in the data's units.
+    error: float = 0.0
 
 
 def search_steps(
@@ -135,16 +150,26 @@ def probes_wanted(size: int, components: Sequence[Noise]) -> int:
 
 def search_weight(stage: Prox, layout: Layout, sample: Probed, few: bool, threads: int) -> Optimum:
     """Try weights either side of a first guess, on data that may be `few`."""
-    sigma, lines, residual, solved = sample.sigma, stage.cost._make_line_solver(layout), None, True
+    lines, residual, solved = stage.cost._make_line_solver(layout), None, True
+    if lines is not None and (stage.data_term or lines.weighted() is lines):
+        return _search_trend(stage, lines.weighted(), sample, threads)
     if lines is None:
         tried, cost, solved = _try_weights(stage, stage.group_layout(layout), sample, few, threads)
     else:
         tried = _kernels.weight_search.WeightSearch(sample.data.size, _CHEAP_PATIENCE if few else 1)
-        cost, residual = _try_line_weights(lines, tried, sample, threads)
+        cost, residual = _try_line_weights(tried, sample, threads)
     factor = 1 if lines is None else lines.scale
+    return _at_weight(tried.best_weight(), tried.curves(), cost, sample, factor)._replace(converged=solved, residual=residual)
+
+
+def _at_weight(weight: float, curves: Sequence[Sequence[float]], cost: float, sample: Probed, factor: float = 1.0) -> Optimum:
+    """The optimum for a weight in sigmas, which is `factor` times the cost's own.
+
+    The `curves` have the risk, the squared distance and the cost for each sample, and the weight.
+    """
+    sigma, rows = sample.sigma, [(1.0, 0.0, cost / sample.data.size, 0.0), *curves]
 
     def history() -> dict[str, list[float]]:
-        rows = [(1.0, 0.0, cost / sample.data.size, 0.0), *tried.curves()]
         risks, distances, costs, weights = zip(*rows, strict=True)
         return {
             "risk": [risk * sigma * sigma for risk in risks],
@@ -153,16 +178,70 @@ def search_weight(stage: Prox, layout: Layout, sample: Probed, few: bool, thread
             "weight": [weight * sigma / factor for weight in weights],
         }
 
-    weight = tried.best_weight() * sigma / factor
-    return Optimum((weight,) if weight else (), solved, history, residual)
+    error = min([row[0] for row in rows]) * sigma * sigma * sample.data.size
+    return Optimum((weight * sigma / factor,) if weight else (), True, history, error=error)
+
+
+def _search_trend(stage: Prox, lines: TrendLines, sample: Probed, threads: int) -> Optimum:
+    """Try weights whose polynomial pieces double in length, eight at a time."""
+    x, probes = sample.data[:, 0, 0], sample.probes[:, :, 0, 0]
+    known = stage.sample_weight(None if sample.noise_map is None else sample.noise_map[:, 0, 0])
+    # With weights the risk is weighted too, or the noisiest samples would drown the others.
+    noise = x.size if known is None else float(np.mean(known * np.square(probes))) * x.size
+    # Over a piece of L samples, noise gives the dual a size in proportion to L to this power.
+    power, rows = lines.order + 0.5, list[tuple[float, ...]]()
+    step, risks = max(power, 1.0), list[float]()
+    while not risks or (risks[-1] < risks[-2] - _PROGRESS and 2 ** (len(risks) * step / power) < 4 * x.shape[1]):
+        weights = _FIRST_TREND_WEIGHT * 2 ** (step * np.arange(len(risks), len(risks) + 8))
+        distances, freedoms, costs = lines.risk_terms(x, known, probes, weights, sample.sigma, _TREND_TOL, threads)
+        freedoms = np.maximum(freedoms, 0) * (x.size / noise)
+        distances *= x.size / noise
+        risks += ((distances + 2 * freedoms + _CAUTION * np.sqrt(freedoms)) / x.size - 1).tolist()
+        rows += zip(risks[-8:], (distances / x.size).tolist(), (costs / x.size).tolist(), weights.tolist(), strict=True)
+    best = min(range(len(risks)), key=risks.__getitem__)
+    before, after = risks[max(best - 1, 0)], risks[min(best + 1, len(risks) - 1)]
+    shift = (before - after) / (2 * bend) if (bend := before - 2 * risks[best] + after) > 0 else 0.0
+    weight = rows[best][3] * 2 ** (step * shift) * (risks[best] < 1)
+    cost = float(np.abs(np.diff(x, lines.order + 1)).sum()) / sample.sigma
+    return _at_weight(weight, rows, cost, sample, lines.scale)
+
+
+def search_iterations(stage: Iterations, layout: Layout, sample: Probed, channels: int, threads: int) -> Optimum:
+    """Try weights either side of a first guess, each with as many iterations as it needs."""
+    sigma, epsilon, iterate = sample.sigma, sample.epsilon * sample.sigma, stage.iterate(layout)
+
+    def arrays(*batches: Any) -> Array:
+        """Batches that hold one channel after another, as (arrays, channels, planes, rows, columns)."""
+        return np.concatenate([one.reshape(channels, -1, *one.shape[1:]).swapaxes(0, 1) for one in batches])
+
+    def count(weight: float) -> int:
+        wanted = min(round(_FEWEST_ITERATIONS + _ITERATIONS_A_SIGMA * weight), _MOST_ITERATIONS)
+        return min(wanted, stage.max_iter or wanted)
+
+    both = arrays(sample.data, vectors.combine(1, sample.data, epsilon, sample.probes[0]))
+    x, probe, local = both[: len(both) // 2], arrays(sample.probes[0]), None
+    if sample.noise_map is not None:
+        local = arrays(sample.noise_map, sample.perturbed_map(0)).mean(axis=1, keepdims=True)
+    tried = _kernels.weight_search.WeightSearch(x.size, 1)
+    weight = tried.first_weight(math.sqrt(x.size) / _FIRST_WEIGHT)
+    unit = sigma / max(layout.scales(getattr(stage.cost, "spacing", None)))
+    while weight:
+        w, perturbed = np.split(iterate(both, weight * unit, count(weight), local, threads), 2)
+        freedom = vectors.inner(probe, perturbed - w) / epsilon
+        distance = (vectors.norm(w - x) / sigma) ** 2
+        # At a prox, what is removed supports the cost.
+        weight = tried.next_weight(distance, freedom, vectors.inner(x - w, w - w.mean()) / sigma / sigma / weight)
+    weight, curves = tried.best_weight(), tried.curves()
+    optimum = _at_weight(weight, curves, curves[0][2] * x.size, sample, sigma / unit)
+    return optimum._replace(strides=(count(weight) if weight else 0,))
 
 
 def _try_line_weights(
-    lines: LineSolver, tried: "_kernels.weight_search.WeightSearch", sample: Probed, threads: int
+    tried: "_kernels.weight_search.WeightSearch", sample: Probed, threads: int
 ) -> tuple[float, Residual]:
     """The search for a table of signals. Returns their cost in sigmas, and what the best weight removes."""
     x = sample.data[:, 0, 0]
-    cost, residual = lines.search(
+    cost, residual = _kernels.weight_search.run_tv(
         tried,
         x,
         sample.sigma,

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
@@ -13,17 +15,20 @@ from .._core.arrays import check_out, deliver, floating, native
 from .._core.control import Control
 from .._core.info import Info, warn
 from .._core.parallel import inheriting, resolve
-from .._core.types import Array, Callback, Limits, Refinement, Shape, Sigma
+from .._core.progress import bar
+from .._core.types import Array, Axes, Callback, Limits, Refinement, Shape, Sigma
 from .._inverse import engine, sinogram
 from .._inverse.faults import Faults
 from .._inverse.prior import Prior
 from .._inverse.problem import MAX_ITER, Problem, Solution
 from .._inverse.risk import Gcv
+from .._inverse.rule import Strength
 from .._inverse.stopping import Stopping, default_tol
 from .._measurements import Fidelity, System
-from ..costs import TV, Cost
+from ..costs import TV, Cost, _orders
 from ..noise import Noise
 from ..sets import system_of
+from ._many import solve_each
 from ._observed import observed
 
 # An A that shrinks a constant below this share of its gain cannot measure an offset.
@@ -33,6 +38,9 @@ _BLIND = 1e-3
 class _ReconstructKeywords(_options.Keywords, total=False):
     shape: Shape | None
     x0: ArrayLike | None
+    weight: ArrayLike | None
+    axes: Axes
+    progress: bool
 
 
 @overload
@@ -70,6 +78,8 @@ def reconstruct(
     shape: Shape | None = None,
     sigma: Sigma = 0.0,
     alpha: float = 1.0,
+    weight: ArrayLike | None = None,
+    axes: Axes = None,
     mask: ArrayLike | None = None,
     out: Array | None = None,
     bounds: Limits | None = None,
@@ -79,6 +89,7 @@ def reconstruct(
     max_iter: int | None = MAX_ITER,
     threads: int | None = None,
     callback: Callback | None = None,
+    progress: bool = False,
     full_output: bool = False,
 ) -> Array | tuple[Array, Info]:
     """Find the signal of least cost that fits the measurements ``y = A @ x.ravel()``.
@@ -94,6 +105,7 @@ def reconstruct(
     y : array_like
         The measurements. The result has their precision, and is complex if they or `A` are.
     cost : Cost or str
+        ``"auto"`` chooses the order of smoothness by cross-validation, and ``info.notes`` says which.
     shape : tuple of int, optional
         The signal's shape. By default the operator's `dims`, else that of `x0`, else flat.
     sigma : float, array_like or "auto"
@@ -104,6 +116,13 @@ def reconstruct(
         with `Radon` for dead detectors and stripes, and with `Blur` for hot pixels.
     alpha : float
         A factor on the cost's strength that `sigma` implies: above 1 smooths more, below 1 less.
+    weight : float or array_like, optional
+        Minimise ``0.5 * norm(A @ x.ravel() - y)**2 + weight * cost(x)`` instead. A stated `sigma` then
+        divides the misfit. With `axes` it may be an array, with a weight for each problem.
+    axes : int or sequence of int, optional
+        The axes of `y` along which one problem's measurements lie. The others index separate problems, which
+        share `A`. In the result, the signal's axes stand in place of the first of these. `mask`, an array of
+        `sigma` and `x0` are for one problem, or have the axes of all.
     mask : array_like of bool, optional
         True where a measurement counts. The others may hold anything, NaN too. It broadcasts to `y`, whose
         own mask applies if it is a masked array.
@@ -123,9 +142,11 @@ def reconstruct(
         and eases after 500 cycles.
     max_iter : int
         The most cycles, with those of a refinement.
+    progress : bool
+        Show a progress bar on standard error.
     threads, callback, full_output
         As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
-        ``"change"``. The info has `residual`, and is `converged` only if that is within its bound,
+        ``"change"``. The info has `weight` and `residual`, and is `converged` only if that is within its bound,
         give or take 1e-4 of ``norm(y)``. With ``sigma="auto"``, ``info.noise.sigma`` is the choice,
         `notes` says what was wrong with the measurements, and `mask` which were used.
 
@@ -178,31 +199,52 @@ def reconstruct(
     True
     """
     given = dict(locals())
-    with inheriting(resolve(threads)):
+    with inheriting(resolve(threads)), bar(checks.flag("progress", progress)):
         system = system_of(A)
-        options = _options.check(shape := _signal_shape(system, shape, x0), given, TV())
-        seen = observed(A, system, y, options.sigma, mask)
-        like = _checked_signal(shape, seen.y.dtype, options, seen.deviation, out)
-        fidelity, prior = seen.fidelity(system, like.dtype), Prior(options.cost, options.bounds)
-        start = functools.partial(_first_guess, like, None if x0 is None else _given_start(x0, like))
-        tol = default_tol(system.columns) if options.tol is None else options.tol
-        control = Control(tol, options.max_iter or MAX_ITER, options.threads, callback)
-        show = np.asarray if options.bounds is None else lambda x: prior.bounded(x).real
-        problem = Problem(
-            fidelity, prior, Gcv, start, Stopping(easing=options.tol is None), control, show=show
-        )
-        faults = Faults.screened(fidelity) if seen.deviation is None else None
-        solution, faults, _ = engine.solve(problem, faults, options.alpha, options.refine)
-        info = _report(problem, solution, faults, seen.shape)
-    x = deliver(np.ascontiguousarray(show(solution.x)), out)
+        if axes is None:
+            x, info = _solve(A, system, y, given)
+        else:
+            shape = _signal_shape(system, shape, None)
+            x, info = solve_each(functools.partial(_solve, A, system), y, shape, given)
     return (x, info) if full_output else x
 
 
+def _solve(A: Any, system: System, y: ArrayLike, given: Mapping[str, Any]) -> tuple[Array, Info]:
+    """Pick the fidelity, the prior and the risk estimate for one vector of measurements, and solve."""
+    x0, out = given["x0"], given["out"]
+    options = _options.check(shape := _signal_shape(system, given["shape"], x0), given, TV())
+    seen = observed(A, system, y, options.sigma, given["mask"])
+    like = _checked_signal(shape, seen.y.dtype, options, seen.deviation, out, given["weight"])
+    fidelity, prior = seen.fidelity(system, like.dtype), Prior(options.cost, options.bounds)
+    start = functools.partial(_first_guess, like, None if x0 is None else _given_start(x0, like))
+    tol = default_tol(system.columns) if options.tol is None else options.tol
+    control = Control(tol, options.max_iter or MAX_ITER, options.threads, given["callback"])
+    show = np.asarray if options.bounds is None else lambda x: prior.bounded(x).real
+    variance, stated = (seen.deviation or 1.0) ** 2, None
+    if given["weight"] is not None:
+        strength = options.alpha * variance * checks.non_negative("weight", given["weight"])
+        fidelity, stated = fidelity.like(fidelity.y), Strength(strength) if strength else None
+    stopping = Stopping(easing=options.tol is None)
+    problem = Problem(fidelity, prior, Gcv, start, stopping, control, show=show, stated=stated)
+
+    faults, notes = Faults.screened(fidelity) if seen.deviation is None else None, []
+    if options.candidates:
+        problem = engine.with_best_prior(problem, [Prior(one, options.bounds) for one in options.candidates], faults)
+        notes.append(_orders.note(problem.prior.cost))
+    solution, faults, _ = engine.solve(problem, faults, options.alpha, options.refine)
+    weight = solution.implied if solution.strength is None else solution.strength.value
+    info = _report(problem, solution, faults, seen.shape)
+    info = replace(info, notes=(*notes, *info.notes), weight=None if weight is None else weight / variance)
+    return deliver(np.ascontiguousarray(show(solution.x)), out), info
+
+
 def _checked_signal(
-    shape: Shape, dtype: Any, options: _options.Options, deviation: float | None, out: Any
+    shape: Shape, dtype: Any, options: _options.Options, deviation: float | None, out: Any, weight: Any
 ) -> Array:
     """Zeros in the signal's shape and dtype, once the options are known to suit them."""
-    if options.alpha != 1 and deviation == 0:
+    if weight is not None and options.candidates:
+        raise ValueError('weight means something else for each cost, so it cannot go with cost="auto"')
+    if options.alpha != 1 and deviation == 0 and weight is None:
         raise ValueError('alpha scales the smoothing of noise, but sigma is 0; give sigma, or "auto"')
     like = options.cost._as_native("the signal", np.zeros(shape, dtype), 1)
     check_out(out, shape, like.dtype if options.bounds is None else like.real.dtype)

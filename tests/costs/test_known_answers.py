@@ -172,7 +172,7 @@ def test_l1_ball_on_sizes_that_are_slow_for_newton():
         (lambda: pf.FilteredVariation([1, -2, 1]), ValueError, "filters"),
         (lambda: pf.FilteredVariation([np.ones((2, 2))])(STEP), ValueError, "filters have 2 axes"),
         (lambda: pf.L1("fft"), ValueError, "transform"),
-        (lambda: pf.L1(aslinearoperator(2 * np.eye(3))), ValueError, "orthonormal"),
+        (lambda: pf.L1(aslinearoperator(np.diag([1.0, 2, 1]))), ValueError, "orthonormal"),
         (lambda: pf.L1(aslinearoperator(np.eye(3)))(STEP), ValueError, "transform takes 3"),
         (lambda: pf.SquaredError([1, 2, 3])(STEP), ValueError, "shape"),
         (lambda: -1 * pf.TV(), ValueError, "factor"),

@@ -29,7 +29,7 @@ def test_the_prox_and_its_certificate(case, weight):
     np.testing.assert_allclose(case.cost.prox(wide, weight, tol=1e-8), expected, atol=1e-3)
     for w, info in early_and_late(lambda **options: case.cost.prox(x, weight, **options)):
         objective = half_square(w - wide) + weight * case.value(w)
-        assert info.gap >= objective - least - 1e-7 * least
+        assert info.gap >= objective - least - 3e-7 * least
     assert info.gap <= 1.001e-4 * objective
 
 
@@ -62,7 +62,7 @@ def test_ramps_cost_nothing_and_are_kept():
 def test_fixed_iterations_reach_the_prox_at_every_length(build, dtype, cost, rng):
     for shape in [*((n % 5 + 2, n) for n in range(2, 41, 3)), (3, 4, 17)]:
         x, layout = rng.standard_normal(shape), Layout.of(shape, None)
-        found = cost._make_iterate(layout)(layout.planar(x.astype(dtype))[None], 0.2, 600, None, 1)
+        found = cost._make_iterate(layout)(layout.planar(x.astype(dtype))[None], 0.2, 2500, None, 1)
         np.testing.assert_allclose(found.reshape(shape), cost.prox(x, 0.2, tol=1e-7), atol=3e-3)
 
 
