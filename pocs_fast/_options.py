@@ -138,7 +138,8 @@ def check_for_frames(
     named = {name: given[name] for name in _NAMES if name in given}
     threads = resolve(given.get("threads"))
     if _IMMUTABLE.issuperset(map(type, named.values())):
-        return _for_frames(shape, default, None, NAMED.get(named.get("cost", "")), threads=threads, **named)
+        kind: Any = NAMED.get(named.get("cost", ""))
+        return _for_frames(shape, default, None, kind, threads=threads, **named)
     return _for_frames.__wrapped__(shape, default, masks, None, threads=threads, **named)
 
 
@@ -158,7 +159,9 @@ def _for_frames(shape: Shape, default: Cost, masks: Masks | None, named: object,
     cost, layout = _cost_and_layout(cost, frame, channel_axis, spacing)
     if options.candidates and isinstance(given["cost"], str):
         if options.method == "hyperplanes":
-            raise ValueError('cost="auto" chooses among costs that take no steps; leave out method="hyperplanes"')
+            raise ValueError(
+                'cost="auto" chooses among costs that take no steps; leave out method="hyperplanes"'
+            )
         options = options._replace(candidates=candidates(layout.axes, check_spacing(spacing)))
         cost = options.candidates[0]
     if sigma is not None and np.ndim(sigma):

@@ -131,7 +131,8 @@ cdef inline inlined ascend(const Task* t, vector* row, const vector* scales, vec
                 s = moved(row + k, c * t.size)
                 if turn == 0 or channels > 1:
                     derivatives(t, moved(s, t.u if job == VALUE else t.u_ahead),
-                                moved(s, t.p if job == VALUE else t.p_ahead), scales, exists, &d[0], axes, second)
+                                moved(s, t.p if job == VALUE else t.p_ahead), scales, exists, &d[0], axes,
+                                second)
                     for a in range(axes if job == ITERATE else 0):
                         d[a] = moved(s, t.y + a * t.field)[0] + steps[0] * d[a]
                     for a in range(0 if job == VALUE else count):
@@ -180,7 +181,8 @@ cdef inline inlined pull_back(const Task* t, vector* row, const vector* scales, 
                 s[0] = s[0] * norm
 
 
-cdef inline inlined run_rows(const Task* shared, vector* start, Py_ssize_t index, bint dual_half, vector* sums,
+cdef inline inlined run_rows(const Task* shared, vector* start, Py_ssize_t index, bint dual_half,
+                             vector* sums,
                              int axes) noexcept nogil:
     cdef Task t = shared[0]  # a copy, which the compiler knows that no store changes
     cdef vector[6] scales, exists
@@ -267,7 +269,8 @@ cdef Task task_for(const real[:, ::1] state, const real[:, ::1] flags, grid, dou
     cdef Task t
     cdef int a
     shape, scales, t.ratio, t.second, lead = grid
-    t.axes, t.channels, t.pitch, t.field, t.weight = len(scales), shape[1], flags.shape[1], state.shape[1], weight
+    t.axes, t.channels, t.weight = len(scales), shape[1], weight
+    t.pitch, t.field = flags.shape[1], state.shape[1]
     t.sides = [shape[4], shape[3], shape[2]]
     t.strides = [1, t.pitch, t.pitch * shape[3]]
     t.size, t.flags = t.strides[2] * shape[2], &flags[0, 0]
@@ -283,9 +286,9 @@ def iterate(real[:, ::1] state, const real[:, ::1] flags, grid, double weight, c
             int threads):
     """Run one iteration for each row of `table`: the steps of u, p, y and q, and the relaxation.
 
-    The fields of `state` are x, radius, u, u ahead, y for each axis; and for the second order p and p ahead for
-    each axis, and q for each pair. `grid` is (shape, scales, ratio, whether the order is second, the zeros
-    before a field). The radius is that of the first channel, times `weight`.
+    The fields of `state` are x, radius, u, u ahead, y for each axis; and for the second order p and p ahead
+    for each axis, and q for each pair. `grid` is (shape, scales, ratio, whether the order is second, the
+    zeros before a field). The radius is that of the first channel, times `weight`.
     """
     cdef Task t = task_for(state, flags, grid, weight)
     cdef Py_ssize_t i, j, band, arrays = grid[0][0], bands = max(min(threads, t.slices // 2), 1)

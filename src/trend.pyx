@@ -352,7 +352,8 @@ def prox(const real[:, ::1] x, const double[:, ::1] w, const double[:, ::1] gaps
         while first < x.shape[0]:
             last = min(first + threads * (LONG // n + 1), x.shape[0])
             for i in prange(first, last, nogil=True, num_threads=threads, schedule="dynamic"):
-                prox_line(&x[i, 0], <const double*> NULL if even else &w[i, 0], spans, n, order, weights[i], tol,
+                prox_line(&x[i, 0], <const double*> NULL if even else &w[i, 0], spans, n, order, weights[i],
+                          tol,
                           room + threadid() * size, &out[i, 0], &reports[i, 0], threadid() == 0)
             first = last
             PyErr_CheckSignals()

@@ -108,7 +108,7 @@ def unwrap(name: str, x: Any) -> tuple[Array, Array | None]:
 
 
 def _converted(name: str, x: Any) -> tuple[Array, Array | None]:
-    """Another library's array as NumPy's, and which of its samples are valid if some are marked as missing."""
+    """Another library's array as NumPy's, and which samples are valid if some are marked as missing."""
     library = type(x).__module__.partition(".")[0]
     if getattr(x, "requires_grad", False) is True or (library == "jax" and "Tracer" in type(x).__name__):
         cure = "call it outside jax.grad and jax.jit" if library == "jax" else f"pass {name}.detach()"
@@ -128,7 +128,9 @@ def _converted(name: str, x: Any) -> tuple[Array, Array | None]:
         data = np.asarray(x.data if np.any(hidden) else x)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    return data.astype(np.float32) if data.dtype.name == "bfloat16" else data, ~hidden if np.any(hidden) else None
+    return data.astype(np.float32) if data.dtype.name == "bfloat16" else data, ~hidden if np.any(
+        hidden
+    ) else None
 
 
 def _nullable_dtype(table: Any) -> np.dtype[Any] | None:

@@ -46,10 +46,16 @@ class _Bar:
         if not last and self.done > 1 and time.monotonic() - self._drawn < _REDRAW:
             return
         usual = self._part_start / self._parts_done if self._parts_done else self.done + self.ahead
-        total = self.done if last and not self.ahead else self.done + max(self.ahead, 1) + round(self.parts_left * usual)
+        total = (
+            self.done
+            if last and not self.ahead
+            else self.done + max(self.ahead, 1) + round(self.parts_left * usual)
+        )
         self._drawn, share = time.monotonic(), self.done / total if total else 1.0
         filled = "#" * round(_WIDTH * share)
-        line = f"{share:4.0%} |{filled:<{_WIDTH}}| {self.done}/{total} cycles, {self._drawn - self._start:.0f} s"
+        line = (
+            f"{share:4.0%} |{filled:<{_WIDTH}}| {self.done}/{total} cycles, {self._drawn - self._start:.0f} s"
+        )
         print(f"\r{line}  ", end="\n" * last, file=sys.stderr, flush=True)
 
 

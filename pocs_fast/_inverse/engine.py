@@ -26,9 +26,12 @@ class Outcome(NamedTuple):
 
 
 def with_best_prior(problem: Problem, priors: Sequence[Prior], faults: Faults | None) -> Problem:
-    """The problem with that one of some priors, in rising order of smoothness, whose estimated error is least."""
+    """The problem with the prior of least estimated error. The priors rise in their order of smoothness."""
     trials = [replace(problem.silent(), prior=prior) for prior in priors]
-    fits = [search(trial, problem.fidelity.like(problem.fidelity.y) if faults is None else faults.fidelity()) for trial in trials]
+    fits = [
+        search(trial, problem.fidelity.like(problem.fidelity.y) if faults is None else faults.fidelity())
+        for trial in trials
+    ]
     return replace(problem, prior=priors[best_of(fits)])
 
 

@@ -200,4 +200,8 @@ class Proxes:
 
     def _step_length(self, x: Array) -> float:
         """The weight that projects x onto a supporting hyperplane."""
-        return abs(self.prior.cost._stand_in()._value_at(x, self._threads)) / self._steepness / self._factors()[0]
+        return (
+            abs(self.prior.cost._stand_in()._value_at(x, self._threads))
+            / self._steepness
+            / self._factors()[0]
+        )

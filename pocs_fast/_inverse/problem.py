@@ -158,4 +158,6 @@ class Problem:
             self.control.converged = True
         self.control.converged &= not watch.contradicted
         implied = splitting.implied_strength() if fidelity.radius else 0.0
-        return Solution(splitting.x, fidelity, start, fidelity.radius, None, watch.contradicted, None, implied)
+        return Solution(
+            splitting.x, fidelity, start, fidelity.radius, None, watch.contradicted, None, implied
+        )

@@ -1,11 +1,11 @@
-"""The stages that lower a cost: supporting-hyperplane steps, the certified prox, and a few iterations of it."""
+"""The stages that lower a cost: hyperplane steps, the certified prox, and a few iterations of it."""
 
 import dataclasses
 import functools
 import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -20,8 +20,9 @@ from .._core.tiling import Box, whole
 from .._core.types import Array, Shape
 from ..costs import Cost
 from ..costs._base import real_for
+from ..costs._lines import LineSolver
 from ..costs._names import build
-from ..costs._solver import MAX_ITER, Iterate, LineSolver, solve
+from ..costs._solver import MAX_ITER, Iterate, solve
 from ..costs._steps import Lengths, Stepper
 from ..costs._tv_steps import WIDEST
 from .base import Run, Stage, Work
@@ -47,7 +48,7 @@ class Smoothing(Stage):
 
     #: What `denoise` calls it.
     method: ClassVar[str]
-    optional_fields = ("max_iter",)
+    optional_fields: ClassVar[Collection[str]] = ("max_iter",)
 
     cost: Cost
     #: For each group of components: the step lengths, or the one weight of a prox. Empty leaves it alone.
@@ -256,7 +257,8 @@ class Prox(Smoothing):
         deviation = np.maximum(noise_map, _LEAST_DEVIATION, dtype=np.float64)
         if self.data_term == "deviation":
             return np.asarray(1 / deviation)
-        # Neighbours count by their precision. Over longer distances the smoothing grows as the deviation does.
+        # Neighbours count by their precision. Over longer distances the smoothing grows as the deviation
+        # does.
         precision = deviation**-2
         return np.asarray(precision / np.sqrt(box_mean(precision, _NEIGHBOURS, 1)))
 
@@ -306,7 +308,9 @@ class Prox(Smoothing):
                 if known is None and lines.weighted() is not lines:
                     signals[...], gap = lines.prox(signals, weight, local, run.threads), 0.0
                 else:
-                    signals[...], reports = lines.weighted().solve(signals, weight, known, run.threads, _CLOSER * self.tol)
+                    signals[...], reports = lines.weighted().solve(
+                        signals, weight, known, run.threads, _CLOSER * self.tol
+                    )
                     gap = float(reports[:, 1].sum())
                 run.reports.append(Info(1, True, gap=gap))
         return work.replace(estimate=done)
@@ -325,13 +329,17 @@ class Iterations(Smoothing):
     kind = method = "iterations"
     #: For each group, how many.
     counts: Shape = ()
+    #: The weight follows this power of the noise map.
+    map_power: float = 1.0
 
     def calibrated(self, strengths: tuple[tuple[float, ...], ...], strides: tuple[Shape, ...]) -> Self:
         """The stage with these weights, and with the one count in each of `strides`."""
         return dataclasses.replace(self, strengths=strengths, counts=tuple(map(sum, strides)))
 
     def spread(self, places: Sequence[int], scales: Sequence[float]) -> Self:
-        return dataclasses.replace(super().spread(places, scales), counts=tuple([self.counts[at] for at in places]))
+        return dataclasses.replace(
+            super().spread(places, scales), counts=tuple([self.counts[at] for at in places])
+        )
 
     def iterate(self, layout: Layout) -> Iterate:
         """The cost's iterations."""
@@ -343,7 +351,7 @@ class Iterations(Smoothing):
         done, iterate = np.empty_like(work.estimate), self.iterate(work.layout)
         for (group, weights, noise_map), count in zip(self.each(work), self.counts, strict=True):
             x = work.estimate[group].swapaxes(0, 1)
-            local = None if noise_map is None else noise_map.mean(axis=0)[:, None]
+            local = None if noise_map is None else noise_map.mean(axis=0)[:, None] ** self.map_power
             for weight in weights:
                 x = iterate(x, weight, count, local, run.threads)
             done[group] = x.swapaxes(0, 1)
@@ -363,9 +371,16 @@ class Iterations(Smoothing):
 
     @classmethod
     def field_checks(cls, channels: int) -> dict[str, Check]:
-        return super().field_checks(channels) | {"counts": fields.each(fields.at_most(MAX_ITER, checks.integer))}
+        counts = fields.each(fields.at_most(MAX_ITER, checks.integer))
+        return super().field_checks(channels) | {"counts": counts, "map_power": fields.at_most(2)}
 
     def check_fields(self, channels: int) -> None:
         super().check_fields(channels)
-        if len(self.counts) != len(self.strengths) or min(self.counts) < 0 or any(0 in one for one in self.strengths):
-            raise ValueError("counts must have one entry of zero or more for each weight, which is above zero")
+        if (
+            len(self.counts) != len(self.strengths)
+            or min(self.counts) < 0
+            or any(0 in one for one in self.strengths)
+        ):
+            raise ValueError(
+                "counts must have one entry of zero or more for each weight, which is above zero"
+            )

@@ -40,7 +40,11 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     )
     _options.add_strength(group)
     _options.add_refine(group, None)
-    add("--cost", choices=[*names(), "auto"], help="the cost that is lowered; tv is anisotropic (default isotropic TV)")
+    add(
+        "--cost",
+        choices=[*names(), "auto"],
+        help="the cost that is lowered; tv is anisotropic (default isotropic TV)",
+    )
     add(
         "--bounds",
         type=_bound,

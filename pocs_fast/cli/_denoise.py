@@ -40,7 +40,11 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     add = group.add_argument
     _options.add_strength(group)
     _options.add_refine(group, None)
-    add("--cost", choices=[*names(), "auto"], help="the cost that is lowered (default tv); auto also chooses the order of smoothness")
+    add(
+        "--cost",
+        choices=[*names(), "auto"],
+        help="the cost that is lowered (default tv); auto also chooses the order of smoothness",
+    )
     _options.add_outliers(group)
     add(
         "--rician", action="store_true", default=None, help="magnitude MRI: also remove the background's bias"

@@ -38,7 +38,10 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     solve.add_argument("-o", "--output", type=Path, required=True, help="a picture or volume file")
     _options.add_refine(solve, False)
     solve.add_argument(
-        "--cost", choices=[*names(), "auto"], default="tv", help="the cost that is lowered (default tv, total variation)"
+        "--cost",
+        choices=[*names(), "auto"],
+        default="tv",
+        help="the cost that is lowered (default tv, total variation)",
     )
     solve.add_argument("--threads", type=int, metavar="N", help="threads for the kernels (default all cores)")
     solve.set_defaults(run=_reconstruct)

@@ -12,4 +12,16 @@ from ._traits import Traits
 from ._trend import TrendFilter
 from ._tv import TV
 
-__all__ = ["L1", "L2", "TGV", "TV", "Cost", "Entropy", "FilteredVariation", "Prox", "SquaredError", "Traits", "TrendFilter"]
+__all__ = [
+    "L1",
+    "L2",
+    "TGV",
+    "TV",
+    "Cost",
+    "Entropy",
+    "FilteredVariation",
+    "Prox",
+    "SquaredError",
+    "Traits",
+    "TrendFilter",
+]

@@ -19,8 +19,10 @@ from .._core.parallel import resolve
 from .._core.types import Array, Axes, Callback, Limits, Proximal, Running, RunningInto, exported_from
 from . import _projection
 from ._bundle import BundleSolver
+from ._lines import LineSolver
+from ._problems import Caller
 from ._projection import Level
-from ._solver import MAX_ITER, TOL, DirectSolver, Iterate, LineSolver, Solver, solve
+from ._solver import MAX_ITER, TOL, Batch, DirectSolver, Iterate, Solver, solve
 from ._splitting import Dykstra, Shifted
 from ._steps import Stepper, SubgradientStepper
 from ._traits import Traits
@@ -32,6 +34,7 @@ _SHORTCUTS = [
     "_make_stepper",
     "_make_line_solver",
     "_make_iterate",
+    "_make_batch",
     "_quick_prox",
     "_attainable_level",
     "_weight_at_level",
@@ -211,11 +214,8 @@ class Cost:
         array([0.2, 0.8])
         """
         if axes is not None or sample_weight is not None or bounds is not None:
-            from ._prox import Prox
-
-            posed: Any = {"axes": axes, "sample_weight": sample_weight, "bounds": bounds, "callback": callback}
-            step = Prox(self, tol=tol, max_iter=max_iter, threads=threads, **posed)
-            solved: Array | tuple[Array, Info] = step._solve(x, weight, out, full_output, keep=False)
+            caller = Caller(self, axes, sample_weight, bounds, tol, max_iter, threads, callback)
+            solved: Array | tuple[Array, Info] = caller.solve(x, weight, out, full_output, keep=False)
             return solved
         # These tests are far quicker than the checks, and any argument that passes them passes those.
         if (
@@ -568,6 +568,10 @@ class Cost:
             self._effective_traits().reach,
         )
 
+    def _make_batch(self, layout: Layout, size: int) -> Batch | None:
+        """What solves many proxes of arrays of this size in one kernel, if that pays."""
+        return None
+
     def _make_line_solver(self, layout: Layout) -> LineSolver | None:
         """A direct solver for a whole table of real signals, if the cost has one."""
         return None
@@ -658,7 +662,9 @@ class Sum(Cost):
     def _with_channel_axis(self, axis: int) -> Cost:
         has_one = [term._effective_traits().channel_axis is not None for _, term in self.parts]
         pairs = zip(self.parts, has_one, strict=True)
-        return Sum([(factor, term._with_channel_axis(axis) if own else term) for (factor, term), own in pairs])
+        return Sum(
+            [(factor, term._with_channel_axis(axis) if own else term) for (factor, term), own in pairs]
+        )
 
     def _runs_in_parallel(self) -> bool:
         return all(term._runs_in_parallel() for _, term in self.parts)

@@ -64,10 +64,16 @@ class Constrained(Solver):
         inner, coupling, x, first = self._inner, self._coupling, self.x, self._relaxation == 1
         fitted = self._smooth  # the first step is the plain prox, which is the answer if nothing binds
         if not first:
-            fitted = x + (self._smooth - self._dual - x) * (coupling / (self._w + coupling)).astype(x.real.dtype)
-            fitted = vectors.combine(self._relaxation, self._clipped(fitted), 1 - self._relaxation, self._smooth)
+            fitted = x + (self._smooth - self._dual - x) * (coupling / (self._w + coupling)).astype(
+                x.real.dtype
+            )
+            fitted = vectors.combine(
+                self._relaxation, self._clipped(fitted), 1 - self._relaxation, self._smooth
+            )
         inner.accuracy, self._relaxation = self.accuracy, _RELAXATION
-        (inner.start if first else inner.restart)(vectors.combine(1, fitted, 1, self._dual), self.weight / coupling)
+        (inner.start if first else inner.restart)(
+            vectors.combine(1, fitted, 1, self._dual), self.weight / coupling
+        )
         gap = (self._best.objective(self.weight) - self._best.lower) / coupling
 
         def wanted(one: Estimate) -> float:

@@ -16,14 +16,14 @@ from .._kernels.threads import effective_n_threads
 from ._banded import BandedSolver
 from ._base import Cost
 from ._filter_bank import FilterBank, FilterStepper, default_filters, squared_norm
-from ._lines import TrendLines, TrendSolver
+from ._lines import LineSolver, TrendLines, TrendSolver
 from ._primal_dual import ITERATION_PASSES, PrimalDual
 from ._projection import Level
-from ._solver import LineSolver, Solver
+from ._solver import Solver
 from ._steps import Stepper
 from ._traits import Traits
 from ._trend import HIGHEST
-from ._tv import constant_like
+from ._tv_solver import constant_like
 
 # Signals with other filters than one difference, up to this long are solved by Newton steps on a band matrix.
 _BAND = 16

@@ -72,7 +72,9 @@ class L1(Cost, name="l1"):
         self._transform = transform_for(self.transform)
 
     def __repr__(self) -> str:
-        given = [repr(self.transform)] * (self.transform is not None) + ["weights=..."] * (self.weights is not None)
+        given = [repr(self.transform)] * (self.transform is not None) + ["weights=..."] * (
+            self.weights is not None
+        )
         return f"L1({', '.join(given + [f'group_axis={self.group_axis}'] * (self.group_axis is not None))})"
 
     @property
@@ -83,7 +85,7 @@ class L1(Cost, name="l1"):
     @property
     def traits(self) -> Traits:
         """What the cost can do."""
-        shaped = self._transform.columns is not None or np.ndim(self.weights) > 0
+        shaped = self._transform.columns is not None or (self.weights is not None and self.weights.ndim > 0)
         return Traits(non_negative=True, separable=self._is_plain_l1(), fixed_shape=shaped, order=0)
 
     def _known_minimiser(self, x: Array) -> Array:
@@ -103,7 +105,9 @@ class L1(Cost, name="l1"):
 
     def _grouped(self, ndim: int) -> int | None:
         if self.group_axis is not None and not -ndim <= self.group_axis < ndim:
-            raise ValueError(f"group_axis={self.group_axis} is not an axis of the coefficients, which have {ndim}")
+            raise ValueError(
+                f"group_axis={self.group_axis} is not an axis of the coefficients, which have {ndim}"
+            )
         return None if self.group_axis is None else self.group_axis % ndim
 
     def _axes(self, shape: Shape) -> Shape:

@@ -1,6 +1,7 @@
 """Direct solvers for tables of real signals: the taut string for TV, and an interior-point method."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from .. import _kernels
 from .._core import vectors
 from .._core.types import Array, Shape
 from .._kernels.threads import effective_n_threads
-from ._solver import Estimate, LineSolver, Solver
+from ._solver import Estimate, Solver
 
 # The relative gap of a solve for which none is asked. A few more steps than usual get there.
 _TIGHT = 1e-9
@@ -18,6 +19,21 @@ _TIGHT = 1e-9
 _MARGIN = 0.01
 # An interior-point solve is worth this many plain passes over the data, for deciding how many threads pay.
 _PASSES = 200
+
+
+class LineSolver(ABC):
+    """Solves the prox of each row of a real (signals, samples) table directly."""
+
+    #: The cost over that of the same kind with unit spacing.
+    scale: float
+
+    @abstractmethod
+    def prox(self, signals: Array, weights: Any, noise_map: Array | None, threads: int) -> Array:
+        """The proxes at one weight, or one for each signal. A noise map multiplies the weight."""
+
+    @abstractmethod
+    def weighted(self) -> "TrendLines":
+        """The solver of the same cost that takes a weight for each sample's data."""
 
 
 class TrendLines(LineSolver):
@@ -80,10 +96,12 @@ class TrendLines(LineSolver):
         tol: float,
         threads: int,
     ) -> Array:
-        """At eight weights, in sigmas and without `scale`: the distance, the response to probes, and the cost."""
+        """At eight weights, in sigmas and without `scale`: the distance, freedom and cost."""
         terms, team = np.empty((len(signals), 3, 8)), effective_n_threads(threads, _PASSES * signals.size)
         w = _like(sample_weight, signals)
-        _kernels.trend.try_weights(signals, w, self._gaps, self.order, probes, weights, sigma, tol, terms, team)
+        _kernels.trend.try_weights(
+            signals, w, self._gaps, self.order, probes, weights, sigma, tol, terms, team
+        )
         sums: Array = np.add.reduce(terms)
         return sums
 
@@ -107,7 +125,10 @@ class TautString(LineSolver):
             edges = np.zeros_like(local)
             edges[:, :-1] = ((local[:, 1:] + local[:, :-1]) / 2).astype(signals.dtype)
         if np.ndim(weights):
-            edges, weights = _like(np.reshape(weights, (-1, 1)) * (1 if edges is None else edges), signals), 1.0
+            edges, weights = (
+                _like(np.reshape(weights, (-1, 1)) * (1 if edges is None else edges), signals),
+                1.0,
+            )
         team = effective_n_threads(threads, 8 * signals.size)
         _kernels.tv_line.prox(np.ascontiguousarray(signals), out, weights * self.scale, edges, team)
         return out
@@ -134,7 +155,9 @@ class TrendSolver(Solver):
     def advance(self, iterations: int) -> None:
         if not self.exhausted:
             self._tol = max(_MARGIN * min(self.accuracy, self._tol), _TIGHT * _MARGIN**2)
-            out, reports = self._lines.solve(self.x.reshape(1, -1), self.weight, None, self.threads, self._tol)
+            out, reports = self._lines.solve(
+                self.x.reshape(1, -1), self.weight, None, self.threads, self._tol
+            )
             self._point, self._lower = out.reshape(self.x.shape), float(reports[0, 0])
 
     @property

@@ -24,7 +24,9 @@ def as_cost(cost: Cost | str) -> Cost:
     if isinstance(cost, Cost):
         return cost
     if isinstance(cost, str) and cost == "auto":
-        raise ValueError('cost="auto" needs data to choose by, so only denoise, deconvolve and reconstruct take it')
+        raise ValueError(
+            'cost="auto" needs data to choose by, so only denoise, deconvolve and reconstruct take it'
+        )
     if isinstance(cost, str):
         return NAMED[_checked_name(cost, id(NAMED.get(cost)))]()
     raise TypeError(

@@ -10,8 +10,8 @@ from ._trend import TrendFilter
 from ._tv import TV
 
 # At this ratio TGV is mostly of second order, and still keeps the strongest edges.
-_RATIO = 0.5
-_NAMES = ("first", "second", "third")
+_RATIO = 0.45
+_NAMES = ("first", "second", "third", "fourth")
 
 
 class Candidates(tuple[Cost, ...]):
@@ -24,7 +24,7 @@ def candidates(
     """Those for data with so many spatial axes. None of them favours a direction."""
     if axes > 1:
         return Candidates([TV(isotropic=True, spacing=spacing), TGV(_RATIO, spacing=spacing)])
-    return Candidates([TV(), *[TrendFilter(order, positions=positions) for order in (1, 2)]])
+    return Candidates([TV(), *[TrendFilter(order, positions=positions) for order in (1, 2, 3)]])
 
 
 def least_error(errors: Sequence[float], margin: Callable[[int, int], float]) -> int:

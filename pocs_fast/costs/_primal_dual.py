@@ -130,7 +130,9 @@ class PrimalDual(Solver):
             if change > _FAR or not removed:
                 self.start(x, weight)
             else:
-                self._affine(self._w[:-1], self._w[:-1], 0, offset - self._offset, -math.inf, math.inf, self._w[:-1])
+                self._affine(
+                    self._w[:-1], self._w[:-1], 0, offset - self._offset, -math.inf, math.inf, self._w[:-1]
+                )
                 self.burst = _SHORTEST_BURST // 2
                 self._tau = min(self._tau + _STEP_FOR_CHANGE * change**_CHANGE_POWER, _FIRST_STEP)
         self._last = self._data.copy(), _REMOVED * weight * self.gain * math.sqrt(x.size)

@@ -156,7 +156,13 @@ class _Judge:
     """Turns an estimate of the prox into a feasible candidate for the projection, with its gap."""
 
     def __init__(
-        self, cost: Callable[[Array], float], solver: Solver, minimiser: Array | None, x: Array, level: Level, threads: int
+        self,
+        cost: Callable[[Array], float],
+        solver: Solver,
+        minimiser: Array | None,
+        x: Array,
+        level: Level,
+        threads: int,
     ) -> None:
         self._cost, self._x, self._level, self._threads = cost, x, level, threads
         self._centre, self._solver = minimiser, solver

@@ -3,15 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .._core import vectors
 from .._core.control import Control
 from .._core.info import Info
 from .._core.types import Array
-
-if TYPE_CHECKING:
-    from ._lines import TrendLines
 
 #: The default relative gap. The distance to the exact prox is then at most 1% of sqrt(2 * objective).
 TOL = 1e-4
@@ -158,19 +155,11 @@ class DirectSolver(Solver):
         return vectors.combine(1, self.x, -1, self._point, self.threads)
 
 
-class LineSolver(ABC):
-    """Solves the prox of each row of a real (signals, samples) table directly."""
+class Batch(NamedTuple):
+    """How many small arrays one solver takes side by side, and what makes it for a stack of them."""
 
-    #: The cost over that of the same kind with unit spacing.
-    scale: float
-
-    @abstractmethod
-    def prox(self, signals: Array, weights: Any, noise_map: Array | None, threads: int) -> Array:
-        """The proxes at one weight, or one for each signal. A noise map multiplies it, if the cost takes one."""
-
-    @abstractmethod
-    def weighted(self) -> "TrendLines":
-        """The solver of the same cost that takes a weight for each sample's data."""
+    items: int
+    make: Callable[[Array], Any]
 
 
 #: ``iterate(x, weight, count, noise_map, threads)`` runs so many iterations towards the prox of each of real
@@ -212,11 +201,19 @@ class Pace:
     @property
     def stalled(self) -> bool:
         """Whether rounding, not the iteration count, now limits the gap."""
-        return self._solver.exhausted or self._done > max(_STALL_FACTOR * self._best_at, self._best_at + _STALL_BURSTS * self._least)
+        return self._solver.exhausted or self._done > max(
+            _STALL_FACTOR * self._best_at, self._best_at + _STALL_BURSTS * self._least
+        )
 
 
 def solve(
-    solver: Solver, x: Array, weight: float, control: Control, passable: float = 0, of_distance: float = 0, warm: bool = False
+    solver: Solver,
+    x: Array,
+    weight: float,
+    control: Control,
+    passable: float = 0,
+    of_distance: float = 0,
+    warm: bool = False,
 ) -> tuple[Array, Info]:
     """Run a prox until its gap is within the tolerance, or the share `of_distance` of ``|w - x|² / 2``.
 

@@ -74,7 +74,11 @@ class Dykstra(Solver):
     """Dykstra's splitting with momentum: ascent on the dual, one term's hyperplane at a time."""
 
     def __init__(
-        self, parts: list[tuple[float, Solver]], values: Sequence[Callable[[Array], float]], like: Array, threads: int
+        self,
+        parts: list[tuple[float, Solver]],
+        values: Sequence[Callable[[Array], float]],
+        like: Array,
+        threads: int,
     ) -> None:
         super().__init__(threads)
         self._parts, self._values = parts, values
@@ -122,7 +126,9 @@ class Dykstra(Solver):
         return sum(factor * (value(w) if near is None else near) for (factor, _), value, near in terms)
 
     def _judge(self, w: Array) -> Estimate:
-        return Estimate(w, self.value_near(w), vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf)
+        return Estimate(
+            w, self.value_near(w), vectors.squared_distance(w, self.x, self.threads) / 2, -math.inf
+        )
 
     def point(self) -> Array:
         return self._best.point

@@ -13,7 +13,7 @@ from .._core.types import Array
 from ._base import Cost
 from ._projection import Level
 from ._solver import Iterate
-from ._tgv_solver import TGVSolver, iterated
+from ._tgv_solver import TGVSolver, iterated, tilt
 from ._traits import Traits
 from ._tv import TV
 
@@ -115,10 +115,8 @@ class TGV(Cost, name="tgv"):
     def _known_minimiser(self, x: Array) -> Array:
         """The nearest affine array, for each channel."""
         space = spatial_axes(x.ndim, self.channel_axis)
-        fit = x.mean(axis=space, keepdims=True, dtype=np.result_type(x, np.float64))
-        for axis in (axis for axis in space if x.shape[axis] > 1):
-            ramp = np.linspace(-1, 1, x.shape[axis]).reshape(-1, *[1] * (x.ndim - 1 - axis))
-            fit = fit + ramp * (x * ramp).mean(axis=space, keepdims=True) / np.mean(ramp**2)
+        wide = native(x, np.result_type(x, np.float64))
+        fit = wide.mean(axis=space, keepdims=True) + tilt(wide, space)
         return native(np.broadcast_to(fit, x.shape), x.dtype)
 
     def _attainable_level(self, x: Array, level: Level, threads: int) -> Level:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _kernels
 from .._core import vectors
-from .._core.arrays import aligned, join_parts, split_parts, whole_lines
+from .._core.arrays import aligned, join_parts, make_room, split_parts, whole_lines
 from .._core.layout import Layout
 from .._core.types import Array, Shape
 from .._kernels.threads import effective_n_threads
@@ -23,10 +23,21 @@ _LEAST_STEP = 0.01
 _FIELD_STEP = 0.35
 _RATIO_POWER = 2.2
 _RELAXATION = 1.8
-# The steps that bring a dual nearer to feasible before it is scaled. Without them the gap is ten times too high.
+# A run of a fixed length has steps of its own, which bring it nearest to the prox on Kodak's photographs.
+# Stored plans depend on them. The step of u starts at the first number, and falls by a factor of e every so
+# many iterations, but by at most so many such factors.
+_SHORT_STEP, _SHORT_PACE, _SHORT_FALL = 0.48, 13, 3.5
+# The first step of p, its fall in factors of e, and the share of y.
+_SHORT_FIELD_STEP, _SHORT_FIELD_FALL, _SHORT_SHARE = 0.092, 0.8, 0.22
+# A longer run than this is for a larger weight. Its step of p is shorter, by this power of its length.
+_SHORT, _SHORT_POWER = 15, 2.8
+# The steps that bring a dual nearer to feasible before it is scaled. Without them the gap is ten times too
+# high.
 _REPAIRS = 8
-# Following a moving x takes so many iterations, with the steps of the one that has this number.
-_TRACKING, _TRACKING_AT = 8, 0
+# An array within so many roundings of an affine one is its own prox.
+_ROUNDINGS = 8
+# Following a moving x takes so many iterations, with these steps. More relaxation makes the outer cycle ring.
+_TRACKING, _TRACKING_STEP, _TRACKING_FIELD_STEP, _TRACKING_RELAXATION = 8, 0.5, 0.1, 1.0
 # The value is found to the first of these relative gaps, or after this many sample updates to the second.
 _VALUE_GAPS, _VALUE_WORK = (1e-8, 1e-4), 2e7
 _MOST_VALUE_ITERATIONS = 200_000
@@ -52,12 +63,16 @@ class _State:
         count = _Y + axes + 2 * axes * second + pairs
         # Each field is an odd number of cache lines long, so that they do not evict one another.
         length = (math.prod(self._padded) + 2 * self._lead) | 16
+        make_room(2 * count * length * dtype.itemsize)
         block = aligned((count + pairs * spare, length), dtype)
         self.table, self.spare = block[:count], block[count:]
         self._flags = np.zeros((2, pitch), dtype)
         self._flags[0, : shape[-1] - 1] = self._flags[1, 1 : shape[-1] - 1] = 1
         # With the largest scale taken out, the second differences have one more factor of it than the first.
-        self.scales, self.ratio = [scale / self.gain for scale in scales], ratio * self.gain if second else 1.0
+        self.scales, self.ratio = (
+            [scale / self.gain for scale in scales],
+            ratio * self.gain if second else 1.0,
+        )
         self.arguments = self.table, self._flags, (shape, self.scales, self.ratio, second, self._lead)
         self.squared_norm, self._second = 4 * sum(scale * scale for scale in self.scales), second
 
@@ -65,16 +80,23 @@ class _State:
         field = self.table[number, self._lead :][: math.prod(self._padded)]
         return field.reshape(self._padded)[..., : self.shape[-1]]
 
-    def iterate(self, numbers: Array, threads: int, frozen: bool = False) -> None:
-        """Run the iterations that have the steps of these numbers. A `frozen` u stays as it is."""
-        table = np.empty((len(numbers), 5))
+    def field_step(self) -> float:
+        """The factor on the step of p that suits the ratio."""
+        return float(min(max(self.ratio, 0.3), 3) ** -_RATIO_POWER)
+
+    def converge(self, numbers: Array, threads: int, frozen: bool = False) -> None:
+        """Run those iterations of an open-ended run that have these numbers. A `frozen` u stays as it is."""
         u = np.maximum(_FIRST_STEP / (1 + numbers / _HALVING), _LEAST_STEP)
-        p = _FIELD_STEP * np.sqrt(u) / min(max(self.ratio, 0.3), 3) ** _RATIO_POWER
-        u = 0 * u if frozen else u
-        table[:, 0], table[:, 1], table[:, 4] = u, p, _RELAXATION
-        # The iteration is stable if both duals together take no more than these.
-        table[:, 2], table[:, 3] = 1 / (self.squared_norm * u + 2 * p * self._second), 0.5 / (self.squared_norm * p)
-        size = math.prod(self.shape)
+        self.iterate(0 * u if frozen else u, _FIELD_STEP * self.field_step() * np.sqrt(u), 0.5, threads)
+
+    def iterate(
+        self, u: Array, p: Array, share: float, threads: int, relaxation: float = _RELAXATION
+    ) -> None:
+        """Run an iteration for each step of u and p. y takes this share of the duals' allowed step."""
+        table, size = np.empty((len(u), 5)), math.prod(self.shape)
+        table[:, 0], table[:, 1], table[:, 4] = u, p, relaxation
+        table[:, 2] = 1 / (self.squared_norm * u + self._second * p / share)
+        table[:, 3] = (1 - share) / (self.squared_norm * p)
         for first in range(0, len(table), rows := max(_UPDATES_A_CALL // size, 1)):
             team = effective_n_threads(threads, _PASSES * size)
             _kernels.tgv.iterate(*self.arguments, 1.0, table[first : first + rows], team)
@@ -93,9 +115,22 @@ def iterated(
     state = _State(x.shape, x.dtype, scales, ratio, spare=False)
     np.multiply(x, 1 / (weight * state.gain), out=state[_X])
     state[_U][...], state[_RADIUS][...] = state[_X], 1 if noise_map is None else noise_map
-    state.iterate(np.arange(count), threads)
+    along = np.linspace(0, 1, count)
+    u = _SHORT_STEP * np.exp(-along * min(count / _SHORT_PACE, _SHORT_FALL))
+    p = _SHORT_FIELD_STEP * state.field_step() * min(_SHORT / max(count, 1), 1) ** _SHORT_POWER
+    state.iterate(u, p * np.exp(-_SHORT_FIELD_FALL * along), _SHORT_SHARE, threads)
     result: Array = state[_U] * (weight * state.gain)
     return result
+
+
+def tilt(x: Array, axes: Shape) -> Array:
+    """The linear part of the affine array that is nearest to x along these axes. It broadcasts to x."""
+    fit = np.zeros((), x.dtype)
+    for axis in (axis for axis in axes if x.shape[axis] > 1):
+        ramp = np.linspace(-1, 1, x.shape[axis]).reshape(-1, *[1] * (x.ndim - 1 - axis))
+        profile = x.mean(tuple(set(axes) - {axis}), np.result_type(x, np.float64), keepdims=True)
+        fit = fit + (ramp * (profile * ramp).mean(axis, keepdims=True) / np.mean(ramp**2)).astype(x.dtype)
+    return fit
 
 
 class TGVSolver(Solver):
@@ -120,14 +155,20 @@ class TGVSolver(Solver):
         if local is not None and local.shape != packed.shape[2:]:
             raise ValueError(f"x has shape {like.shape}, which is not that of the cost's noise map")
         self._state[_RADIUS][...] = 1 if local is None else local
-        self._unit, self._count = 0.0, 0
+        self._unit, self._count, self._is_affine = 0.0, 0, False
+
+    @property
+    def exhausted(self) -> bool:
+        return self._is_affine
 
     def _pack(self, x: Array) -> Array:
         parts = split_parts(self._layout.planar(x))
         return parts.reshape(1, -1, *parts.shape[2:])
 
     def _unpack(self, packed: Array) -> Array:
-        return self._layout.restore(join_parts(packed.reshape(-1, self._parts, *packed.shape[2:])), self._shape)
+        return self._layout.restore(
+            join_parts(packed.reshape(-1, self._parts, *packed.shape[2:])), self._shape
+        )
 
     def _load(self, x: Array, weight: float) -> float:
         """Put the data in the state, and return the factor by which its units have grown."""
@@ -135,7 +176,13 @@ class TGVSolver(Solver):
         state, packed, before = self._state, self._pack(x), self._unit
         self._offset = packed.mean(axis=(2, 3, 4), keepdims=True, dtype=np.float64).astype(packed.dtype)
         centred = packed - self._offset
-        self._unit = max(weight * state.gain, _LEAST_WEIGHT * float(np.abs(centred).max()))
+        self._tilt = tilt(
+            centred, (2, 3, 4)
+        )  # it costs nothing, and the iteration would be slow to find that
+        centred -= self._tilt
+        size, rounding = float(np.abs(centred).max()), vectors.rounding(x)
+        self._is_affine = size <= _ROUNDINGS * rounding * float(np.abs(self._tilt).max())
+        self._unit = max(weight * state.gain, _LEAST_WEIGHT * size)
         np.divide(centred, self._unit, out=state[_X])
         axes = len(state.scales)
         state.table[_Y + axes : _Y + 2 * axes] *= before / self._unit
@@ -151,26 +198,27 @@ class TGVSolver(Solver):
     def restart(self, x: Array, weight: float) -> None:
         if not self._unit:
             return self.start(x, weight)
-        before = self._offset, self._unit
+        before = self._offset, self._tilt
         self._state.table[_U] *= self._load(x, weight)
-        self._state[_U][...] += (before[0] - self._offset) / self._unit
+        self._state[_U][...] += (before[0] - self._offset + (before[1] - self._tilt)) / self._unit
         self._count //= 2
 
     def advance(self, iterations: int) -> None:
-        self._state.iterate(self._count + np.arange(iterations), self.threads)
+        self._state.converge(self._count + np.arange(iterations), self.threads)
         self._count += iterations
 
     def track(self, error: float) -> Array:
-        self._state.iterate(np.full(_TRACKING, _TRACKING_AT), self.threads)
+        u, p = (np.full(_TRACKING, step) for step in (_TRACKING_STEP, _TRACKING_FIELD_STEP))
+        self._state.iterate(u, p * self._state.field_step(), _SHORT_SHARE, self.threads, _TRACKING_RELAXATION)
         return self.point()
 
     def point(self) -> Array:
-        return self._unpack(self._state[_U] * self._unit + self._offset)
+        return self._unpack(self._state[_U] * self._unit + self._tilt + self._offset)
 
     def value_near(self, w: Array) -> float:
         state = self._state
         kept = state.table[_U].copy()
-        np.divide(self._pack(w) - self._offset, self._unit, out=state[_U])
+        np.divide(self._pack(w) - self._offset - self._tilt, self._unit, out=state[_U])
         value = _kernels.tgv.value(*state.arguments, self.threads)
         state.table[_U] = kept
         return value * self._unit * state.gain
@@ -186,7 +234,9 @@ class TGVSolver(Solver):
     def estimate(self) -> Estimate:
         w, weight = self.point(), self.weight * self._state.gain
         self._slope = slope = self._feasible_slope()
-        along = weight * self._unit * vectors.inner(slope, np.ascontiguousarray(self._state[_X]), self.threads)
+        along = (
+            weight * self._unit * vectors.inner(slope, np.ascontiguousarray(self._state[_X]), self.threads)
+        )
         lower = along - weight * weight * vectors.inner(slope, slope, self.threads) / 2
         return Estimate(w, self.value_near(w), vectors.squared_distance(w, self.x, self.threads) / 2, lower)
 
@@ -202,7 +252,7 @@ class TGVSolver(Solver):
         self.start(x, size / state.gain)
         done, burst = 0, _HALVING
         while True:
-            state.iterate(done + np.arange(burst), self.threads, frozen=True)
+            state.converge(done + np.arange(burst), self.threads, frozen=True)
             done, burst, slope = done + burst, (done + burst) // 2, self._feasible_slope()
             value = _kernels.tgv.value(*state.arguments, self.threads)
             gap = value - vectors.inner(slope, np.ascontiguousarray(state[_X]), self.threads)

@@ -75,7 +75,9 @@ class _Wavelet(Transform):
         import pywt
 
         if name not in pywt.wavelist(kind="discrete"):
-            raise ValueError(f'transform must be "dct" or a wavelet of PyWavelets, such as "db4", not {name!r}')
+            raise ValueError(
+                f'transform must be "dct" or a wavelet of PyWavelets, such as "db4", not {name!r}'
+            )
         taps = np.array(pywt.Wavelet(name).dec_lo)
         overlaps = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
         if not pywt.Wavelet(name).orthogonal or np.abs(overlaps - np.eye(1, len(overlaps))).max() > 1e-9:
@@ -123,7 +125,9 @@ class _Frame(Transform):
         if isinstance(given, np.ndarray) or hasattr(given, "tocsr"):
             from scipy.sparse.linalg import aslinearoperator
 
-            given = aslinearoperator(floating("transform", given, allow_complex=True) if isinstance(given, np.ndarray) else given)
+            given = aslinearoperator(
+                floating("transform", given, allow_complex=True) if isinstance(given, np.ndarray) else given
+            )
         self._operator = operator = Operator("transform", given)
         self.columns, self.square = operator.columns, operator.rows == operator.columns
         self._shape = tuple(getattr(given, "dimsd", ()))

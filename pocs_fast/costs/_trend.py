@@ -11,9 +11,9 @@ from .._core.layout import Layout
 from .._core.types import Array
 from ._analysis import AnalysisSolver
 from ._base import Cost
-from ._lines import TrendLines, TrendSolver
+from ._lines import LineSolver, TrendLines, TrendSolver
 from ._projection import Level
-from ._solver import LineSolver, Solver
+from ._solver import Solver
 from ._traits import Traits
 
 #: The highest order that the kernel has.
@@ -29,8 +29,8 @@ class TrendFilter(Cost, name="trend"):
     Parameters
     ----------
     order : {0, 1, 2, 3}
-        0 gives steps, and is TV. 1 gives straight pieces, with the cost ``sum(abs(diff(diff(x) / diff(t))))``.
-        2 and 3 give parabolas and cubics.
+        0 gives steps, and is TV. 1 gives straight pieces, with the cost ``sum(abs(diff(diff(x) /
+        diff(t))))``. 2 and 3 give parabolas and cubics.
     positions : array_like, optional
         The rising position t of each sample; by default 0, 1, 2 and so on.
 

@@ -1,4 +1,4 @@
-"""The TV proxes of many small images or volumes, each with its own weight, side by side in the kernel's rows."""
+"""The TV proxes of many small images or volumes, side by side in the kernel's rows."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from .. import _kernels
 from .._core.types import Array
 from ._solver import ROUNDINGS, Pace
-from ._tv import TV, TVGrid, TVSolver
+from ._tv_solver import TVGrid, TVSolver
 
 #: A strip of items has about this many samples, so that it stays in a core's second-level cache.
 STRIP = 24_000
@@ -20,12 +20,12 @@ _FIRST_BURST = 40
 
 
 class Strip(TVSolver):
-    """Solves (items, planes, rows, columns) as one array with seams in its rows, each item over its weight."""
+    """Solves (items, planes, rows, columns) as one array with seams. Each item is over its weight."""
 
-    def __init__(self, cost: TV, scales: tuple[float, ...], like: Array) -> None:
+    def __init__(self, isotropic: bool, scales: tuple[float, ...], like: Array) -> None:
         self._shape, axes = like.shape, len(scales)
         joined = self._joined(like)[(0,) * (3 - axes)]
-        super().__init__(TVGrid(TV(cost.isotropic, spacing=[1 / s for s in scales]), joined), joined, 1)
+        super().__init__(TVGrid(joined, isotropic, [1 / s for s in scales]), joined, 1)
         self._has_next[like.shape[-1] - 1 :: like.shape[-1]] = 0
         self.least_step, self.burst, self._flat = 1 / max(like.shape[1:]), _FIRST_BURST, joined.shape
 

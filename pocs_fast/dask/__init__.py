@@ -18,9 +18,9 @@ from .._core.types import Array, Shape
 from .._frames.reading import ChainedFrames
 from .._options import PictureKeywords
 from ..costs import Cost
+from ..costs._names import as_cost
 from ..deconvolution import _calibration as _deblurring
 from ..deconvolution._calibration import Deconvolution
-from ..costs._names import as_cost
 from ..denoising import Plan, _calibration, _levels
 from ..denoising._denoise import check_options
 from ..denoising._plan import recipe_of

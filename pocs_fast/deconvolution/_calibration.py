@@ -65,7 +65,7 @@ _DARK = 0.15
 # The number of samples from which that median is taken.
 _N_DARK_SAMPLES = 4096
 # The search starts at these multiples of the rule's strength, for each order in turn.
-_FIRST_FACTORS = 0.9, 0.4, 0.4
+_FIRST_FACTORS = 0.9, 0.4, 0.4, 0.4
 # In that search, SURE inverts the blur with this share of the solver's damping, and so sees a little further.
 _SURE_DAMPING = 0.4
 
@@ -248,8 +248,12 @@ def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle
     )
     decided = Deconvolution(options, psf, found.units, found.noise, options.cost, Rule(found.scenes), bounds)
 
-    by_default = options.default_cost and not found.understated and _order_is_worth_choosing(found, sides, psf)
-    if by_default or options.candidates:
+    by_default = (
+        options.default_cost and not found.understated and _order_is_worth_choosing(found, sides, psf)
+    )
+    # The rule was fitted to TV, and misjudges a cost that is known to be of another order.
+    unlike_tv = options.cost._effective_traits().order not in (None, 1) and _search_is_affordable(sides, psf)
+    if by_default or options.candidates or (unlike_tv and not found.understated):
         _choose_order(
             decided, found, *_side_by_side(*_fewer(windows, found.measured, sides), decided, frames.counts)
         )
@@ -273,7 +277,9 @@ def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle
 def _choose_order(decided: Deconvolution, found: Findings, measured: Measured, bounds: Bounds) -> None:
     """Decide on the order of smoothness, and on its strength, by SURE."""
     asked = decided.options.candidates
-    costs = asked or (decided.cost, _hessian(decided.layout, getattr(decided.cost, "spacing", None)))
+    costs: Sequence[Cost] = asked or (decided.cost,)
+    if decided.options.default_cost:
+        costs = decided.cost, _hessian(decided.layout, getattr(decided.cost, "spacing", None))
     damping, fits = _SURE_DAMPING * decided.rule.damping, []
     for cost, factor in zip(costs, _FIRST_FACTORS, strict=False):
         trial = copy.copy(decided)
@@ -282,9 +288,13 @@ def _choose_order(decided: Deconvolution, found: Findings, measured: Measured, b
         fits.append(search(replace(problem, risk=lambda one, _: Sure(one, damping)), problem.fidelity))
     order = best_of(fits)
     # Under even noise, which it was fitted to, the rule is the better judge of TV's strength.
-    if isinstance(rule := fits[order].strength, Rule) and (order or _is_counted(found.noise)):
+    if isinstance(rule := fits[order].strength, Rule) and (
+        order or len(costs) == 1 or _is_counted(found.noise)
+    ):
         decided.cost, decided.rule = costs[order], rule
-    decided.notes += (_orders.note(costs[order]),) if asked else ("second-order smoothness was chosen",) * order
+    decided.notes += (
+        (_orders.note(costs[order]),) if asked else ("second-order smoothness was chosen",) * order
+    )
 
 
 def _hessian(layout: Layout, spacing: Sequence[float] | None) -> FilteredVariation:
@@ -311,8 +321,11 @@ def _order_is_worth_choosing(found: Findings, sides: Shape, psf: Array) -> bool:
     y, units = found.measured.y[:, 0], found.units
     data = y * units.sigmas.reshape(-1, 1, 1, 1) + units.offsets.reshape(-1, 1, 1, 1)
     median, bright = np.quantile(data.flat[:: data.size // _N_DARK_SAMPLES | 1], [0.5, 0.998])
-    affordable = math.prod(padded_shape(sides, psf)) <= _MAX_ORDER_GRID and max(sides) > 2
-    return affordable and (_is_counted(found.noise) or abs(median) < _DARK * bright)
+    return _search_is_affordable(sides, psf) and (_is_counted(found.noise) or abs(median) < _DARK * bright)
+
+
+def _search_is_affordable(sides: Shape, psf: Array) -> bool:
+    return math.prod(padded_shape(sides, psf)) <= _MAX_ORDER_GRID and max(sides) > 2
 
 
 def _is_counted(noise: Noise) -> bool:

@@ -79,7 +79,7 @@ def deconvolve(
     cost : Cost or str, optional
         By default isotropic TV, or for smooth scenes and photon counts the sizes of the second derivatives if
         their estimated error is less. ``"tv"`` is better for upright rectangles. ``"auto"`` always tries
-        both orders, with TGV as the second; for a signal it tries three.
+        both orders, with TGV as the second; for a signal it tries four.
     alpha : float
         Above 1 smooths more than the estimated best, below 1 less.
     sigma, noise, channel_axis, axes, spacing, mask, out

@@ -33,7 +33,7 @@ from .._stages import (
 )
 from ..costs import Cost, _orders
 from ..costs._solver import TOL
-from ..noise import Noise, _colour, _estimate, _terms
+from ..noise import Noise, _colour, _estimate, _power, _terms
 from ..noise._model import at_intensities
 from . import _last_check, _refinement, _sure
 from ._last_check import Checked
@@ -70,6 +70,8 @@ _ROUNDING = 0.31
 _WIDE_RANGE = 2.0
 # The risks of two smoothings differ by chance by about the root of the error times the noise's variance.
 _BEYOND_CHANCE = 0.5
+# At this times √n deviations, TV leaves only a few steps in n samples of noise.
+_FLATTENING = 0.45
 
 
 class Calibration(NamedTuple):
@@ -86,11 +88,15 @@ class UnsureWarning(UserWarning):
 
 
 def smoothing_for(options: Options, cost: Cost | None = None) -> Smoothing:
-    """The stage that the options ask for, with this cost or their own. Its strengths are still to be found."""
+    """The stage that the options ask for, with this cost or their own, before its calibration."""
     cost, method, layout = cost or options.cost, options.method, options.layout
     tol, traits = TOL if options.tol is None else options.tol, cost._effective_traits()
     if method == "auto":
-        own = layout if traits.channel_axis is not None or layout.channel_axis is None else layout.without_channels()
+        own = (
+            layout
+            if traits.channel_axis is not None or layout.channel_axis is None
+            else layout.without_channels()
+        )
         # A signal's prox is quick where the cost has one, and better than steps.
         if (traits.reach is not None and layout.axes > 1) or cost._prefers_steps():
             method = "hyperplanes"
@@ -234,8 +240,16 @@ def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) 
     if layout.axes == 1 and maps:
         is_stated = stated is options.noise and any(one.profile is not None for one in channels)
         candidates = [_weighing_data(one, layout, is_stated) for one in candidates]
+    elif maps and all(one.profile is None for one in channels):
+        # Where more light brings more noise, it brings more detail too.
+        candidates = [
+            replace(one, map_power=0.5) if isinstance(one, Iterations) else one for one in candidates
+        ]
     searches = [
-        {i: _search(prober, groups[i], one, refine, hurried, len(candidates) > 1, threads) for i in sorted(set(delegates))}
+        {
+            i: _search(prober, groups[i], one, refine, hurried, len(candidates) > 1, threads)
+            for i in sorted(set(delegates))
+        }
         for one in candidates
     ]
     best = _best_order(searches) if len(searches) > 1 else 0
@@ -254,6 +268,8 @@ def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) 
         places = [list(searched).index(delegate) for delegate in delegates]
         checked = checked.spread(places, [sigmas[i] / (sigmas[d] or 1) for i, d in enumerate(delegates)])
     smoothing = checked.smoothing
+    if layout.axes == 1 and sample.patches.shape[-1] < sample.extent[-1]:
+        smoothing = _within_a_patchs_reach(smoothing, layout, components, sample.patches.shape[-1])
     stages.append(smoothing if options.alpha == 1 else smoothing.scaled([options.alpha] * len(groups)))
 
     # Refine, return to the channels, and undo any overshoot and the bias of clipped or Rician noise.
@@ -298,11 +314,31 @@ def _weighing_data(smoothing: Smoothing, layout: Layout, is_stated: bool) -> Smo
     return smoothing
 
 
+def _within_a_patchs_reach(
+    smoothing: Smoothing, layout: Layout, components: Sequence[Noise], length: int
+) -> Smoothing:
+    """TV with no larger weight than flattens the noise in a patch of a signal.
+
+    Patches cannot judge a larger one. It would gain next to nothing, and erase brief events that they missed.
+    """
+    lines = smoothing.cost._make_line_solver(layout) if isinstance(smoothing, Prox) else None
+    if lines is None or lines.weighted().order:
+        return smoothing
+    sizes = [one.sigma * _power.redundancy(_terms.power(one)) for one in components]
+    limit = _FLATTENING * math.sqrt(length) / lines.scale
+    pairs = zip(smoothing.strengths, sizes, strict=True)
+    return smoothing.scaled(
+        [min(limit * size / sum(weights), 1.0) if weights else 1.0 for weights, size in pairs]
+    )
+
+
 def _best_order(searches: Sequence[dict[int, tuple[Probed, Optimum]]]) -> int:
     """Which candidate leaves the least error. A higher order must win by more than chance."""
     errors = [sum(optimum.error for _, optimum in one.values()) for one in searches]
     variance = max(sample.sigma for sample, _ in searches[0].values()) ** 2
-    return _orders.least_error(errors, lambda a, b: _BEYOND_CHANCE * math.sqrt(max(errors[a], 0) * variance))
+    return _orders.least_error(
+        errors, lambda a, b: _BEYOND_CHANCE * b * math.sqrt(max(errors[a], 0) * variance)
+    )
 
 
 def _problems(
@@ -404,9 +440,15 @@ def _is_local(smoothing: Smoothing) -> bool:
 
 
 def _search(
-    prober: Prober, group: slice, smoothing: Smoothing, pilot: bool, hurried: bool, compared: bool, threads: int
+    prober: Prober,
+    group: slice,
+    smoothing: Smoothing,
+    pilot: bool,
+    hurried: bool,
+    compared: bool,
+    threads: int,
 ) -> tuple[Probed, Optimum]:
-    """A group of components with its probes, and its strength. Those that are `compared` share their probes."""
+    """A group of components with its probes, and its strength. `compared` ones share their probes."""
     layout, count, few = prober.work.layout, 1, False
     if isinstance(smoothing, Prox):
         count = _sure.probes_wanted(prober.work.noisy[0].size, prober.components)
@@ -420,7 +462,7 @@ def _search(
     if isinstance(smoothing, Prox):
         return sample, _sure.search_weight(smoothing, layout, sample, few, threads)
     if isinstance(smoothing, Iterations):
-        return sample, _sure.search_iterations(smoothing, layout, sample, group.stop - group.start, threads)
+        return sample, _sure.search_iterations(smoothing, layout, sample, prober.components[group], threads)
     assert isinstance(smoothing, Steps)
     return sample, _sure.search_steps(
         smoothing.stepper(layout), sample, pilot, hurried, smoothing.max_iter, threads

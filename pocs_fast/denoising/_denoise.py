@@ -87,7 +87,8 @@ def denoise(
         Above 1 smooths more than the estimated best, below 1 less.
     sigma : float, array_like or "auto", optional
         States that the noise is white Gaussian with this deviation: in all channels, in each, or at each
-        sample, as a map of the spatial or the whole shape of `x`. For a signal, a map weights each sample's data term. None or ``"auto"`` estimates the noise.
+        sample, as a map of the spatial or the whole shape of `x`. For a signal, a map weights each sample's
+        data term. None or ``"auto"`` estimates the noise.
     noise : Noise or str, optional
         States or reuses the noise. ``"white"`` estimates only a Gaussian level, and where that is in doubt
         takes more of the fine grain for noise. ``"outliers"`` also

@@ -54,14 +54,16 @@ _MOST_PROBES = 8
 _FIRST_TREND_WEIGHT = 0.2
 # The relative gap to which those are solved.
 _TREND_TOL = 1e-3
-# As in the search's kernel: a gain is at least this share of the noise variance,
+# As in the search's kernel, a gain is at least this share of the noise variance.
 _PROGRESS = 1e-5
-# and so many roots of the degrees of freedom are added to the risk, for the estimate's own error.
+# That kernel adds so many roots of the degrees of freedom to the risk, for the estimate's own error.
 _CAUTION = 4
-# For a fixed number of iterations: the first weight that is tried, in sigmas.
-_FIRST_WEIGHT = 0.7
+# A trend filter has few degrees of freedom, and so much caution would make it smooth too much.
+_TREND_CAUTION = 2.0
+# For a fixed number of iterations: the first weight that is tried under white noise, in sigmas.
+_FIRST_WEIGHT = 0.85
 # A larger weight makes wider flat regions, which take more iterations to form.
-_FEWEST_ITERATIONS, _ITERATIONS_A_SIGMA, _MOST_ITERATIONS = 10, 12, 100
+_FEWEST_ITERATIONS, _ITERATIONS_A_SIGMA, _MOST_ITERATIONS = 6, 9.6, 70
 
 
 class Optimum(NamedTuple):
@@ -128,7 +130,14 @@ def _take_steps(
     maps = sample.noise_map, sample.perturbed_map(0)
     states = list(zip((w, perturbed), maps, strict=True))
     if stepper.local:  # its batch holds separate arrays
-        states = [(both, None if sample.noise_map is None else np.concatenate(maps))]
+        states = [
+            (
+                both,
+                None
+                if sample.noise_map is None
+                else np.concatenate([one for one in maps if one is not None]),
+            )
+        ]
     # A filter fits fewer ways near a patch's edge, which would favour too many steps.
     reaches = stepper.halo((1,)) or (0, 0, 0)
     margins = [2 * reach if n > 16 * reach else 0 for reach, n in zip(reaches, v.shape[1:], strict=True)]
@@ -159,10 +168,14 @@ def search_weight(stage: Prox, layout: Layout, sample: Probed, few: bool, thread
         tried = _kernels.weight_search.WeightSearch(sample.data.size, _CHEAP_PATIENCE if few else 1)
         cost, residual = _try_line_weights(tried, sample, threads)
     factor = 1 if lines is None else lines.scale
-    return _at_weight(tried.best_weight(), tried.curves(), cost, sample, factor)._replace(converged=solved, residual=residual)
+    return _at_weight(tried.best_weight(), tried.curves(), cost, sample, factor)._replace(
+        converged=solved, residual=residual
+    )
 
 
-def _at_weight(weight: float, curves: Sequence[Sequence[float]], cost: float, sample: Probed, factor: float = 1.0) -> Optimum:
+def _at_weight(
+    weight: float, curves: Sequence[Sequence[float]], cost: float, sample: Probed, factor: float = 1.0
+) -> Optimum:
     """The optimum for a weight in sigmas, which is `factor` times the cost's own.
 
     The `curves` have the risk, the squared distance and the cost for each sample, and the weight.
@@ -190,25 +203,41 @@ def _search_trend(stage: Prox, lines: TrendLines, sample: Probed, threads: int) 
     noise = x.size if known is None else float(np.mean(known * np.square(probes))) * x.size
     # Over a piece of L samples, noise gives the dual a size in proportion to L to this power.
     power, rows = lines.order + 0.5, list[tuple[float, ...]]()
-    step, risks = max(power, 1.0), list[float]()
-    while not risks or (risks[-1] < risks[-2] - _PROGRESS and 2 ** (len(risks) * step / power) < 4 * x.shape[1]):
+    step, risks, roots = max(power, 1.0), list[float](), list[float]()
+    while not risks or (
+        risks[-1] < risks[-2] - _PROGRESS and 2 ** (len(risks) * step / power) < 4 * x.shape[1]
+    ):
         weights = _FIRST_TREND_WEIGHT * 2 ** (step * np.arange(len(risks), len(risks) + 8))
-        distances, freedoms, costs = lines.risk_terms(x, known, probes, weights, sample.sigma, _TREND_TOL, threads)
+        distances, freedoms, costs = lines.risk_terms(
+            x, known, probes, weights, sample.sigma, _TREND_TOL, threads
+        )
         freedoms = np.maximum(freedoms, 0) * (x.size / noise)
         distances *= x.size / noise
-        risks += ((distances + 2 * freedoms + _CAUTION * np.sqrt(freedoms)) / x.size - 1).tolist()
-        rows += zip(risks[-8:], (distances / x.size).tolist(), (costs / x.size).tolist(), weights.tolist(), strict=True)
+        risks += ((distances + 2 * freedoms + _TREND_CAUTION * np.sqrt(freedoms)) / x.size - 1).tolist()
+        roots += np.sqrt(freedoms).tolist()
+        rows += zip(
+            risks[-8:],
+            (distances / x.size).tolist(),
+            (costs / x.size).tolist(),
+            weights.tolist(),
+            strict=True,
+        )
     best = min(range(len(risks)), key=risks.__getitem__)
     before, after = risks[max(best - 1, 0)], risks[min(best + 1, len(risks) - 1)]
     shift = (before - after) / (2 * bend) if (bend := before - 2 * risks[best] + after) > 0 else 0.0
     weight = rows[best][3] * 2 ** (step * shift) * (risks[best] < 1)
     cost = float(np.abs(np.diff(x, lines.order + 1)).sum()) / sample.sigma
-    return _at_weight(weight, rows, cost, sample, lines.scale)
+    optimum = _at_weight(weight, rows, cost, sample, lines.scale)
+    # The error is compared with that of other searches, so it gets their caution.
+    return optimum._replace(error=optimum.error + (_CAUTION - _TREND_CAUTION) * roots[best] * sample.sigma**2)
 
 
-def search_iterations(stage: Iterations, layout: Layout, sample: Probed, channels: int, threads: int) -> Optimum:
+def search_iterations(
+    stage: Iterations, layout: Layout, sample: Probed, components: Sequence[Noise], threads: int
+) -> Optimum:
     """Try weights either side of a first guess, each with as many iterations as it needs."""
     sigma, epsilon, iterate = sample.sigma, sample.epsilon * sample.sigma, stage.iterate(layout)
+    channels, redundancy = len(components), _power.redundancy(_terms.power(components[0]))
 
     def arrays(*batches: Any) -> Array:
         """Batches that hold one channel after another, as (arrays, channels, planes, rows, columns)."""
@@ -221,16 +250,20 @@ def search_iterations(stage: Iterations, layout: Layout, sample: Probed, channel
     both = arrays(sample.data, vectors.combine(1, sample.data, epsilon, sample.probes[0]))
     x, probe, local = both[: len(both) // 2], arrays(sample.probes[0]), None
     if sample.noise_map is not None:
-        local = arrays(sample.noise_map, sample.perturbed_map(0)).mean(axis=1, keepdims=True)
+        local = (
+            arrays(sample.noise_map, sample.perturbed_map(0)).mean(axis=1, keepdims=True) ** stage.map_power
+        )
     tried = _kernels.weight_search.WeightSearch(x.size, 1)
-    weight = tried.first_weight(math.sqrt(x.size) / _FIRST_WEIGHT)
+    weight = tried.first_weight(math.sqrt(x.size) / (_FIRST_WEIGHT * redundancy))
     unit = sigma / max(layout.scales(getattr(stage.cost, "spacing", None)))
     while weight:
         w, perturbed = np.split(iterate(both, weight * unit, count(weight), local, threads), 2)
         freedom = vectors.inner(probe, perturbed - w) / epsilon
         distance = (vectors.norm(w - x) / sigma) ** 2
         # At a prox, what is removed supports the cost.
-        weight = tried.next_weight(distance, freedom, vectors.inner(x - w, w - w.mean()) / sigma / sigma / weight)
+        weight = tried.next_weight(
+            distance, freedom, vectors.inner(x - w, w - w.mean()) / sigma / sigma / weight
+        )
     weight, curves = tried.best_weight(), tried.curves()
     optimum = _at_weight(weight, curves, curves[0][2] * x.size, sample, sigma / unit)
     return optimum._replace(strides=(count(weight) if weight else 0,))

@@ -147,7 +147,7 @@ def _completed(leading: Array) -> Array:
         for (first, left), (_, right) in zip(runs[::2], runs[1::2], strict=False):
             both = np.zeros(np.add(left.shape, right.shape))
             both[: len(left), : left.shape[1]], both[len(left) :, left.shape[1] :] = left, right
-            span = slice(first, first + both.shape[1])
+            span = slice(first, first + len(both.T))
             turned = np.linalg.qr(both @ leading[:, span].T, "complete")[0].T @ both
             rotation[filled : filled + len(turned) - count, span] = turned[count:]
             filled += len(turned) - count

@@ -14,7 +14,10 @@ from .._core.types import Array, Shape
 
 
 def solve_each(
-    solve: Callable[[Any, Mapping[str, Any]], tuple[Array, Info]], y: Any, shape: Shape, given: Mapping[str, Any]
+    solve: Callable[[Any, Mapping[str, Any]], tuple[Array, Info]],
+    y: Any,
+    shape: Shape,
+    given: Mapping[str, Any],
 ) -> tuple[Array, Info]:
     """Solve for the measurements along ``given["axes"]``, at each index of the other axes of `y`."""
     (values, valid), axes = unwrap("y", y), given["axes"]
@@ -23,7 +26,9 @@ def solve_each(
     named = [integer("axes", axis) for axis in (axes if np.ndim(axes) else [axes])]
     inner = {axis % values.ndim for axis in named if -values.ndim <= axis < values.ndim}
     if not 0 < len(inner) == len(named):
-        raise ValueError(f"axes must name one or more different axes of y, which has {values.ndim}, not {axes!r}")
+        raise ValueError(
+            f"axes must name one or more different axes of y, which has {values.ndim}, not {axes!r}"
+        )
     outer = [axis for axis in range(values.ndim) if axis not in inner]
     counts, before = tuple(values.shape[axis] for axis in outer), min(inner)
     places = [n + len(shape) * (n >= before) for n in range(len(outer))]  # of those axes in the result
@@ -38,8 +43,10 @@ def solve_each(
     each = {name: by_problem(name, values.shape, outer) for name in ("mask", "sigma")}
     each["x0"] = by_problem("x0", whole, places)
     each["weight"] = _spread("weight", given["weight"], counts) if np.ndim(given["weight"]) else None
-    moved = np.moveaxis(values if valid is None else np.ma.array(values, mask=~valid), outer, range(len(outer)))
-    results, infos, problems = [], [], dict[tuple[str, type[Warning]], list[Shape]]()
+    moved = np.moveaxis(
+        values if valid is None else np.ma.array(values, mask=~valid), outer, range(len(outer))
+    )
+    results, infos, problems = list[Array](), list[Info](), dict[tuple[str, type[Warning]], list[Shape]]()
     for number, index in enumerate(np.ndindex(counts)):
         own = {name: option[index] for name, option in each.items() if option is not None}
         with deferring() as warnings, progress.part(number, math.prod(counts)):

@@ -146,8 +146,8 @@ def reconstruct(
         Show a progress bar on standard error.
     threads, callback, full_output
         As for `Cost.prox`; BLAS keeps its own thread limit. The history has ``"iteration"`` and
-        ``"change"``. The info has `weight` and `residual`, and is `converged` only if that is within its bound,
-        give or take 1e-4 of ``norm(y)``. With ``sigma="auto"``, ``info.noise.sigma`` is the choice,
+        ``"change"``. The info has `weight` and `residual`, and is `converged` only if that is within its
+        bound, give or take 1e-4 of ``norm(y)``. With ``sigma="auto"``, ``info.noise.sigma`` is the choice,
         `notes` says what was wrong with the measurements, and `mask` which were used.
 
     Returns
@@ -229,7 +229,9 @@ def _solve(A: Any, system: System, y: ArrayLike, given: Mapping[str, Any]) -> tu
 
     faults, notes = Faults.screened(fidelity) if seen.deviation is None else None, []
     if options.candidates:
-        problem = engine.with_best_prior(problem, [Prior(one, options.bounds) for one in options.candidates], faults)
+        problem = engine.with_best_prior(
+            problem, [Prior(one, options.bounds) for one in options.candidates], faults
+        )
         notes.append(_orders.note(problem.prior.cost))
     solution, faults, _ = engine.solve(problem, faults, options.alpha, options.refine)
     weight = solution.implied if solution.strength is None else solution.strength.value

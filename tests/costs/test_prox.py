@@ -11,7 +11,16 @@ from tests.costs.test_against_cvxpy import early_and_late
 from tests.costs.zoo import CASES, LATER, TGVS
 
 ALL = CASES | LATER | TGVS
-POSED = ["tv 1-D", "tv 2-D", "tv 2-D isotropic", "tv colour", "fv 2-D", "l1 dct", "l1 frame", "trend 3 uneven"]
+POSED = [
+    "tv 1-D",
+    "tv 2-D",
+    "tv 2-D isotropic",
+    "tv colour",
+    "fv 2-D",
+    "l1 dct",
+    "l1 frame",
+    "trend 3 uneven",
+]
 POSED += ["tgv 2-D", "tv + l1", "user's with a prox"]
 
 
@@ -21,7 +30,9 @@ def test_weights_and_bounds_against_cvxpy(name, terms, rng):
     case, options = ALL[name], {}
     x, w, low = case.data(), np.ones(case.shape), np.full(case.shape, -1e3)
     if terms != "bounds":
-        options["sample_weight"] = w = rng.uniform(0.1, 5, case.shape) * (rng.random(case.shape) > 0.2 * (terms == "missing"))
+        options["sample_weight"] = w = rng.uniform(0.1, 5, case.shape) * (
+            rng.random(case.shape) > 0.2 * (terms == "missing")
+        )
     if terms in ("bounds", "both"):
         options["bounds"] = (low := rng.uniform(-1, 0, case.shape), 0.5)
     high = 0.5 if "bounds" in options else 1e3
@@ -59,7 +70,9 @@ def test_a_gap_with_weights_is_a_bound_from_the_first_iteration(rng):
     ids=repr,
 )
 def test_a_batch_is_a_loop_with_a_weight_for_each_item(cost, shape, axes, dtype, rng):
-    x = (50 + rng.standard_normal(shape) * rng.uniform(0.5, 3, shape[:1] + (1,) * (len(shape) - 1))).astype(dtype)
+    x = (50 + rng.standard_normal(shape) * rng.uniform(0.5, 3, shape[:1] + (1,) * (len(shape) - 1))).astype(
+        dtype
+    )
     inner = {*np.mod(np.atleast_1d(axes), len(shape)).tolist(), cost.traits.channel_axis}
     outer = [axis for axis in range(len(shape)) if axis not in inner]
     weights = rng.uniform(0.1, 1, [shape[axis] for axis in outer])
@@ -69,7 +82,10 @@ def test_a_batch_is_a_loop_with_a_weight_for_each_item(cost, shape, axes, dtype,
     excess = 0
     for at in np.ndindex(weights.shape):
         given, u = (np.moveaxis(a, outer, range(len(outer)))[at].astype(float) for a in (x, found))
-        ours, least = (np.square(w - given).sum() / 2 + weights[at] * one(w) for w in (u, one.prox(given, weights[at], tol=1e-7)))
+        ours, least = (
+            np.square(w - given).sum() / 2 + weights[at] * one(w)
+            for w in (u, one.prox(given, weights[at], tol=1e-7))
+        )
         assert ours <= least * (1 + 1.1e-4)
         excess += ours - least
     assert info.converged
@@ -84,7 +100,10 @@ def test_a_warm_prox_gives_the_same_answers_in_fewer_iterations(cost, options, r
     x, step, counts, kept = rng.random((2, 20, 24)), pf.Prox(cost, **options), [], []
     for turn in range(6):
         x += 0.002 * rng.standard_normal(x.shape)
-        (warm, ours), (cold, theirs) = step(x, 0.1, full_output=True), cost.prox(x, 0.1, full_output=True, **options)
+        (warm, ours), (cold, theirs) = (
+            step(x, 0.1, full_output=True),
+            cost.prox(x, 0.1, full_output=True, **options),
+        )
         assert np.linalg.norm(warm - cold) <= np.sqrt(2 * ours.gap) + np.sqrt(2 * theirs.gap)
         counts += [(ours.iterations, theirs.iterations)] * (turn > 1)
         kept.append((warm, warm.copy()))

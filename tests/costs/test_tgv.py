@@ -58,12 +58,17 @@ def test_ramps_cost_nothing_and_are_kept():
     np.testing.assert_allclose(pf.TGV().prox(ramp, 5), ramp, atol=1e-3)
 
 
-@pytest.mark.parametrize("cost", [pf.TGV(0.7), pf.TV(isotropic=True)], ids=repr)
-def test_fixed_iterations_reach_the_prox_at_every_length(build, dtype, cost, rng):
-    for shape in [*((n % 5 + 2, n) for n in range(2, 41, 3)), (3, 4, 17)]:
-        x, layout = rng.standard_normal(shape), Layout.of(shape, None)
-        found = cost._make_iterate(layout)(layout.planar(x.astype(dtype))[None], 0.2, 2500, None, 1)
-        np.testing.assert_allclose(found.reshape(shape), cost.prox(x, 0.2, tol=1e-7), atol=3e-3)
+def test_rows_of_every_length_are_treated_as_columns_are(build, dtype, rng):
+    for shape in [*((n % 5 + 2, n) for n in range(2, 41)), (3, 4, 17)]:
+        x = rng.standard_normal(shape).astype(dtype)
+        np.testing.assert_allclose(pf.TGV(0.7).prox(x, 0.2), pf.TGV(0.7).prox(x.T, 0.2).T, atol=1e-3)
+
+
+@pytest.mark.parametrize("cost", [pf.TGV(0.45), pf.TV(isotropic=True)], ids=repr)
+def test_a_few_fixed_iterations_come_near_the_prox(build, dtype, cost, rng):
+    x, layout = rng.normal(np.tri(40, 50), 0.2).astype(dtype), Layout.of((40, 50), None)
+    found = cost._make_iterate(layout)(layout.planar(x)[None], 0.2, 16, None, 1).reshape(x.shape)
+    assert pf.snr(x - cost.prox(x, 0.2), x - found) > 20
 
 
 @pytest.mark.parametrize("shape", [(90, 70), (20, 17, 30)])

@@ -79,19 +79,24 @@ def tgv_twin(shape, ratio=2.0, spacing=None, channel_axis=None):
     def expression(w):
         p = {a: cp.Variable(size, complex=w.is_complex()) for a in space}
         first = [matrix(lambda x, a=a: forward(x, a), shape) @ w for a in space]
-        first = [d - matrix(lambda x, a=a: only(x, a, 0), shape) @ p[a] for d, a in zip(first, space, strict=True)]
-        second = [matrix(lambda x, a=a: only(np.roll(forward(x, a), 1, a), a, 1), shape) @ p[a] for a in space]
+        first = [
+            d - matrix(lambda x, a=a: only(x, a, 0), shape) @ p[a] for d, a in zip(first, space, strict=True)
+        ]
+        second = [
+            matrix(lambda x, a=a: only(np.roll(forward(x, a), 1, a), a, 1), shape) @ p[a] for a in space
+        ]
         for a, b in itertools.combinations(space, 2):
-            across = [matrix(lambda x, i=i, j=j: only(forward(x, j), i, 0), shape) @ p[i] for i, j in ((a, b), (b, a))]
+            across = [
+                matrix(lambda x, i=i, j=j: only(forward(x, j), i, 0), shape) @ p[i]
+                for i, j in ((a, b), (b, a))
+            ]
             second.append(sum(across) / np.sqrt(2))
         return norm(first) + ratio * norm(second)
 
     def twin(w):
         if not w.is_constant():
             return expression(w)
-        problem = cp.Problem(cp.Minimize(expression(w)))
-        with warnings.catch_warnings(action="ignore"):
-            return cp.Constant(problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11))
+        return cp.Constant(solve_tightly(cp.Problem(cp.Minimize(expression(w))), 1e-11))
 
     return twin
 
@@ -152,9 +157,19 @@ class Case(NamedTuple):
         cost, needed = cost if isinstance(cost, tuple) else (cost, [])
         objective, constraints = pose(w, cost)
         problem = cp.Problem(cp.Minimize(objective), constraints + needed)
-        with warnings.catch_warnings(action="ignore"):
-            problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
+        solve_tightly(problem, 1e-9)
         return w.value.reshape(self.shape), problem.value
+
+
+def solve_tightly(problem, tol):
+    """Clarabel sometimes breaks down just short of a tight tolerance, and then gets a looser one."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        except cp.SolverError:
+            return problem.solve(
+                cp.CLARABEL, tol_gap_abs=100 * tol, tol_gap_rel=100 * tol, tol_feas=100 * tol
+            )
 
 
 def tv(shape, complex=False, **options):
@@ -174,22 +189,31 @@ WAVELET = pylops.signalprocessing.DWT(16, wavelet="db2", level=2)
 DCT = matrix(lambda x: scipy.fft.dctn(x, norm="ortho"), (5, 6))
 FOURIER = scipy.fft.fft(np.eye(12), norm="ortho")
 PLANE, BLOCKS = tv_twin((5, 6)), filter_twin((5, 6), dct_filters(3, 2))
-TIMES, FACTORS = np.cumsum(RNG.uniform(0.2, 3, 30)), RNG.random((5, 6)) * (RNG.random((5, 6)) > 0.1)
-FRAME = 2 * np.linalg.qr(RNG.standard_normal((30, 12)))[0]
+# The stored fixtures depend on the draws from RNG, so later cases have their own.
+OTHER = np.random.default_rng(6)
+TIMES, FACTORS = np.cumsum(OTHER.uniform(0.2, 3, 30)), OTHER.random((5, 6)) * (OTHER.random((5, 6)) > 0.1)
+FRAME = 2 * np.linalg.qr(OTHER.standard_normal((30, 12)))[0]
 SYMLETS = matrix(lambda x: pywt.coeffs_to_array(pywt.wavedecn(x, "sym2", "periodization"))[0], (8, 12))
 
 
 def groups_twin(rows, shape, axis, weights=1):
-    return lambda w: cp.sum(cp.multiply(weights, cp.norm(cp.abs(cp.reshape(rows @ w, shape, "C")), 2, axis=axis)))
+    return lambda w: cp.sum(
+        cp.multiply(weights, cp.norm(cp.abs(cp.reshape(rows @ w, shape, "C")), 2, axis=axis))
+    )
 
 
 #: The kinds that the first release did not have.
 LATER = {
     **{f"trend {k}": Case(pf.TrendFilter(k), (30,), trend_twin(30, k)) for k in (0, 2)},
-    **{f"trend {k} uneven": Case(pf.TrendFilter(k, positions=TIMES), (30,), trend_twin(30, k, TIMES)) for k in (1, 3)},
+    **{
+        f"trend {k} uneven": Case(pf.TrendFilter(k, positions=TIMES), (30,), trend_twin(30, k, TIMES))
+        for k in (1, 3)
+    },
     "trend complex": Case(pf.TrendFilter(), (12,), trend_twin(12, 1), True),
     "l1 weighted": Case(pf.L1(weights=FACTORS), (5, 6), l1_twin(np.diag(FACTORS.ravel()))),
-    "l1 groups": Case(pf.L1(weights=FACTORS[0], group_axis=0), (5, 6), groups_twin(np.eye(30), (5, 6), 0, FACTORS[0]), True),
+    "l1 groups": Case(
+        pf.L1(weights=FACTORS[0], group_axis=0), (5, 6), groups_twin(np.eye(30), (5, 6), 0, FACTORS[0]), True
+    ),
     "l1 dct groups": Case(
         pf.L1("dct", group_axis=1),
         (5, 6),

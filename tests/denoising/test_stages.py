@@ -27,7 +27,7 @@ NOISE = pf.Noise(
 )
 PLANS = [
     pf.calibrate(X, channel_axis=0, noise=NOISE, **options)
-    for options in ({"refine": "nonlocal"}, {"method": "exact"})
+    for options in ({"refine": "nonlocal"}, {"method": "exact"}, {"cost": "tgv"})
 ]
 LIMITS = np.array([[5.0, 130], [0, 140]])
 STAGES = {stage.kind: stage for plan in PLANS for stage in recipe_of(plan).stages} | {
