@@ -1,9 +1,10 @@
-"""The TV prox beside prox-tv, TVDCondat2013 and scikit-image, at equal objective."""
+"""The proxes of TV and TGV beside other libraries', at equal objective."""
 
 import functools
 import warnings
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 from skimage.restoration import denoise_tv_chambolle
 
 import pocs_fast as pf
@@ -131,6 +132,70 @@ def projections(image):
             report(f"epigraph, {cost}, weight {weight}", epigraph / prox, "x", most=6)
 
 
+def against_deepinv(deepinv, image):
+    """deepinv discretises TGV in another way, so each is held to its own objective's optimum."""
+    import torch
+
+    torch.set_num_threads(2)
+    heading("TGV prox against deepinv's on the CPU; 512², float32, two threads each")
+    x, weight, tol = image / 255, WEIGHT / 255, 1e-3
+    tensor = torch.from_numpy(x)[None, None]
+
+    def theirs(count):
+        solver = deepinv.models.TGVDenoiser(n_it_max=count, crit=0)
+        with torch.no_grad():
+            return solver(tensor, weight / 0.1), solver
+
+    def their_objective(solved):
+        w, solver = solved
+        bends = solver.epsilon(solver.nabla(w) - solver.r2)
+        jumps, bends = (float(part.double().norm(dim=-1).sum()) for part in (solver.r2, bends))
+        return float(((w - tensor).double() ** 2).sum()) / 2 + weight * (jumps + 1.5 * bends)
+
+    least = their_objective(theirs(2048))
+    count = fewest(theirs, lambda solved: their_objective(solved) <= least * (1 + tol), 1024) or 1024
+    times = race(lambda: pf.TGV(1.5).prox(x, weight, tol=tol, threads=2), lambda: theirs(count), repeats=3)
+    speedup(f"within {tol:g}", *times, least=20, note=f"{count} iterations")
+
+
+def building_block(image):
+    heading("the prox in a solver's loop; float32, one thread")
+
+    def iterations(cost, count):
+        with warnings.catch_warnings(action="ignore"):
+            cost.prox(image, WEIGHT, tol=1e-12, max_iter=count, threads=1)
+
+    runs = [functools.partial(iterations, cost, n) for cost in (pf.TGV(), pf.TV(True)) for n in (100, 500)]
+    tgv, tv = np.diff(np.reshape(race(*runs, repeats=3), (2, 2))).ravel()
+    report("an iteration of TGV over one of isotropic TV, 512²", tgv / tv, "x", most=5)
+    for size, isotropic in [(5, False), (5, True), (9, True)]:
+        inputs, cost = fista_inputs(photograph(256), size, pf.TV(isotropic)), pf.TV(isotropic)
+
+        def warm(inputs=inputs, cost=cost):
+            step = pf.Prox(cost, threads=1)
+            return [step(x, 4) for x in inputs]
+
+        times = race(
+            warm, lambda inputs=inputs, cost=cost: [cost.prox(x, 4, threads=1) for x in inputs], repeats=3
+        )
+        speedup(f"Prox in FISTA, {size}×{size} box, {cost}", *times, least=2.5)
+    tiles = noisy(photograph(1024), 30).reshape(32, 32, 32, 32).swapaxes(1, 2).reshape(-1, 32, 32)[:1000]
+    prox = functools.partial(pf.TV().prox, weight=WEIGHT, threads=1)
+    times = race(lambda: prox(tiles, axes=(1, 2)), lambda: [prox(tile) for tile in tiles], repeats=3)
+    speedup("1,000 images of 32² by axes, against a loop", *times, least=3)
+
+
+def fista_inputs(clean, size, cost):
+    """What the prox is given in 40 iterations of FISTA on a blurred picture."""
+    x = ahead = y = noisy(uniform_filter(clean, size, mode="wrap"), 10)
+    inputs = []
+    for count in range(40):
+        inputs.append(ahead - uniform_filter(uniform_filter(ahead, size, mode="wrap") - y, size, mode="wrap"))
+        x, last = cost.prox(inputs[-1], 4), x
+        ahead = x + count / (count + 3) * (x - last)
+    return inputs
+
+
 def volume_call():
     x = noisy(volume(128), 30)
     out = np.ones_like(x)
@@ -159,6 +224,9 @@ def main():
         against_prox_tv(prox_tv, image, solid)
     against_chambolle(image, solid)
     signals(prox_tv, optional("TVDCondat2013"))
+    if deepinv := optional("deepinv"):
+        against_deepinv(deepinv, image)
+    building_block(image)
     projections(image)
     scaling(image, solid)
 
