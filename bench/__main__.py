@@ -20,6 +20,7 @@ NAMES = [
     "sensing_speed",
     "inverse_speed",
     "geometry_speed",
+    "volume_speed",
     "batch_speed",
     "kernel_rates",
     "denoise_quality",

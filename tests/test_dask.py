@@ -27,7 +27,7 @@ def test_tasks_that_read_a_store_change_no_bit(name, monkeypatch):
     monkeypatch.setattr(chunked, "_TASK", 1)
     x, options = HARD[name]
     plan, source = pf.calibrate(x, **options), zarr.array(x, chunks=[n // 3 + 1 for n in x.shape])
-    assert chunked._source(da.from_zarr(source)) is source
+    assert chunked._reading.store_of(da.from_zarr(source)) is source
     np.testing.assert_array_equal(chunked.denoise(da.from_zarr(source), plan=plan), plan.apply(x))
     np.testing.assert_array_equal(
         chunked.denoise(-da.from_zarr(source).astype(int), plan=plan), plan.apply(-x.astype(int))

@@ -6,11 +6,13 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from scipy import signal
 
 import pocs_fast as pf
 from bench.problems import blurred, cells, counted, gaussian, phantom
+from bench.volumes import dna, richardson_lucy, wide_field_psf
 from pocs_fast import dask as chunked
-from tests.support import camera
+from tests.support import camera, needs_data
 
 PSF = gaussian(2)
 CELLS, COUNTS = counted(cells(), PSF)
@@ -148,4 +150,40 @@ def test_both_calls_leave_out_hot_pixels_and_outliers(rng):
         sound = pf.snr(PHOTO, call(SEEN))
         for y, words in ((hot, "hot pixels were left out: 12"), (pairs, "outliers were left out")):
             with pytest.warns(UserWarning, match=words):
-                assert pf.snr(PHOTO, call(y)) > sound - 1
+                assert pf.snr(PHOTO, call(y)) > sound - 0.5
+
+
+def test_each_channel_may_have_its_own_psf():
+    psfs = [gaussian(1), np.ones((7, 7))]
+    y = np.stack([blurred(camera(4), psf, 1)[1][:120, :120] for psf in psfs], axis=1)
+    result, info = pf.deconvolve(y, psfs, channel_axis=1, full_output=True)
+    for channel, psf in enumerate(psfs):
+        np.testing.assert_array_equal(result[:, channel], pf.deconvolve(y[:, channel], psf))
+    assert len(info.noise.channels) == 2
+    assert pf.snr(result, chunked.deconvolve(da.from_array(y, 70), psfs, channel_axis=1).compute()) > 40
+    high = np.reshape([100, 150], (2, 1))
+    stated = pf.deconvolve([y, y], psfs, channel_axis=2, axes=(1, 3), sigma=[1, 2], bounds=(0, high))
+    np.testing.assert_array_equal(stated.max(axis=(0, 1, 3)), [100, 150])
+    with pytest.raises(ValueError, match="3 PSFs, but x has 2 channels"):
+        pf.deconvolve(y, [*psfs, PSF], channel_axis=1)
+    with pytest.raises(ValueError, match="pass channel_axis"):
+        pf.deconvolve(y[:, 0], psfs)
+
+
+def test_a_wide_field_stack_is_sharpened_from_a_coarse_start(rng):
+    scene, psf = np.zeros((32, 64, 64), np.float32), wide_field_psf((32, 64, 64), (0.3, 0.15, 0.15))
+    scene[10:22, 14:50, 14:50] = 2000 * np.kron(rng.random((3, 9, 9)) < 0.2, np.ones((4, 4, 4)))
+    y = rng.poisson(signal.fftconvolve(scene, psf)[16:48, 32:96, 32:96].clip(0) + 1)
+    result, info = pf.deconvolve(y, psf, full_output=True)
+    assert info.iterations < 30
+    assert pf.snr(scene, result) > pf.snr(scene, richardson_lucy(y, psf))
+
+
+@needs_data
+def test_a_refinement_adds_no_light():
+    y, psf = dna()
+    y = (y[:, 25:105, 25:105] - 650.0).clip(0).astype(np.float32)
+    plain, refined = (
+        pf.deconvolve(y, psf[:, 25:105, 26:106], refine=refine).sum() for refine in (False, True)
+    )
+    assert refined < 1.02 * plain

@@ -41,6 +41,8 @@ def test_an_example_draws_its_picture(script):
     made = runpy.run_path(str(script), run_name="__main__")
     if script.stem in ("fan_beam", "nufft_mri", "raw_scan"):
         assert pf.snr(made["phantom"], made["result"]) > 24
+    if script.stem == "model_psf":
+        assert pf.snr(made["phantom"], made["result"]) > pf.snr(made["phantom"], made["stack"] - 100) + 4
     assert Path("output", f"{script.stem}.png").stat().st_size > 10_000
 
 

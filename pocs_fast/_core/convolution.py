@@ -13,7 +13,9 @@ _SHARED = 1 << 19
 # On a grid of more samples than this, the frame's opposite sides share part of the scene beyond them.
 _ROOMY = 1 << 19
 # The margin is then still this share of the frame, which is all that a PSF of usual size wants.
-_MARGIN = 0.25
+_MARGIN = 0.2
+# It is also as wide as the distance that holds this share of the PSF.
+_HELD = 0.97
 
 
 class Grid:
@@ -94,11 +96,12 @@ class Grid:
 
 
 def padded_shape(sides: Shape, psf: Array, valid: bool = False) -> Shape:
-    """The shape of a frame's grid. No side of the frame ever reaches the opposite one."""
+    """The shape of a frame's grid. Only a PSF's faint skirt reaches around it to the frame's other side."""
     from scipy import fft
 
     pairs = list(zip(sides, psf.shape, strict=True))
     lengths = [n + k - 1 for n, k in pairs]
     if not valid and math.prod(lengths) > _ROOMY:  # a PSF that wide is mostly a faint skirt
-        lengths = [n + min(max(k // 2, k - n, int(_MARGIN * n)), k - 1) for n, k in pairs]
+        reaches = zip(pairs, psfs.reaches(psf, _HELD), strict=True)
+        lengths = [n + min(max(reach, k - n, int(_MARGIN * n)), k - 1) for (n, k), reach in reaches]
     return tuple(fft.next_fast_len(length, real=True) for length in lengths)

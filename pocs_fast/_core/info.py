@@ -40,7 +40,7 @@ class Info:
     notes : tuple of str
         What was found in the data, what was chosen for them, and what was skipped.
     mask : ndarray of bool or None
-        From ``reconstruct(sigma="auto")``, if it left measurements out: True at those that it used.
+        From `deconvolve` and ``reconstruct(sigma="auto")``, if they left samples out: True at those used.
     weight : float, ndarray or None
         From `reconstruct`: the `weight` that gives this result again, with the same `sigma`. For many
         right-hand sides it is an array.

@@ -39,11 +39,14 @@ class Gram(NamedTuple):
 
 
 class Scan(NamedTuple):
-    """A parallel beam's views, its number of detectors, and the one on which the axis falls."""
+    """A parallel beam's views, its number of detectors, the one on which the axis falls, and its slices."""
 
     angles: Array
     detectors: int
     centre: float
+    slices: int
+    #: Makes the operator of so many slices.
+    operator: Callable[[int], Any]
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ class Structure:
     grid: Callable[[np.dtype[Any]], Grid] | None = None
     #: The geometry, if the measurements are a sinogram.
     scan: Scan | None = None
+    #: For k-space: gives the number of each measurement at the opposite frequency, or -1 if there is none.
+    mirror: Callable[[], Array] | None = None
 
 
 class Structured:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
 
+from .. import _kernels
 from .._kernels.threads import budget, default, unbind, usable
 from . import checks
 
@@ -83,6 +84,20 @@ def ordered_map(
             pool.shutdown(wait=not interrupted)
         elif not interrupted:
             wait(begun)
+
+
+def for_each(function: Callable[[int], None], count: int, threads: int) -> None:
+    """Call a function with each number below `count`, on threads that share the cores."""
+    jobs = min(threads, count)
+
+    def inheriting_call(number: int) -> None:
+        with inheriting(threads // jobs):
+            function(number)
+
+    if jobs > 1:  # idle, the kernels' threads would spin on those cores
+        _kernels.runtime.release_threads()
+    for _ in ordered_map(inheriting_call, range(count), jobs):
+        pass
 
 
 def _result(future: "Future[Result]") -> Result:

@@ -34,8 +34,9 @@ def listening(listener: Listener) -> Iterator[None]:
 class _Bar:
     """One line on standard error: the steps that are done, out of those that are expected so far."""
 
-    def __init__(self) -> None:
-        self.done, self.ahead, self.parts_left = 0, 0, 0
+    def __init__(self, unit: str = "cycles") -> None:
+        self._unit = unit
+        self.done, self.ahead, self.reserved, self.parts_left = 0, 0, 0, 0
         self._start = self._drawn = time.monotonic()
         self._part_start, self._parts_done = 0, 0
 
@@ -53,9 +54,8 @@ class _Bar:
         )
         self._drawn, share = time.monotonic(), self.done / total if total else 1.0
         filled = "#" * round(_WIDTH * share)
-        line = (
-            f"{share:4.0%} |{filled:<{_WIDTH}}| {self.done}/{total} cycles, {self._drawn - self._start:.0f} s"
-        )
+        count = f"{self.done}/{total} {self._unit}, {self._drawn - self._start:.0f} s"
+        line = f"{share:4.0%} |{filled:<{_WIDTH}}| {count}"
         print(f"\r{line}  ", end="\n" * last, file=sys.stderr, flush=True)
 
 
@@ -63,9 +63,9 @@ _bar: ContextVar[_Bar | None] = ContextVar("bar", default=None)
 
 
 @contextlib.contextmanager
-def bar(shown: bool) -> Iterator[None]:
+def bar(shown: bool, unit: str = "cycles") -> Iterator[None]:
     """Show this thread's cycles as a bar. Its total is an estimate, which is revised as the call goes on."""
-    token = _bar.set(own := _Bar() if shown else None)
+    token = _bar.set(own := _Bar(unit) if shown else None)
     try:
         yield
         if own is not None:
@@ -84,8 +84,19 @@ def part(number: int, count: int) -> Iterator[None]:
     yield
 
 
+@contextlib.contextmanager
+def followed_by(cycles: int) -> Iterator[None]:
+    """Work after which about so many more cycles are to come."""
+    shown = _bar.get() or _Bar()
+    shown.reserved += cycles
+    try:
+        yield
+    finally:
+        shown.reserved -= cycles
+
+
 def cycle(ahead: Callable[[], int]) -> None:
     """Count a cycle on this thread's bar, if it has one. `ahead` estimates how many are still to come."""
     if (shown := _bar.get()) is not None:
-        shown.done, shown.ahead = shown.done + 1, max(ahead(), 1)
+        shown.done, shown.ahead = shown.done + 1, max(ahead(), 1) + shown.reserved
         shown.draw()

@@ -1,19 +1,22 @@
 """Solve an inverse problem: choose the strength, leave out bad measurements, and refine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from .._core import progress, vectors
 from .._core.types import Refinement
 from .._measurements import Fidelity
+from . import refinement
 from .faults import Faults, Residual
 from .prior import Prior
 from .problem import Problem, Solution
-from .refinement import refined
 from .search import Fit, best_of, search
 
 # The most times that the measurements are reweighted. Gross outliers hide lesser ones, but not for long.
-_MOST_REWEIGHTINGS = 4
+_MOST_REWEIGHTINGS = 5
+# A misfit is noise, and not what the cost has smoothed away, if its neighbours are correlated less than this.
+_WHITE = 0.1
 
 
 class Outcome(NamedTuple):
@@ -23,16 +26,30 @@ class Outcome(NamedTuple):
     faults: Faults | None
     #: The share of each pass of the refinement in the solution.
     shares: Sequence[float] | None
+    #: What was skipped, and why.
+    notes: tuple[str, ...]
 
 
-def with_best_prior(problem: Problem, priors: Sequence[Prior], faults: Faults | None) -> Problem:
-    """The problem with the prior of least estimated error. The priors rise in their order of smoothness."""
-    trials = [replace(problem.silent(), prior=prior) for prior in priors]
-    fits = [
-        search(trial, problem.fidelity.like(problem.fidelity.y) if faults is None else faults.fidelity())
-        for trial in trials
-    ]
-    return replace(problem, prior=priors[best_of(fits)])
+def best_prior(
+    problem: Problem, priors: Sequence[Prior], faults: Faults | None
+) -> tuple[Problem, Fit, Faults | None]:
+    """The problem with the prior of least estimated error, the search's fit, and the faults that it found.
+
+    The priors rise in their order of smoothness. The first of them finds the faults.
+    """
+    first, *others = (replace(problem.silent(), prior=prior) for prior in priors)
+    first.fidelity = plain = problem.fidelity.like(problem.fidelity.y)
+    fit, faults = _fit_sound_measurements(first, faults)
+    assert isinstance(fit, Fit)
+    fits = [fit := fit._replace(splitting=None)]  # a splitting holds many copies of the signal
+    for trial in others:
+        fits.append(
+            search(trial, plain.like(plain.y) if faults is None else faults.fidelity())._replace(
+                splitting=None
+            )
+        )
+    order = best_of(fits)
+    return replace(problem, prior=priors[order]), fits[order], faults
 
 
 def solve(
@@ -47,23 +64,48 @@ def solve(
     The strength is the problem's own, if it has one. Otherwise the risk estimate chooses it; or with trusted
     measurements, the fidelity's radius does. `alpha` multiplies a strength that is chosen here.
     """
+    with progress.followed_by(refinement.cycles_for(problem, refine)):
+        solution, faults = _unrefined(problem, faults, alpha)
+    if not refine or problem.control.cancelled:
+        return Outcome(solution, faults, shares, ())
+    if solution.contradicted:
+        return Outcome(solution, faults, shares, ("the refinement was skipped, as no signal fits",))
+    solution, shares, notes = refinement.refined(problem, solution, refine, alpha, shares)
+    return Outcome(solution, faults, shares, notes)
+
+
+def _unrefined(problem: Problem, faults: Faults | None, alpha: float) -> tuple[Solution, Faults | None]:
     fidelity = problem.fidelity
     if problem.strength is None and (faults is None or not fidelity.y.any()):
-        solution = problem.within_radius(fidelity, problem.start(fidelity), alpha)
-    else:
-        fit, faults = _fit_sound_measurements(problem, faults)
-        if isinstance(fit, Fit):
-            fit.strength.value *= alpha
-            fit = problem.with_strength(fit.splitting.fidelity, fit.start, fit.strength, fit.splitting)
-        solution = fit
-    if refine and not (problem.control.cancelled or solution.contradicted):
-        solution, shares = refined(problem, solution, refine, alpha, shares)
-    return Outcome(solution, faults, shares)
+        return problem.within_radius(fidelity, problem.start(fidelity), alpha), faults
+    fit, faults = _fit_sound_measurements(problem, faults)
+    if isinstance(fit, Fit):
+        fit.strength.value *= alpha
+        fit = problem.with_strength(fit.judge.fidelity, fit.start, fit.strength, fit.splitting)
+    return fit, faults
 
 
 def _fit_sound_measurements(problem: Problem, faults: Faults | None) -> tuple[Fit | Solution, Faults | None]:
     """Fit, and fit again for as long as the residual shows faults whose removal helps."""
-    best, residual = _fit(problem, problem.fidelity if faults is None else faults.fidelity())
+    first, futile = problem.fidelity if faults is None else faults.fidelity(), list[Faults]()
+
+    def noise_grows(fit: Fit) -> bool:
+        """Whether a stack needs weights. Any misfit that is noise shows it. The search then starts anew."""
+        white = abs(vectors.inner(fit.misfit[1:], fit.misfit[:-1])) < _WHITE * vectors.inner(
+            fit.misfit, fit.misfit
+        )
+        scan = first.system.scan
+        if faults is not None and faults.curve is None and scan is not None and scan.slices > 1 and white:
+            found = faults.diagnosed(_residual(first, fit))
+            futile.extend(
+                [faults._replace(curve=found.curve, levels=found.levels)] if found and found.curve else []
+            )
+        return bool(futile)
+
+    best, residual = _fit(problem, first, noise_grows)
+    if futile:
+        problem.driver.incumbent = None
+        best, residual = _fit(problem, (faults := futile[0]).fidelity())
     # With a rule, the measurements are in units of their noise, which no outlier can be within.
     least_deviation = float(problem.rule is not None)
     for _ in range(_MOST_REWEIGHTINGS):
@@ -73,17 +115,27 @@ def _fit_sound_measurements(problem: Problem, faults: Faults | None) -> tuple[Fi
             or not (suspected := faults.diagnosed(residual, least_deviation))
         ):
             break
+        problem.driver.incumbent = best.x
         other, other_residual = _fit(problem, suspected.fidelity())
+        if problem.driver.stopped and problem.driver.incumbent is not None:
+            break
         if not faults.is_improved_by(suspected, residual, other_residual):
             break
         best, residual, faults = other, other_residual, suspected
+        problem.driver.incumbent = best.x if isinstance(best, Fit) else None
     return best, faults
 
 
-def _fit(problem: Problem, fidelity: Fidelity) -> tuple[Fit | Solution, Residual]:
+def _residual(fidelity: Fidelity, fit: Fit) -> Residual:
+    return Residual(fidelity, fit.x, fit.misfit, fit.judge, fit.unfitted)
+
+
+def _fit(
+    problem: Problem, fidelity: Fidelity, is_futile: Callable[[Fit], bool] | None = None
+) -> tuple[Fit | Solution, Residual]:
     if problem.strength is None:
-        fit = search(problem, fidelity)
-        return fit, Residual(fidelity, fit.x, fit.misfit, fit.judge, fit.unfitted)
+        fit = search(problem, fidelity, is_futile)
+        return fit, _residual(fidelity, fit)
     solution = problem.with_strength(fidelity, problem.start(fidelity), problem.strength)
     assert solution.misfit is not None
     return solution, Residual(fidelity, solution.x, solution.misfit)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import vectors
-from .._core.types import Array
+from .._core.parallel import for_each, resolve
+from .._core.types import Array, Shape
 from .._core.vectors import deviation
 from .._measurements import Convolved, Fidelity, Stripes, weighted
-from . import sinogram
+from . import dead_regions, explained, naming, sinogram
+from .explained import FAR
 from .hot_pixels import HotPixels
 from .risk import LEAST_SHARE, Gcv
 
@@ -18,12 +20,12 @@ _MOST_BINS = 12
 _FEWEST_IN_BIN = 150
 # The number of measurements that are enough to fill the bins.
 _BINNED = 1 << 14
-# An outlier is this many deviations off. Gaussian noise gets there once in 500 million.
-_FAR = 6.0
 # Noise is taken to grow if its variance does by this factor. Less is not worth weighting.
 _GROWTH = 3.0
 # No variance is taken to be beyond this factor from the median: its measurement would be fitted exactly.
 _WIDEST = 50.0
+# Measurements with no noise get this relative variance, up to the level below which this share of them lie.
+_SILENT, _MOST_SILENT = 0.03, 0.75
 # A measurement has high leverage if a fit leaves less than this share of what it usually leaves of a probe,
 # as at the centre of k-space. Its misfit is then what the fit could not foresee, not noise.
 _HIGH_LEVERAGE = 0.5
@@ -35,8 +37,28 @@ _MATERIAL = 0.05
 _WORSE = 1.02
 # No error below this many roundings of the measurements makes an outlier.
 _ROUNDINGS = 100
-# The most detectors that are named in a note.
-_MOST_NAMED = 20
+# The most slices on which the size of the stripes is measured.
+_STRIPE_SLICES = 8
+# An outlier of so many deviations spoils its surroundings, however many sound measurements there are.
+_GROSS = 30
+#: A fill value is larger than this,
+FILL = 1e19
+# and this many times as large as the measurements that are not.
+_BEYOND_THE_REST = 1e9
+
+
+def fill_values(y: Array) -> Array | None:
+    """Which finite samples are fill values, such as -3.4e38; None if none are."""
+    if y.dtype.kind != "f" or y.itemsize < 4 or max(y.max(), -y.min()) < FILL:
+        return None
+    fills: Array = np.abs(y) >= FILL
+    rest = float(np.abs(y[~fills]).max(initial=0))
+    return fills if rest and _BEYOND_THE_REST * rest < np.abs(y[fills]).min() else None
+
+
+def fill_note(values: Array) -> str:
+    """What is said of these fill values."""
+    return f"fill values, such as {values[0]:.3g}, were left out: {len(values)}"
 
 
 class Residual(NamedTuple):
@@ -88,6 +110,8 @@ class Faults(NamedTuple):
     levels: Array | None = None
     #: For a blur: the hot pixels.
     hot: Array | None = None
+    #: For a blur: the dead regions.
+    constant: Array | None = None
 
     @classmethod
     def none(cls, given: Fidelity) -> "Faults":
@@ -98,18 +122,29 @@ class Faults(NamedTuple):
     def screened(cls, given: Fidelity) -> "Faults":
         """The faults that show before any fit."""
         faults, scan = cls.none(given), given.system.scan
-        if isinstance(given, Convolved) and given.weights is None:
-            grid, frames = given.grid, given.y.reshape(-1, *given.grid.sides)
+        if isinstance(given, Convolved):
+            grid, frames = given.grid, given.y.reshape(1, *given.grid.sides)
+            valid = None if given.weights is None else given.weights.reshape(grid.sides) > 0
+            if (constant := dead_regions.find(frames[0], valid, grid.psf)) is not None:
+                return faults._replace(constant=constant.ravel())
             axes = 3 if grid.sides[0] > 1 else 2 if grid.sides[1] > 1 else 1
-            rule = HotPixels.of(frames, grid.psf, axes, grid.threads)
+            rule = HotPixels.of(frames, grid.psf, axes, grid.threads) if valid is None else None
             return faults if rule is None else faults._replace(hot=rule.find(frames, grid.threads).ravel())
         if scan is None or given.y.dtype.kind == "c" or not sinogram.can_screen(scan.angles, scan.detectors):
             return faults
         y = given.y.reshape(-1, len(scan.angles), scan.detectors)
         valid = (faults.weights > 0).reshape(y.shape)
-        dead = sinogram.bad_detectors(sinogram.filled(y, valid), scan.centre)[:, None]
+        dead = np.empty((len(y), 1, scan.detectors), bool)
+
+        def screen(number: int) -> None:
+            dead[number] = sinogram.bad_detectors(
+                sinogram.filled(y[number], valid[number])[None], scan.centre
+            )
+
+        for_each(screen, len(y), resolve(None))
         dead &= valid.any(axis=1, keepdims=True)
-        size = sinogram.stripe_size(sinogram.filled(y, valid & ~dead), scan.centre)
+        some = slice(None, None, -(-len(y) // _STRIPE_SLICES))
+        size = sinogram.stripe_size(sinogram.filled(y[some], (valid & ~dead)[some]), scan.centre)
         return faults._replace(dead=dead, stripes=None if size is None else Stripes(y.shape, size))
 
     @property
@@ -119,8 +154,9 @@ class Faults(NamedTuple):
         weights = np.ones(y.size, y.real.dtype) if given is None else given.copy()
         if self.dead is not None:
             weights.reshape(len(self.dead), -1, self.dead.shape[-1])[...] *= ~self.dead
-        if self.hot is not None:
-            weights *= ~self.hot
+        for marked in (self.hot, self.constant):
+            if marked is not None:
+                weights *= ~marked
         if self.curve is not None and self.levels is not None:
             weights /= self.curve.at(self.levels)
         return weights
@@ -144,17 +180,15 @@ class Faults(NamedTuple):
     def diagnosed(self, fit: Residual, least_deviation: float = 0.0) -> "Faults | None":
         """The faults that a residual suggests; None if they would change too little to matter."""
         fidelity, judge, unfitted = fit.fidelity, fit.judge, fit.unfitted
-        if not self.outliers.any() and np.abs(fidelity.whitened(fit.misfit)).max() <= _FAR * least_deviation:
+        if not self.outliers.any() and np.abs(fidelity.whitened(fit.misfit)).max() <= FAR * least_deviation:
             return None
         fitted, used = fidelity.system.forward(fit.x.reshape(-1)), self.weights > 0
         levels, roots = np.abs(fitted), np.sqrt(self.weights_with_outliers)
-        low_leverage, share = np.ones_like(used), 1.0
+        low_leverage, share, noisy = np.ones_like(used), 1.0, used if judge is None else judge.probe != 0
         if judge is not None and unfitted is not None:
-            low_leverage[used], share = (
-                _low_leverage_mask(judge.probe[used], unfitted[used], levels[used]),
-                judge.share(unfitted),
-            )
-        if not low_leverage[used].any():
+            low_leverage[noisy] = _low_leverage_mask(judge.probe[noisy], unfitted[noisy], levels[noisy])
+            share = judge.share(unfitted)
+        if not low_leverage[noisy].any():
             return None
         # What was left out is predicted; the rest would be missed by more than its misfit, had it been left
         # out.
@@ -162,39 +196,54 @@ class Faults(NamedTuple):
         least = max(
             _ROUNDINGS * vectors.rounding(errors) * float(np.abs(roots * fidelity.y).max()), least_deviation
         )
-        far = _outliers(errors / np.where(low_leverage, 1, _UNFORESEEN), levels, used & low_leverage, least)
-        sound, squares = used & ~far, np.square(np.abs(errors), dtype=float)
+        limits = _limits(errors, levels, noisy & low_leverage, least) * np.where(
+            low_leverage, 1, _UNFORESEEN
+        ).astype(roots.dtype)
+        far = np.abs(errors) > limits
+        if far.any() and isinstance(fidelity, Convolved):
+            far = explained.beyond_a_blur(fidelity.grid, errors, limits, roots * fitted, used) & (roots > 0)
+        elif far.any() and fidelity.system.scan is None:
+            mirror = fidelity.system.mirror
+            far &= ~explained.is_structure(far & used, errors, roots * fidelity.y, mirror and mirror())
+        sound, new = noisy & ~far, np.abs(errors[used & far])
         readmitted = np.count_nonzero(self.outliers & ~far) > _MATERIAL * np.count_nonzero(self.outliers)
-        changed = readmitted or squares[used & far].sum() > _MATERIAL * squares[used].sum()
+        changed = readmitted or bool((new > _GROSS / FAR * limits[used & far]).any())
+        changed |= bool(new.size) and vectors.norm(new) ** 2 > _MATERIAL * vectors.norm(errors[used]) ** 2
+        outliers = far if changed else self.outliers
+        if judge is None or unfitted is None:
+            return self._replace(outliers=outliers) if changed else None
         curve = None
         # With high leverage anywhere, what is unforeseen would pass for growing noise.
-        if judge is not None and unfitted is not None and (self.curve is not None or low_leverage.all()):
-            curve = _rising_variance(*(a[sound] for a in (fit.misfit, judge.probe, unfitted, levels)))
+        if self.curve is not None or low_leverage.all() or (used & ~noisy).any():
+            heard = fit.misfit[sound], judge.probe[sound], unfitted[sound], levels[sound]
+            curve = _rising_variance(*heard, levels[used & ~noisy])
         if not changed and (curve is None) == (self.curve is None):
             return None
-        return self._replace(outliers=far if changed else self.outliers, curve=curve, levels=levels)
+        return self._replace(outliers=outliers, curve=curve, levels=levels)
 
     def is_improved_by(self, other: "Faults", fit: Residual, other_fit: Residual) -> bool:
         """Whether the fit with the other faults predicts the measurements that both use no worse."""
-        (common,) = np.nonzero(self.weights * other.weights)
+        (common,) = np.nonzero(
+            self.weights * other.weights * (True if fit.judge is None else fit.judge.probe != 0)
+        )
         levels = np.abs(self.given.system.forward(other_fit.x.ravel()))[common]
         groups = [common[at] for at in _bins(levels)]
         return bool(other_fit.errors(groups).prod() <= (_WORSE * fit.errors(groups)).prod())
 
-    def left_out(self) -> list[str]:
-        """A note on each kind of measurement that was not used."""
-        notes = []
+    def left_out(self, corner: Shape = (0, 0, 0)) -> list[str]:
+        """A note on each kind of measurement that was not used. They start at this corner of all the data."""
+        notes, given = [], self.given
+        shape = (-1, *given.grid.sides) if isinstance(given, Convolved) else (1, 1, 1, -1)
         if self.dead is not None and self.dead.any():
-            places = np.argwhere(self.dead[:, 0])
-            names = [
-                f"{column} of slice {at}" if len(self.dead) > 1 else f"{column}" for at, column in places
-            ]
-            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-            notes.append(f"dead or faulty detectors were left out: {', '.join(names[:_MOST_NAMED])}{more}")
+            notes.append(
+                f"dead or faulty detectors were left out: {naming.detectors(self.dead[:, 0], corner[0])}"
+            )
+        if self.constant is not None:
+            notes.append(dead_regions.note(self.constant.reshape(shape), corner))
         if self.hot is not None:
             notes.append(f"hot pixels were left out: {np.count_nonzero(self.hot)}")
-        if count := np.count_nonzero(self.outliers):
-            notes.append(f"outliers were left out: {count} of {self.outliers.size} measurements")
+        if self.outliers.any():
+            notes.append(f"outliers were left out: {naming.samples(self.outliers.reshape(shape), corner)}")
         return notes
 
     def modelled(self) -> list[str]:
@@ -223,22 +272,23 @@ def _low_leverage_mask(probe: Array, unfitted: Array, levels: Array) -> Array:
     return each
 
 
-def _outliers(errors: Array, levels: Array, trusted: Array, least: float) -> Array:
-    """Which errors are far beyond the `trusted` ones at their level, and beyond a deviation of `least`."""
+def _limits(errors: Array, levels: Array, trusted: Array, least: float) -> Array:
+    """The size that is far beyond the `trusted` errors at each level, and beyond a deviation of `least`."""
     known, at = errors[trusted], levels[trusted]
     groups = _bins(at)
     spreads = np.array([deviation(known[group]) for group in groups])
     # Noise may grow with the level, but a bin that happens to be quiet makes no outliers.
     spreads = np.maximum(spreads, max(float(np.median(spreads)), least))
-    far: Array = np.abs(errors) > _FAR * np.interp(levels, [at[group].mean() for group in groups], spreads)
-    return far
+    return np.asarray(np.interp(levels, [at[group].mean() for group in groups], FAR * spreads), levels.dtype)
 
 
-def _rising_variance(misfit: Array, probe: Array, unfitted: Array, levels: Array) -> VarianceTable | None:
+def _rising_variance(
+    misfit: Array, probe: Array, unfitted: Array, levels: Array, silent: Array
+) -> VarianceTable | None:
     """The noise's variance against the level, with a median of 1; None unless it clearly grows.
 
     The `probe` has the variances that were assumed. What the fit leaves `unfitted` of it is what the misfit
-    would be if they were right.
+    would be if they were right. `silent` has the levels of measurements that have no noise.
     """
     groups = _bins(levels)
     squares = [np.square(np.abs([x[at] for x in (misfit, unfitted, probe)]), dtype=float) for at in groups]
@@ -249,4 +299,6 @@ def _rising_variance(misfit: Array, probe: Array, unfitted: Array, levels: Array
     logs = (np.maximum.accumulate(logs) + np.minimum.accumulate(logs[::-1])[::-1]) / 2
     relative = np.clip(np.exp(logs - np.median(logs)), 1 / _WIDEST, _WIDEST)
     curve = VarianceTable(np.array([np.median(levels[group]) for group in groups]), relative)
+    if silent.size and (quiet := np.quantile(silent, _MOST_SILENT)) < curve.levels[0]:
+        curve = VarianceTable(np.append(quiet, curve.levels), np.append(min(_SILENT, relative[0]), relative))
     return curve if curve.growth > _GROWTH else None

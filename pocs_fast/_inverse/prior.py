@@ -36,6 +36,8 @@ _SLOW_REVIEWS = 10
 _QUICK_REVIEWS = 3
 # Reviews grow rarer by this factor, so that the weight settles and the splitting converges.
 _RARER = 1.2
+# So many steps find the shift that makes up for clipping.
+_SHIFT_STEPS = 3
 
 
 class Prior:
@@ -114,7 +116,8 @@ class ChannelPrior(Prior):
         return self._layout
 
     def denoised(self, x: Array, denoise: Callable[[Array], Array]) -> Array:
-        return self.bounded(self._channels(denoise(self.components(x)[:, None])[:, 0]))
+        smooth = self._channels(denoise(self.components(x)[:, None])[:, 0])
+        return smooth if self.bounds is None else _clipped_with_its_total(smooth, self.bounds)
 
     def require_real(self, like: Array) -> None:
         """Raise unless the cost takes a signal like this one, and leaves it real."""
@@ -122,6 +125,22 @@ class ChannelPrior(Prior):
 
     def _channels(self, components: Array) -> Array:
         return components if self._rotation is None else mixed(self._rotation.T, components, self._threads)
+
+
+def _clipped_with_its_total(x: Array, bounds: Bounds) -> Array:
+    """The nearest array within the bounds whose channels keep their sums, by Newton's method on a shift.
+
+    On a dark ground, plain clipping would add light in every cycle.
+    """
+    shifted, axes = x, (1, 2, 3)
+    for _ in range(_SHIFT_STEPS):
+        clipped = bounds.clip(shifted)
+        if (free := np.count_nonzero(clipped == shifted, axis=axes, keepdims=True)).sum() == x.size:
+            return clipped
+        shifted = shifted - (
+            (clipped - x).sum(axes, float, keepdims=True) / np.maximum(free, 1) * (free > 0)
+        ).astype(x.dtype)
+    return bounds.clip(shifted)
 
 
 class Proxes:

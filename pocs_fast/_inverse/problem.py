@@ -1,5 +1,6 @@
 """An inverse problem, and its solution for a given radius or strength."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,7 +10,9 @@ import numpy as np
 from .._core import vectors
 from .._core.control import Control
 from .._core.types import Array
-from .._measurements import Fidelity
+from .._measurements import Fidelity, Stacked
+from . import gradient
+from .contradiction import is_contradictory
 from .polish import Polisher
 from .prior import Prior, Proxes
 from .risk import Gcv
@@ -26,6 +29,10 @@ _FIRST_DAMPING = 0.02
 _FALL = 0.8
 # A provisional strength is reviewed after so many cycles at its own value. The last review fixes it.
 _REVIEWS = 5, 10
+# A relative change of so many roundings is none.
+_ROUNDINGS = 10
+# After so many cycles at the strength that a search chose, the iterate is better than the search's best.
+_OVERTAKING = 4
 
 
 class Solution(NamedTuple):
@@ -37,7 +44,7 @@ class Solution(NamedTuple):
     #: The bound on the whitened misfit; with a strength, the misfit that was reached.
     radius: float
     strength: Strength | None = None
-    #: Whether the run gave up on the radius.
+    #: Whether it was proved that no signal near it meets the radius.
     contradicted: bool = False
     #: That of `x` within the bounds, if it is at hand.
     misfit: Array | None = None
@@ -90,10 +97,11 @@ class Problem:
 
     def splitting(self, fidelity: Fidelity, start: Array, strength: Strength | None = None) -> Splitting:
         """A new iteration, whose proxes follow the factors of this strength."""
+        fidelity = fidelity if strength is None else Stacked.of(fidelity, self.control.threads)
         strength = strength or Strength(1.0)
         if strength.provisional:
             strength.review(self.prior, start, self.team, of_scene=False)
-        weight = None if self.rule is None else self.rule.prox_weight
+        weight = None if self.strength is None else self.strength.prox_weight
         return Splitting(
             fidelity, Proxes(self.prior, start, self.team, strength.factors, weight), start, self.team
         )
@@ -109,7 +117,7 @@ class Problem:
 
         Returns False if the run was stopped first. A run beside a `perturbed` one is part of a search.
         """
-        fresh = self.rule is not None and splitting.strength is None
+        fresh = splitting.strength is None and not self.fidelity.system.starts_close
         first = _FIRST_DAMPING * self.rule.prox_weight if self.rule is not None and fresh else 0.0
         splitting.strength = current = max(strength.value, first)
         count = 0
@@ -133,15 +141,39 @@ class Problem:
         fewest = _REVIEWS[0] if self.rule is not None else 1
         splitting = splitting or self.splitting(fidelity, start, strength)
         steady = self.stopping.steadiness(splitting)
-        self.run(splitting, strength, lambda count, settled: settled and count >= fewest and steady())
-        misfit = self.misfit(fidelity, x := splitting.result)
+
+        def enough(count: int, settled: bool) -> bool:
+            done = settled and count >= fewest and steady()
+            if done or count >= _OVERTAKING:
+                self.driver.incumbent = None
+            return done
+
+        self.run(splitting, strength, enough)
+        x, splitting = self.driver.best(splitting.result), None  # which frees its memory
+        misfit = self.misfit(fidelity, x)
         return Solution(x, fidelity, start, vectors.norm(fidelity.whitened(misfit)), strength, misfit=misfit)
 
     def within_radius(self, fidelity: Fidelity, start: Array, alpha: float = 1.0) -> Solution:
         """The signal of least cost within the fidelity's radius, or with `alpha` times that strength."""
+        if gradient.suits(fidelity, self.prior, start):
+            solution, done = self._by_gradient(fidelity, start, alpha == 1)
+            if done and alpha != 1 and solution.implied and not self.driver.stopped:
+                return self.with_strength(fidelity, solution.x, Strength(alpha * solution.implied))
+            if done:
+                self.control.converged |= not self.driver.stopped
+                return solution
+            start = solution.x
         splitting = self.splitting(fidelity, fidelity.step(start.reshape(-1)).reshape(start.shape))
+
+        def prove(x: Array, steps: int) -> bool | None:
+            fidelity.has_stalled()
+            return is_contradictory(fidelity, self.prior, x, self.leeway(), steps)
+
         watch = MisfitWatch(
-            self.driver, lambda x: fidelity.excess(self.misfit(fidelity, x), fidelity.radius), self.leeway()
+            self.driver,
+            lambda x: fidelity.excess(self.misfit(fidelity, x), fidelity.radius),
+            prove,
+            self.leeway(),
         )
         polisher = Polisher(fidelity, self.prior.cost, self.prior.bounds)
 
@@ -161,3 +193,28 @@ class Problem:
         return Solution(
             splitting.x, fidelity, start, fidelity.radius, None, watch.contradicted, None, implied
         )
+
+    def _by_gradient(self, fidelity: Fidelity, start: Array, final: bool) -> tuple[Solution, bool]:
+        """The last of some gradient steps, and False if the splitting is to go on from it."""
+        control, radius, solution = (
+            self.control,
+            fidelity.radius,
+            Solution(start, fidelity, start, fidelity.radius),
+        )
+        tol = max(
+            control.tol,
+            self.stopping.easing * gradient.default_tol(start.size),
+            _ROUNDINGS * vectors.rounding(start),
+        )
+        for step in itertools.islice(
+            gradient.steps(fidelity, self.prior, start, self.team), control.max_iter // 2
+        ):
+            binds = bool(step.x.any())
+            solution = solution._replace(x=step.x, implied=step.strength if binds else None)
+            done = (
+                step.change <= tol
+                and binds * radius * (1 - 2 * tol) <= step.residual <= radius + self.leeway()
+            )
+            if self.driver.record(step.x, done and final, step.change) or done:
+                return solution, True
+        return solution, False

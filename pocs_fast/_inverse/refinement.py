@@ -11,7 +11,7 @@ from .._core import vectors
 from .._core.layout import Layout
 from .._core.tiling import whole
 from .._core.types import Array, Refinement
-from .._measurements import Convolved
+from .._measurements import Convolved, weighted
 from .._stages import Groups, Run, Threshold, Work, sliding
 from .._stages.groups import Round
 from .._stages.patches import search_for
@@ -46,6 +46,15 @@ _INEXACT_SHARE = 0.4
 _PROBE = 0.3
 # The least size of the probe, in roundings of the measurements.
 _PROBE_ROUNDINGS = 100
+
+# Where a refinement may do harm, it is tried with this share of the measurements hidden, and at least so
+# many.
+_HELD_OUT, _FEWEST_HELD_OUT = 0.02, 24
+# The cost's own fit in that trial gets twice the cycles that the real one took, and at least so many.
+_FEWEST_TRIAL_CYCLES = 100
+# The refinement must miss the hidden measurements by less than this share of what that fit does.
+_BETTER = 0.9
+_NO_BETTER = "the refinement was left out, as it did not lower the estimated error"
 
 #: A map of (channels, parts, planes, rows, columns) arrays.
 Denoiser = Callable[[Array], Array]
@@ -115,46 +124,58 @@ _FOR_BLUR = _Pass(_wieners, 10, 1.0, 0.5, 0.4), _Pass(_groups, 10, 1.5, 0.8, 0.9
 _FOR_SENSING = _Pass(_thresholds, 30, 6.0, 1.0, 3.0, 0.7), _Pass(_groups, 80, 2.4, 0.047, 1.0, 0.87, 12)
 
 
+def cycles_for(problem: Problem, kind: Refinement) -> int:
+    """About how many cycles a refinement takes."""
+    passes = _FOR_BLUR if isinstance(problem.fidelity, Convolved) else _FOR_SENSING
+    return sum(one.cycles for one in passes[: bool(kind) + (kind == "nonlocal")])
+
+
 def refined(
     problem: Problem, solved: Solution, kind: Refinement, alpha: float, shares: Sequence[float] | None
-) -> tuple[Solution, Sequence[float] | None]:
-    """The refined solution, and the share of each pass in it. Shares that are not given are chosen."""
+) -> tuple[Solution, Sequence[float] | None, tuple[str, ...]]:
+    """The refined solution, the share of each pass in it, and why none was used. Shares may be given."""
     x, fidelity, radius = solved.x, solved.fidelity, solved.radius
     control, converged, rule = problem.control, problem.control.converged, _blur_rule(problem, solved)
     passes = (_FOR_SENSING if rule is None else _FOR_BLUR)[: 1 + (kind == "nonlocal")]
-    flat = rule is None and _is_flat(x, problem.prior.layout_for(x), fidelity.count)
     exact = not radius and rule is None
-    if exact and (flat or (fidelity.count >= x.size and not fidelity.exact_steps)):
-        return solved, shares
+    # A flat graphic is usually recovered already, and so is a signal with a measurement for each sample.
+    determined = exact and fidelity.count >= x.size and not fidelity.exact_steps
+    in_doubt = rule is None and (determined or _is_flat(x, problem.prior.layout_for(x), fidelity.count))
+    if exact and in_doubt and not control.cancelled and not _predicts_better(problem, solved, passes[:1]):
+        return solved, shares, (_NO_BETTER,)
     if not problem.driver.has_room(sum(one.cycles for one in passes)):
-        return solved, shares
+        return solved, shares, ("the refinement was skipped, as the run stopped before it",)
 
     def cycles(start: Solution) -> Iterator[tuple[int, Array]]:
         return _cycles(problem, start._replace(radius=radius), passes, rule, alpha)
 
-    fits = [x]
+    fits, notes = [x], tuple[str, ...]()
     for number, latest in cycles(solved):
         change = problem.stopping.between(latest, fits[-1])
         fits[number:] = [latest]
         if problem.driver.record(latest, converged, change):
             control.converged = False
-            return solved._replace(x=latest, misfit=None), shares
+            return solved._replace(x=latest, misfit=None), shares, ()
     if exact:
         share = 1 if fidelity.exact_steps else _INEXACT_SHARE
         result = vectors.combine(1 - share, x, share, fits[-1])
     else:
-        shares = _best_shares(problem, solved, fits, cycles, flat) if shares is None else shares
+        shares = _best_shares(problem, solved, fits, cycles) if shares is None else shares
+        if shares is None:
+            helps = not in_doubt or _predicts_better(problem, solved, passes[:1])
+            shares = [float(helps)] * (len(fits) - 1)
         result = risk.blend(fits, shares)
+        notes = () if any(shares) else (_NO_BETTER,)
     if solved.strength is not None:  # the radius was never the user's, so it follows the result
         misfit = problem.misfit(fidelity, result)
         radius = max(radius, vectors.norm(fidelity.whitened(misfit)))
-        return solved._replace(x=result, radius=radius, misfit=misfit), shares
+        return solved._replace(x=result, radius=radius, misfit=misfit), shares, notes
     allowed = max(problem.leeway(), fidelity.excess(problem.misfit(fidelity, x), radius))
     for _ in range(_SETTLING_CYCLES):  # settle into both the bounds and the measurements
         if fidelity.excess(problem.misfit(fidelity, result), radius) <= allowed:
             break
         result = fidelity.approach(problem.prior.bounded(result).reshape(-1)).reshape(x.shape)
-    return solved._replace(x=result, misfit=None), shares
+    return solved._replace(x=result, misfit=None), shares, notes
 
 
 def _blur_rule(problem: Problem, solved: Solution) -> Rule | None:
@@ -171,11 +192,33 @@ def _blur_rule(problem: Problem, solved: Solution) -> Rule | None:
 
 
 def _is_flat(x: Array, layout: Layout, measurements: int) -> bool:
-    """Whether x is a flat graphic that the cost has all but recovered."""
+    """Whether x looks like a flat graphic that the cost has all but recovered."""
     steps = np.abs(np.diff(layout.planar(x)))
     mean, square = float(steps.mean()), float(np.square(steps, dtype=float).mean())
     edges = np.count_nonzero(steps > 0.1 * mean) / measurements
     return bool(edges <= _FEW_EDGES or (edges <= _SOME_EDGES and mean**2 <= _SPARSE * square))
+
+
+def _predicts_better(problem: Problem, solved: Solution, passes: Sequence[_Pass]) -> bool:
+    """Whether a refinement predicts some measurements that it is not shown better than the cost does."""
+    fidelity, silent = solved.fidelity, problem.silent()
+    weights = np.ones(fidelity.y.size) if fidelity.weights is None else fidelity.weights.copy()
+    count = min(max(int(_HELD_OUT * fidelity.count), _FEWEST_HELD_OUT), fidelity.count // 4)
+    if not count:
+        return False
+    hidden = np.random.default_rng(0).choice(np.flatnonzero(weights), count, replace=False)
+    weights[hidden] = 0
+    fewer = weighted(fidelity.like(fidelity.y, fidelity.radius), weights)
+    silent.control.max_iter = max(2 * problem.control.iterations, _FEWEST_TRIAL_CYCLES)
+    if solved.strength is None:
+        plain = silent.within_radius(fewer, problem.start(fewer))
+    else:
+        plain = silent.with_strength(fewer, problem.start(fewer), solved.strength)
+    ends = dict(_cycles(problem, plain, passes, None, 1.0))
+    before, after = (
+        vectors.norm(problem.misfit(fidelity, x)[hidden]) for x in (plain.x, ends.get(1, plain.x))
+    )
+    return after < _BETTER * before
 
 
 def _cycles(
@@ -217,9 +260,11 @@ def _best_shares(
     solved: Solution,
     fits: list[Array],
     cycles: Callable[[Solution], Iterator[tuple[int, Array]]],
-    flat: bool,
-) -> list[float]:
-    """The shares with the least estimated error. All the work is repeated on perturbed measurements."""
+) -> list[float] | None:
+    """The shares with the least estimated error; None if the fit is too close for that to be estimated.
+
+    All the work is repeated on perturbed measurements.
+    """
     fidelity, y, silent = solved.fidelity, solved.fidelity.y, problem.silent()
     size = max(_PROBE * solved.radius, _PROBE_ROUNDINGS * vectors.rounding(y) * vectors.norm(y))
     judge = problem.risk(fidelity, size / math.sqrt(fidelity.count))
@@ -228,6 +273,6 @@ def _best_shares(
     else:
         perturbed = silent.with_strength(judge.perturbed(), solved.start, solved.strength)
     if judge.undersmooths and judge.share(judge.misfits(fits[0], perturbed.x)[1]) < _NEARLY_EXACT:
-        return [float(not flat)] * (len(fits) - 1)
+        return None
     perturbed_fits = dict(cycles(perturbed))
     return risk.shares(judge, fits, [perturbed_fits.get(at, perturbed.x) for at in range(len(fits))])

@@ -29,6 +29,10 @@ _SURE_SCALE = 3.0
 _GCV_CAUTION = 0.7
 # A fit's weight in a blend is lowered by this many standard errors, so that chance does not favour it.
 _CAUTION = 1.0
+# So many zeros in a row are taken to have no noise, if they are at least this share of the measurements,
+_SILENT_RUN, _FEW_SILENT = 7, 0.02
+# and at most so many times as many as those that are not zero.
+_MOST_SILENT = 20
 
 
 class Score(NamedTuple):
@@ -41,6 +45,24 @@ class Score(NamedTuple):
     def risk(self) -> float:
         """The estimate itself."""
         return vectors.inner(self.residual, self.residual) - 2 * self.offset
+
+
+def _silent(y: Array, weights: Array | None) -> Array | None:
+    """Which measurements lie in long runs of zeros, as counts along rays through air do; None if few do.
+
+    They have no noise. A closer fit predicts them better, so they would have their say for fitting the noise.
+    """
+    from scipy import ndimage
+
+    zeros = y == 0 if weights is None else (y == 0) & (weights > 0)
+    if np.count_nonzero(zeros) < _FEW_SILENT * y.size:
+        return None
+    silent: Array = ndimage.binary_opening(zeros, np.ones(_SILENT_RUN, bool))
+    return (
+        silent
+        if _FEW_SILENT * y.size <= np.count_nonzero(silent) < np.count_nonzero(y) * _MOST_SILENT
+        else None
+    )
 
 
 class Gcv:
@@ -62,6 +84,9 @@ class Gcv:
         ]
         if weights is not None:
             self.probe *= np.divide(1, np.sqrt(weights), out=np.zeros_like(weights), where=weights > 0)
+        self._silent = _silent(y, weights) if self.undersmooths else None
+        if self._silent is not None:
+            self.probe[self._silent] = 0
         self.fidelity, self.size = fidelity, size
         self._perturbed = self.perturbed()
 
@@ -73,7 +98,10 @@ class Gcv:
         """A fit's misfit, and what the perturbed fit leaves unfitted of the probe."""
         fit, perturbed = (native(x, self.probe.dtype).reshape(-1) for x in (fit, perturbed))
         misfit = self.fidelity.misfit(fit)
-        return misfit, misfit - self._perturbed.misfit(perturbed)
+        unfitted = misfit - self._perturbed.misfit(perturbed)
+        if self._silent is not None:
+            misfit[self._silent] = unfitted[self._silent] = 0
+        return misfit, unfitted
 
     def share(self, unfitted: Array) -> float:
         """The share of the probe that stays in the residual."""

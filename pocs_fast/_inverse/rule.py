@@ -4,6 +4,7 @@ A scene's power falls as a power of the frequency, and then passes the blur. Noi
 what remains where the blur lets little through. Both are fitted to the periodogram by Whittle's likelihood.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -97,8 +98,9 @@ class Strength:
     #: Whether it is still to be reviewed as the estimate takes shape.
     provisional = False
 
-    def __init__(self, value: float) -> None:
-        self.value = value
+    def __init__(self, value: float, prox_weight: float | None = None) -> None:
+        """Without a `prox_weight` at which the splitting is known to converge quickly, it tunes one."""
+        self.value, self.prox_weight = value, prox_weight
 
     def factors(self) -> Sequence[float]:
         """A further factor for each group of components."""
@@ -115,6 +117,7 @@ class Rule(Strength):
     """
 
     provisional = True
+    prox_weight: float
 
     def __init__(
         self, scenes: Sequence[Scene], factor: float = 1.0, deviation: float = 1.0, power: float = 1.0
@@ -126,9 +129,8 @@ class Rule(Strength):
         self.gradient = busiest.gradient
         self._first_weight, self._factors = busiest.tv_weight(busiest.mean_gradient), [1.0]
         step = max(_PROX_WEIGHT * self.gradient, _LEAST_PROX_WEIGHT)
-        #: A weight for the proxes with which the splitting converges quickly.
-        self.prox_weight = factor * deviation * min(step, math.sqrt(_LONG_PROX_WEIGHT * step))
-        super().__init__(factor * deviation * power * self._first_weight)
+        weight = factor * deviation * min(step, math.sqrt(_LONG_PROX_WEIGHT * step))
+        super().__init__(factor * deviation * power * self._first_weight, weight)
 
     @property
     def damping(self) -> float:
@@ -139,6 +141,21 @@ class Rule(Strength):
     def roughness(self) -> float:
         """The largest of the estimate's mean gradients, in noise deviations."""
         return max(*self._gradients, _LEAST_ROUGHNESS)
+
+    def on_half_the_grid(self) -> "Rule":
+        """The rule for the means of pairs along each axis, whose steps are twice as high."""
+        other = copy.copy(self)
+        other.value, other.prox_weight, other.deviation = (
+            self.value / 2,
+            self.prox_weight / 2,
+            2 * self.deviation,
+        )
+        other._gradients = list(self._gradients)
+        return other
+
+    def adopt(self, other: "Rule") -> None:
+        """Take over what the rule for another grid has learnt of the scene."""
+        self._gradients = other._gradients
 
     def factors(self) -> Sequence[float]:
         return self._factors

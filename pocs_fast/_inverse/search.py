@@ -29,6 +29,9 @@ _FIRST_STRENGTH = 3.0
 _OF_DENOISING = 0.25
 # The search goes no further down once less than this share of the probe is left unfitted.
 _INTERPOLATED = 0.1
+# A fit that leaves more than this share of a probe may be flat. Lower strengths are then tried, up to so
+# many, until one leaves less than `_FITS_LITTLE`.
+_FITS_NOTHING, _PLATEAU_TRIALS, _FITS_LITTLE = 0.99, 5, 0.9
 # The extra cycles that the first strength gets.
 _WARM_UP = 3
 # The perturbed run steps with the fit, so its probe can be as small as this share of the start's misfit.
@@ -55,19 +58,24 @@ class Fit(NamedTuple):
     """How the best attempt of a search fitted, and the strength that the search chose."""
 
     strength: Strength
-    splitting: Splitting
+    splitting: Splitting | None
     start: Array
     judge: Gcv
     x: Array
     misfit: Array
     unfitted: Array
     error: float
+    #: The weight of a prox, as the splitting had tuned it by the end.
+    prox_weight: float = 0.0
 
 
-def search(problem: Problem, fidelity: Fidelity) -> Fit:
-    """Find the strength with the least error, along a path that the splitting is left near."""
+def search(problem: Problem, fidelity: Fidelity, is_futile: Callable[[Fit], bool] | None = None) -> Fit:
+    """Find the strength with the least error, along a path that the splitting is left near.
+
+    It ends at once if the fit at the first strength shows that going on `is_futile`.
+    """
     start, system, y = problem.start(fidelity), fidelity.system, fidelity.y
-    root = math.sqrt(fidelity.count)
+    root, is_first = math.sqrt(fidelity.count), problem.driver.incumbent is None
     size = max(
         _PROBE * fidelity.residual(start.ravel()), _PROBE_ROUNDINGS * vectors.rounding(y) * vectors.norm(y)
     )
@@ -81,10 +89,11 @@ def search(problem: Problem, fidelity: Fidelity) -> Fit:
     # A rule stands unless a higher strength beats it, if the risk estimate is known to favour low ones.
     rule_is_floor = rule is not None and judge.undersmooths
     best, last, interpolated = Fit(strength, splitting, start, judge, start, y, y, math.inf), math.inf, False
+    share = 1.0  # of the probe, that the last fit left
 
     def error_at(at: float) -> float | None:
         """The error at the first strength times ``exp(at)``; None to end the search."""
-        nonlocal best, last, interpolated
+        nonlocal best, last, interpolated, share
         if (interpolated or rule_is_floor) and at < last < math.inf:
             return None
         extra, (fewest, most) = _WARM_UP * (rule is None and math.isinf(last)), judge.cycles
@@ -95,23 +104,27 @@ def search(problem: Problem, fidelity: Fidelity) -> Fit:
         ):
             return None
         misfit, unfitted = judge.misfits(splitting.result, perturbed.result)
+        share = judge.share(unfitted)
         error, last = judge.error(misfit, unfitted, -at), at
         if error < best.error:
             x = splitting.result if splitting.prior.is_tuned else splitting.result.copy()
             best = best._replace(x=x, misfit=misfit, unfitted=unfitted, error=error)
+            problem.driver.incumbent = x if is_first else problem.driver.incumbent
             interpolated = judge.undersmooths and at < 0 and judge.share(unfitted) < _INTERPOLATED
         return error if math.isfinite(error) else None
 
     chosen = 0.0
-    if (error := error_at(0.0)) is not None:
+    if (error := error_at(0.0)) is not None and not (is_futile and is_futile(best)):
         too_weak = rule is not None or math.log(first / (_OF_DENOISING * column)) < error
         errors = {0.0: error}
         chosen = _descend(error_at, errors, _STEP if too_weak else -_STEP)
+        if rule is None and judge.undersmooths and judge.share(best.unfitted) > _FITS_NOTHING:
+            chosen = _below_a_plateau(error_at, errors, lambda: share > _FITS_LITTLE, chosen)
         chosen += math.log(judge.lag) * (min(errors, key=errors.__getitem__) > 0 or last > 0)
         if rule_is_floor:
             chosen = max(chosen, 0.0) if best.error < error - _BEATS_RULE else 0.0
     strength.value = first * math.exp(chosen)
-    return best
+    return best._replace(prox_weight=splitting.prior.weight / splitting.prior.copies)
 
 
 def best_of(fits: Sequence[Fit]) -> int:
@@ -134,12 +147,12 @@ def _rule_for_blur(fidelity: Fidelity, problem: Problem) -> Strength | None:
 
 
 def _descend(error_at: Callable[[float], float | None], errors: dict[float, float], step: float) -> float:
-    """Walk downhill from the one logarithm of a strength in `errors`, adding to them, and return the best.
+    """Walk downhill from the best logarithm of a strength in `errors`, adding to them, and return the best.
 
     Errors are logarithms too. `error_at` returns None to end the walk. The first step is `step`,
     and is turned round if it goes uphill.
     """
-    (best,), stride = errors, 1
+    best, stride = min(errors, key=errors.__getitem__), 1
     while len(errors) < _MOST_TRIALS and (error := error_at(at := best + stride * step)) is not None:
         errors[at] = error
         if error < errors[best]:
@@ -152,6 +165,26 @@ def _descend(error_at: Callable[[float], float | None], errors: dict[float, floa
         else:
             break
     return _vertex(errors, best)
+
+
+def _below_a_plateau(
+    error_at: Callable[[float], float | None],
+    errors: dict[float, float],
+    fits_little: Callable[[], bool],
+    chosen: float,
+) -> float:
+    """Go on downwards while the last fit follows hardly any of the measurements, and return the best.
+
+    Every strength that flattens the signal has the same error, which says nothing of the lower ones.
+    """
+    least = min(errors.values())
+    for _ in range(_PLATEAU_TRIALS):
+        if not fits_little() or (error := error_at(at := min(errors) - _STEP)) is None:
+            break
+        errors[at] = error
+        if error < least - _PROGRESS:
+            return _descend(error_at, {at + _STEP: errors[at + _STEP], at: error}, -_STEP)
+    return chosen
 
 
 def _vertex(errors: dict[float, float], best: float) -> float:

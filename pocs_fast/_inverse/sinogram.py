@@ -43,7 +43,7 @@ def can_screen(angles: Array, detectors: int) -> bool:
 
 def filled(y: Array, valid: Array) -> Array:
     """A sinogram with its missing values interpolated along the detectors."""
-    y, places = y.astype(float), np.arange(y.shape[-1])
+    y, places = y.astype(np.result_type(y, np.float32)), np.arange(y.shape[-1])
     for index in map(tuple, np.argwhere(~valid.all(axis=-1) & valid.any(axis=-1))):
         y[index] = np.interp(places, places[valid[index]], y[index][valid[index]])
     return y

@@ -23,6 +23,9 @@ _EASING_CYCLES = 500
 _EASING_POWER = 5
 # The cycles after which a deconvolution's `tol` has doubled.
 _BLUR_EASING_CYCLES = 100
+# The same from a coarse solution. What then still moves is what a wide PSF hardly passes, and is no nearer
+# the truth for it.
+_CLOSE_EASING_CYCLES = 6
 # The roundings that are not counted in the residual.
 _FIT_ROUNDINGS = 100
 # The roundings that are not counted in a cycle's change.
@@ -46,8 +49,10 @@ _STUCK_FACTOR, _STUCK_CYCLES = 1.5, 30
 # The pace at which the excess falls is judged after this many cycles.
 _SETTLED_PACE = 80
 # The excess has halted if doubling the cycles has not cut it to this share, and that pace would not end
-# within `max_iter`. Going on would only tear the signal up to fit noise.
+# within `max_iter`.
 _HALTING = 0.8
+# A proof may take so many steps for each cycle that has run. The next attempt waits for twice the cycles.
+_PROOF_STEPS = 4
 
 
 def default_tol(samples: int) -> float:
@@ -58,20 +63,22 @@ def default_tol(samples: int) -> float:
 class Stopping:
     """Compares a cycle's change with the signal's spread about its mean. The default `tol` is `easing`."""
 
-    def __init__(self, easing: bool = False) -> None:
-        self._easing = easing
+    def __init__(self, easing: bool = False, least_deviation: float = 0.0) -> None:
+        self.easing, self._least_deviation = easing, least_deviation
 
     def tolerance(self, tol: float, count: int) -> float:
         """The change that ends the run at this cycle."""
         return (
-            min(tol * (1 + (count / _EASING_CYCLES) ** _EASING_POWER), _LOOSEST_TOL) if self._easing else tol
+            min(tol * (1 + (count / _EASING_CYCLES) ** _EASING_POWER), _LOOSEST_TOL) if self.easing else tol
         )
 
     def change(self, splitting: Splitting) -> float:
         """The last cycle's relative change."""
         x = splitting.x
         size = vectors.inner(x, x, splitting.threads)
-        spread = math.sqrt(max(size - abs(complex(x.mean())) ** 2 * x.size, 0))
+        spread = math.sqrt(
+            max(size - abs(complex(x.mean())) ** 2 * x.size, self._least_deviation**2 * x.size)
+        )
         # With a strength, the answer may be zero, which no relative change would ever reach.
         scale = math.sqrt(size) if splitting.strength is None else max(math.sqrt(size), splitting.first_size)
         floor = _CHANGE_ROUNDINGS * vectors.rounding(x) * scale
@@ -83,7 +90,7 @@ class Stopping:
 
     def leeway(self, tol: float, y: Array) -> float:
         """How far a misfit may be beyond its radius, and still count as a fit."""
-        fit = _FIT if self._easing else min(tol, _FIT)
+        fit = _FIT if self.easing else min(tol, _FIT)
         return max(fit, _FIT_ROUNDINGS * vectors.rounding(y)) * vectors.norm(y)
 
     def steadiness(self, splitting: Splitting) -> Callable[[], bool]:
@@ -104,12 +111,12 @@ class Stopping:
 class GradientStopping(Stopping):
     """Compares a cycle's change with the mean gradient that a rule has measured."""
 
-    def __init__(self, rule: Rule) -> None:
+    def __init__(self, rule: Rule, starts_close: bool = False) -> None:
         super().__init__()
-        self._rule = rule
+        self._rule, self._easing_cycles = rule, _CLOSE_EASING_CYCLES if starts_close else _BLUR_EASING_CYCLES
 
     def tolerance(self, tol: float, count: int) -> float:
-        return tol * (1 + ((count - 1) / _BLUR_EASING_CYCLES) ** 2)
+        return tol * (1 + ((count - 1) / self._easing_cycles) ** 2)
 
     def change(self, splitting: Splitting) -> float:
         return splitting.change / math.sqrt(splitting.x.size) / self._rule.roughness
@@ -127,8 +134,12 @@ class Driver:
     def __init__(self, control: Control, stopping: Stopping, show: Callable[[Array], Array]) -> None:
         self.control, self._stopping, self._show = control, stopping, show
         self.change, self.diverged, self._lacking = math.inf, False, 0
-        #: The cycles that later runs are expected to take, for a progress bar.
-        self.reserved = 0
+        #: The best result so far, while the cycles try strengths that may be worse.
+        self.incumbent: Array | None = None
+
+    def best(self, x: Array) -> Array:
+        """The result if the run were to stop at this iterate."""
+        return x if self.incumbent is None else self.incumbent
 
     @property
     def stopped(self) -> bool:
@@ -157,7 +168,7 @@ class Driver:
         If the run diverges, the splitting is left at its steadiest iterate. Only a `final` run can converge.
         """
         scale, least, size = 0.0, math.inf, vectors.norm(splitting.x)
-        keeps = splitting.prior.is_tuned or splitting.x.size <= _LARGE
+        keeps = splitting.prior.is_tuned or splitting.x.size < _LARGE
         best = splitting.x if keeps else None
         while not self.stopped:
             splitting.step()
@@ -183,7 +194,7 @@ class Driver:
         """Note one more cycle, and say whether the callback has cancelled the call."""
         self.change = self.change if change is None else change
         progress.cycle(self._cycles_ahead)
-        self.control.record(1, lambda: self._show(x), converged, change=self.change)
+        self.control.record(1, lambda: self._show(self.best(x)), converged, change=self.change)
         return self.control.cancelled
 
     def _cycles_ahead(self) -> int:
@@ -191,7 +202,7 @@ class Driver:
         done, control = self.control.iterations + 1, self.control
         wanted = self._stopping.tolerance(control.tol, done)
         needed = done * (self.change / wanted - 1) if wanted else math.inf
-        return round(min(max(needed, 0), max(_USUAL_CYCLES, done), control.max_iter - done)) + self.reserved
+        return round(min(max(needed, 0), max(_USUAL_CYCLES, done), control.max_iter - done))
 
     def shortfall(self) -> str:
         """Why the cycles did not converge, and the cure."""
@@ -208,11 +219,20 @@ class Driver:
 
 
 class MisfitWatch:
-    """Watches how far the misfit is beyond its radius, and whether it will ever get there."""
+    """Watches how far the misfit is beyond its radius. If it stalls there, a contradiction is looked for.
 
-    def __init__(self, driver: Driver, excess: Callable[[Array], float], leeway: float) -> None:
-        self._driver, self._excess, self._leeway, self.contradicted = driver, excess, leeway, False
-        self._least, self._least_at = math.inf, 0
+    ``prove(x, steps)`` is True if there is one, False if there is none, and None if it cannot tell.
+    """
+
+    def __init__(
+        self,
+        driver: Driver,
+        excess: Callable[[Array], float],
+        prove: Callable[[Array, int], bool | None],
+        leeway: float,
+    ) -> None:
+        self._driver, self._excess, self._prove, self._leeway = driver, excess, prove, leeway
+        self._least, self._least_at, self._next_proof, self.contradicted = math.inf, 0, 0.0, False
         self._history: dict[int, float] = {}
 
     def fits(self, x: Array, count: int, settled: bool) -> bool:
@@ -223,12 +243,13 @@ class MisfitWatch:
             excess = self._excess(x)
             if excess < _PROGRESS * self._least:
                 self._least, self._least_at = excess, count
-        if self._least > self._leeway:
+        if due:
+            self._history[count] = self._least
+        if self._least > self._leeway and count >= self._next_proof:
             overdue = count > _STUCK_CYCLES + _STUCK_FACTOR * self._least_at
-            self.contradicted = overdue and driver.change <= max(driver.control.tol, _FIT)
-            if due:
-                self._history[count] = self._least
-                self.contradicted |= self._halting(count)
+            if (overdue and driver.change <= max(driver.control.tol, _FIT)) or (due and self._halting(count)):
+                proved = self._prove(x, _PROOF_STEPS * count)
+                self.contradicted, self._next_proof = bool(proved), 2 * count if proved is None else math.inf
         return settled and excess <= self._leeway
 
     def _halting(self, count: int) -> bool:

@@ -8,6 +8,7 @@ from ._convolved import Convolved, Convolving
 from ._dense import Dense
 from ._matrix_free import MatrixFree
 from ._sparse import Sparse
+from ._stacked import Stacked
 from ._weighted import Stripes, Weighted
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Convolved",
     "Convolving",
     "Fidelity",
+    "Stacked",
     "Stripes",
     "System",
     "as_system",

@@ -37,12 +37,20 @@ class System(ABC):
     guess: Callable[[Array], Array] | None = None
     #: The geometry, if the measurements are a sinogram.
     scan: Scan | None = None
+    #: Whether a splitting's first iterate already explains the measurements, also beyond a frame.
+    starts_close = False
+    #: For k-space, as in `Structure`.
+    mirror: Callable[[], Array] | None = None
     #: Whether projections run on BLAS's threads.
     uses_blas = True
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
         """``A @ x`` for a flat native x."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """``A.H @ y``."""
 
     @abstractmethod
     def fidelity(self, y: Array, radius: float) -> "Fidelity":
@@ -119,6 +127,9 @@ class Fidelity(ABC):
 
     def rescale(self, factor: float) -> None:  # noqa: B027
         """Expect the next step to be this many times as long as the last."""
+
+    def has_stalled(self) -> None:  # noqa: B027
+        """The misfit has stopped falling. Take surer steps, if there are any."""
 
     def follow(self, leader: Any) -> None:  # noqa: B027
         """Take the step sizes that another fidelity of this kind has just taken."""

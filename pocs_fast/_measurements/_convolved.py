@@ -17,6 +17,8 @@ from ._weighted import Weighted, _bounded
 # The penalty on moving the blurred scene is this multiple of the root of the damping. More slows what lies
 # beyond the frame, and less the rest.
 _PENALTY = 1.3
+# The same if the start is close, and what lies beyond the frame is nearly known.
+_CLOSE_PENALTY = 6.0
 # Within a radius the coupling starts at this share of the blur's peak power,
 _MOST = 0.3
 # falls by at most this factor a cycle, so that what lies beyond the frame settles first,
@@ -32,13 +34,16 @@ class Convolving(System):
 
     is_complex = uses_blas = False
 
-    def __init__(self, grid: Grid, channels: int) -> None:
-        self.grid, self.channels = grid, channels
+    def __init__(self, grid: Grid, channels: int, starts_close: bool = False) -> None:
+        self.grid, self.channels, self.starts_close = grid, channels, starts_close
         self.rows, self.columns = (channels * math.prod(shape) for shape in (grid.sides, grid.scene_shape))
         self.gain = math.sqrt(np.square(np.abs(grid.transfer)).mean())
 
     def forward(self, x: Array) -> Array:
         return np.concatenate([self.grid.forward(scene) for scene in x.reshape(self.channels, -1)])
+
+    def adjoint(self, y: Array) -> Array:
+        return np.concatenate([self.grid.adjoint(frame) for frame in y.reshape(self.channels, -1)])
 
     def fidelity(self, y: Array, radius: float) -> Fidelity:
         return Convolved(self, y, radius, self.grid)
@@ -79,6 +84,8 @@ class Convolved(Weighted):
         return ideal[:, *self.grid.frame]
 
     def _first_ideal(self, x: Array) -> Array:
+        if self.system.starts_close:
+            return np.stack([self.grid.filtered(scene, self.grid.transfer) for scene in self._scenes(x)])
         # The frames themselves, continued: the start may be far from a scene that explains them.
         frames = self._frames
         if self.weights is not None:
@@ -92,7 +99,9 @@ class Convolved(Weighted):
             _kernels.fidelity.prox(frame, weights, _bounded(penalty), overshoot, seen[index], team)
 
     def _coupling_for(self, damping: float) -> float:
-        return math.sqrt(damping * self.grid.peak) / _PENALTY
+        return math.sqrt(damping * self.grid.peak) / (
+            _CLOSE_PENALTY if self.system.starts_close else _PENALTY
+        )
 
     def _coupling_within_radius(self, penalty: float) -> float:
         wanted = min(max(penalty / _PENALTY**2, _LEAST), _MOST) * self.grid.peak

@@ -47,6 +47,9 @@ class Dense(System):
     def forward(self, x: Array) -> Array:
         return times(self.matrix, x)
 
+    def adjoint(self, y: Array) -> Array:
+        return times(self.matrix, y, adjoint=True)
+
     def fidelity(self, y: Array, radius: float) -> Fidelity:
         return _Exact(self, y) if radius == 0 and self.whitener is not None else _Spectral(self, y, radius)
 

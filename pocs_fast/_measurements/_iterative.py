@@ -1,7 +1,6 @@
 """Projections that need only products with A and its adjoint."""
 
 import math
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,9 @@ from .._core.operator import Gram
 from .._core.types import Array
 from ._base import Fidelity, System, damping_for
 
+#: Rows count as orthogonal if a probe comes back within this share of itself: some ten single-precision
+#: roundings.
+ORTHOGONAL = 1e-6
 # Updates of the damping allowed in an accurate projection, and LSQR iterations in a `step`.
 _ROUNDS = 200
 _STEP_ITERATIONS = 8
@@ -40,9 +42,25 @@ _CURVATURE_ROUNDINGS = 100
 class Iterative(System):
     """A system that is never factored."""
 
-    @abstractmethod
-    def adjoint(self, y: Array) -> Array:
-        """``A.H @ y``."""
+
+class Tight(Fidelity):
+    """With ``A @ A.H = gain² I`` the projection is two products."""
+
+    def project(self, x: Array) -> Array:
+        misfit = self.misfit(x)
+        share = 1 - self.radius / max(vectors.norm(misfit), self.radius) if self.radius else 1
+        return self._moved(x, misfit, share)
+
+    def prox(self, x: Array, damping: float) -> Array:
+        self._misfit = self.misfit(x)
+        return self._moved(x, self._misfit, 1 / (1 + damping / self.system.gain**2))
+
+    def fitted(self, x: Array, damping: float) -> Array:
+        return vectors.combine(1, self.y, damping / (damping + self.system.gain**2), self._misfit)
+
+    def _moved(self, x: Array, misfit: Array, share: float) -> Array:
+        gain = self.system.gain
+        return vectors.combine(1, x, -share / gain, native(self.system.adjoint(misfit / gain), x.dtype))
 
 
 class Krylov(Fidelity):
@@ -130,7 +148,7 @@ class Preconditioned(Fidelity):
         self._gram, self._values = gram, gram.values.astype(y.real.dtype)
         self._backtracks = not gram.is_bound
         self._coefficients = np.zeros(y.shape, y.dtype).reshape(-1, len(gram.values))  # of the multipliers
-        self._multipliers, self._shift = np.zeros_like(y), np.zeros(system.columns, y.dtype)
+        self._multipliers, self._shift = np.zeros(y.shape, y.dtype), np.zeros(system.columns, y.dtype)
 
     def step(self, x: Array) -> Array:
         return self.advance(x, None)

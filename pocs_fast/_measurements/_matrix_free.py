@@ -5,16 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._core import vectors
-from .._core.arrays import native
 from .._core.operator import Operator, structure_of
 from .._core.types import Array
 from ._base import Fidelity
 from ._convolved import Convolved
-from ._iterative import Iterative, Krylov, Preconditioned
-
-# Rows count as orthogonal if a probe comes back within this share of itself: some ten single-precision
-# roundings.
-_ORTHOGONAL = 1e-6
+from ._iterative import ORTHOGONAL, Iterative, Krylov, Preconditioned, Tight
 
 
 class MatrixFree(Iterative):
@@ -30,7 +25,11 @@ class MatrixFree(Iterative):
         self.gain, self.tight, self._structure = 1.0, True, structure
         if structure is not None:
             self.uses_blas, self.guess, self.scan = structure.uses_blas, structure.guess, structure.scan
+            self.mirror, self._thinner = structure.mirror, dict[int, MatrixFree]()
             if structure.orthonormal_rows:
+                return
+            if self.scan is not None and self.scan.slices > 1:  # the rows of each slice are alike
+                self.gain, self.tight = self.with_slices(1).gain, False
                 return
             if structure.gram is not None or structure.grid is not None:
                 y = op.probe(self.rows, self.signal_dtype(np.dtype(np.float32)), 1)
@@ -44,7 +43,14 @@ class MatrixFree(Iterative):
         op.check_adjoint(back.dtype, dtype)
         self.gain = vectors.norm(back) / vectors.norm(y) or 1.0
         error = float(np.linalg.norm(op.forward(back / self.gain) / self.gain - y))
-        self.tight = error <= _ORTHOGONAL * vectors.norm(y)
+        self.tight = error <= ORTHOGONAL * vectors.norm(y)
+
+    def with_slices(self, count: int) -> "MatrixFree":
+        """The same scan of so many slices."""
+        assert self.scan is not None
+        if count not in self._thinner:
+            self._thinner[count] = MatrixFree(self.scan.operator(count))
+        return self._thinner[count]
 
     def forward(self, x: Array) -> Array:
         return self._operator.apply(x, split=not self.is_complex)
@@ -58,26 +64,4 @@ class MatrixFree(Iterative):
             return Preconditioned(self, y, radius, known.gram)
         if known is not None and known.grid is not None and y.dtype.kind == "f":
             return Convolved(self, y, radius, known.grid(y.dtype))
-        return _Tight(self, y, radius) if self.tight else Krylov(self, y, radius)
-
-
-class _Tight(Fidelity):
-    """With ``A @ A.H = gain² I`` the projection is two products."""
-
-    system: MatrixFree
-
-    def project(self, x: Array) -> Array:
-        misfit = self.misfit(x)
-        share = 1 - self.radius / max(vectors.norm(misfit), self.radius) if self.radius else 1
-        return self._moved(x, misfit, share)
-
-    def prox(self, x: Array, damping: float) -> Array:
-        self._misfit = self.misfit(x)
-        return self._moved(x, self._misfit, 1 / (1 + damping / self.system.gain**2))
-
-    def fitted(self, x: Array, damping: float) -> Array:
-        return vectors.combine(1, self.y, damping / (damping + self.system.gain**2), self._misfit)
-
-    def _moved(self, x: Array, misfit: Array, share: float) -> Array:
-        gain = self.system.gain
-        return vectors.combine(1, x, -share / gain, native(self.system.adjoint(misfit / gain), x.dtype))
+        return Tight(self, y, radius) if self.tight else Krylov(self, y, radius)

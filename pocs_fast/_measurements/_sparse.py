@@ -10,7 +10,7 @@ from .. import _kernels
 from .._core.arrays import as_real, floating, native
 from .._core.types import Array
 from ._base import Fidelity
-from ._iterative import Iterative, Krylov
+from ._iterative import ORTHOGONAL, Iterative, Krylov, Tight
 
 # Stored values in one call of the kernel, between which Ctrl-C is heard.
 _BURST = 1 << 24
@@ -39,6 +39,9 @@ class Sparse(Iterative):
         self.rows, self.columns = matrix.shape
         values = floating("A", np.append(self.matrix.data, 0), allow_complex=True)
         self.gain = float(np.linalg.norm(values)) / math.sqrt(self.rows) or 1.0
+        probe = np.random.default_rng(0).standard_normal(self.rows)
+        back = self.forward(self.adjoint(probe) / self.gain) / self.gain
+        self.tight = bool(np.linalg.norm(back - probe) <= ORTHOGONAL * np.linalg.norm(probe))
 
     def forward(self, x: Array) -> Array:
         product: Array = self.matrix @ x
@@ -49,7 +52,7 @@ class Sparse(Iterative):
         return product
 
     def fidelity(self, y: Array, radius: float) -> Fidelity:
-        return _Sweeps(self, y, radius)
+        return (Tight if self.tight else _Sweeps)(self, y, radius)
 
     @functools.cached_property
     def order(self) -> Array:
@@ -62,6 +65,11 @@ class _Sweeps(Krylov):
     """A step is made of sweeps through the hyperplanes and back: symmetric Gauss-Seidel on m."""
 
     system: Sparse
+    _sweeping = True
+
+    def has_stalled(self) -> None:
+        # Sweeps creep if the rows are nearly parallel, as patterns of 0 and 1 are. LSQR does not.
+        self._sweeping = False
 
     @functools.cached_property
     def _rows(self) -> tuple[Array, Array, Array, Array]:
@@ -77,6 +85,8 @@ class _Sweeps(Krylov):
         return a.data.astype(self.y.real.dtype), a.indices.astype(np.intc), a.indptr.astype(np.intp), norms
 
     def prox(self, x: Array, damping: float) -> Array:
+        if not self._sweeping:
+            return super().prox(x, damping)
         order, gain = self.system.order, self.system.gain
         y, damping = as_real(self.y[order] / gain), damping / gain**2
         multipliers, current = self._multipliers[order] * gain, x - self._shift

@@ -78,6 +78,10 @@ class Weighted(Fidelity):
         if leader._plain is not None:
             self.plain.follow(leader._plain)
 
+    def has_stalled(self) -> None:
+        if self._plain is not None:
+            self._plain.has_stalled()
+
     def misfit(self, x: Array) -> Array:
         return self._misfit_of(self.system.forward(x))
 

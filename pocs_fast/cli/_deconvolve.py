@@ -2,6 +2,8 @@
 
 import argparse
 import hashlib
+import itertools
+import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -34,9 +36,16 @@ def add_commands(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser
     add(
         "--psf",
         type=Path,
+        action="append",
         required=True,
         metavar="FILE",
-        help="the image of a point, centred on sample n // 2",
+        help="the image of a point, centred on sample n // 2; one for all channels, or one for each",
+    )
+    add(
+        "--offset",
+        type=float,
+        metavar="LEVEL",
+        help="what the camera reads in the dark; it stays in the result, which does not fall below it",
     )
     _options.add_strength(group)
     _options.add_refine(group, None)
@@ -75,7 +84,8 @@ class _FrameReport(NamedTuple):
 class _Sharpening(Settings):
     """Deconvolves each frame."""
 
-    psf: Frame | None = None
+    #: One for all channels, or one for each.
+    psfs: tuple[Frame, ...] = ()
     makes_plans = False
 
     def chosen(self, pictures: list[Picture]) -> list[Picture]:
@@ -84,11 +94,10 @@ class _Sharpening(Settings):
     def apply(self, frame: Frame) -> tuple[Array, Summary]:
         from ..deconvolution import deconvolve
 
-        assert self.psf is not None
         self.checkpoint()
         data, mask = usable(frame)
-        self._check_psf(data.ndim - (frame.channel_axis is not None), frame.spacing)
-        result, info = deconvolve(data, self.psf.data, mask=mask, full_output=True, **self.keywords(frame))
+        psf = self._psf(data.ndim - (frame.channel_axis is not None), frame.spacing)
+        result, info = deconvolve(data, psf, mask=mask, full_output=True, **self.keywords(frame))
         warn_of_overflow(result, frame.data.dtype)
         if mask is not None:
             np.copyto(result, frame.data, where=~np.asarray(frame.mask))
@@ -97,43 +106,62 @@ class _Sharpening(Settings):
     def for_store(self, picture: Picture, index: Index, saved: Path) -> Any:
         from ..dask import _calibrate_blur
 
-        assert self.psf is not None
         whole, options = self.opened(picture)
         array, cost = whole[index], options.pop("cost", None)
-        self._check_psf(array.ndim - (channel_axis(picture) is not None), picture.spacing)
-        return _calibrate_blur(
-            array, self.psf.data, cost, None, missing_values(picture), self.threads or 1, options
-        )
+        psf = self._psf(array.ndim - (channel_axis(picture) is not None), picture.spacing)
+        return _calibrate_blur(array, psf, cost, None, missing_values(picture), self.threads or 1, options)
 
     def settings(self) -> list[Any]:
-        assert self.psf is not None
-        return [*super().settings(), self.psf.data.shape, hashlib.sha256(self.psf.data.tobytes()).hexdigest()]
+        each = [(one.data.shape, hashlib.sha256(one.data.tobytes()).hexdigest()) for one in self.psfs]
+        return [*super().settings(), *itertools.chain(*each)]
 
-    def _check_psf(self, axes: int, ours: tuple[float, ...] | None) -> None:
-        assert self.psf is not None
-        if axes != self.psf.data.ndim:
-            raise ValueError(
-                f"the PSF has {self.psf.data.ndim} axes but this has {axes} spatial ones; see --axes"
-            )
-        theirs = self.psf.spacing
-        if ours and theirs and len(ours) == len(theirs) and not np.allclose(ours, theirs, _SPACING_ERROR):
-            warnings.warn(
-                f"its spacing is {ours} but the PSF's is {theirs}; the PSF is not resampled", stacklevel=2
-            )
+    def _psf(self, axes: int, ours: tuple[float, ...] | None) -> Array | list[Array]:
+        """The argument `psf` for data with so many spatial axes and this spacing."""
+        for psf in self.psfs:
+            if axes != psf.data.ndim:
+                raise ValueError(
+                    f"the PSF has {psf.data.ndim} axes but this has {axes} spatial ones; see --axes"
+                )
+            theirs = psf.spacing
+            if ours and theirs and len(ours) == len(theirs) and not np.allclose(ours, theirs, _SPACING_ERROR):
+                warnings.warn(
+                    f"its spacing is {ours} but the PSF's is {theirs}; the PSF is not resampled", stacklevel=2
+                )
+        return self.psfs[0].data if len(self.psfs) == 1 else [psf.data for psf in self.psfs]
+
+
+def _read_psfs(path: Path, limit: int) -> list[Frame]:
+    """A PSF for each channel of a file."""
+    with naming(path):
+        frame, *others = _formats.read(path, limit).frames()
+        if others:
+            raise ValueError("a PSF must have one time point")
+        if frame.valid is not None and not frame.valid.all():
+            raise ValueError("a PSF must have no missing samples")
+        each = (
+            [frame.data]
+            if frame.channel_axis is None
+            else list(np.moveaxis(frame.data, frame.channel_axis, 0))
+        )
+        for data in each:
+            normalised(check_psf(data, data.ndim))
+    return [replace(frame, data=data, channel_axis=None) for data in each]
 
 
 def _run(args: argparse.Namespace) -> int:
     _options.check(args)
-    if args.bounds:
-        Bounds.of(*args.bounds)
-    with naming(args.psf):
-        frame, *others = _formats.read(args.psf, args.max_size).frames()
-        if others or frame.channel_axis is not None:
-            raise ValueError("a PSF must have one time point and one channel")
-        if frame.valid is not None and not frame.valid.all():
-            raise ValueError("a PSF must have no missing samples")
-        normalised(check_psf(frame.data, frame.data.ndim))
-    sharpening = replace(_Sharpening.of(args), psf=frame)
-    if args.bounds:
-        sharpening.options["bounds"] = tuple(args.bounds)
-    return _denoise.run_batch(args, sharpening, {"--psf": args.psf})
+    low, high = args.bounds or (None, None)
+    if args.offset is not None:
+        if not math.isfinite(args.offset) or low is not None:
+            raise ValueError(
+                "--offset must be a finite number, and takes the place of the low end of --bounds"
+            )
+        low = args.offset
+    Bounds.of(low, high)
+    psfs = tuple(frame for path in args.psf for frame in _read_psfs(path, args.max_size))
+    sharpening = replace(_Sharpening.of(args), psfs=psfs)
+    if args.bounds or args.offset is not None:
+        sharpening.options["bounds"] = low, high
+    return _denoise.run_batch(
+        args, sharpening, {"--psf" + f" {n + 1}" * bool(n): path for n, path in enumerate(args.psf)}
+    )

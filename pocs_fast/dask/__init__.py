@@ -1,4 +1,4 @@
-"""Denoise and deconvolve arrays beyond memory, chunk by chunk, with Dask. Needs the `dask` extra."""
+"""Denoise, deconvolve and reconstruct arrays beyond memory, with Dask. Needs the `dask` extra."""
 
 import functools
 import itertools
@@ -19,8 +19,8 @@ from .._frames.reading import ChainedFrames
 from .._options import PictureKeywords
 from ..costs import Cost
 from ..costs._names import as_cost
-from ..deconvolution import _calibration as _deblurring
-from ..deconvolution._calibration import Deconvolution
+from ..deconvolution import _channels as _deblurring
+from ..deconvolution._calibration import Deblurring
 from ..denoising import Plan, _calibration, _levels
 from ..denoising._denoise import check_options
 from ..denoising._plan import recipe_of
@@ -33,8 +33,9 @@ import dask  # noqa: E402
 import dask.array as da  # noqa: E402
 
 from . import _reading  # noqa: E402
+from ._slabs import reconstruct  # noqa: E402
 
-__all__ = ["calibrate", "deconvolve", "denoise", "store"]
+__all__ = ["calibrate", "deconvolve", "denoise", "reconstruct", "store"]
 
 # A task that reads from a store takes about this many samples, in whole chunks. It must decode
 # every chunk that its halo touches, so single chunks would be read many times over.
@@ -212,7 +213,7 @@ def deconvolve(
 
 def _calibrate_blur(
     array: Any, psf: Any, cost: Any, mask: Any, missing: Any, threads: int, options: dict[str, Any]
-) -> Deconvolution:
+) -> Deblurring:
     _refuse_others(options, "deconvolve")
     if array.dtype.kind == "c":
         raise TypeError("array is complex; deconvolve its real and imaginary parts")
@@ -231,7 +232,7 @@ def _mapped(array: Any, recipe: _chunks.Local, mask: Any, threads: int) -> Any:
     dtype = working_dtype(array.dtype)
     data, valid = _reading.with_mask(array, mask, recipe.layout, recipe.frame_axes)
     halo, meta = _chunks.halo(recipe, array.shape, valid is not None), np.empty((0,) * array.ndim, dtype)
-    source = _source(array) if valid is None else None
+    source = _reading.store_of(array) if valid is None else None
     if source is None:
         # No chunk is thinner than the halo, or Dask would move the corners that a noise level needs.
         chunks = tuple(
@@ -322,7 +323,7 @@ def _store_series(
     shape, units = frames[0].shape, frames[1].kept(getattr(target, "shards", None) or target.chunks)
 
     def recipe(plan: Any, at: tuple[int | slice, ...]) -> _chunks.Local:
-        if isinstance(plan, Deconvolution):
+        if isinstance(plan, Deblurring):
             return plan
         if recipe_of(plan).levels:
             return _recipe_for(plan, _reading.as_dask(source)[at], missing=missing)
@@ -350,16 +351,6 @@ def _store_series(
     return dask.delayed(_finished)(
         [work(box) for box in itertools.product(*spans) if job.entry(box) not in done]
     )
-
-
-def _source(array: Any) -> Any:
-    """The chunked store that a Dask array reads with no further work, if there is one."""
-    layers = array.dask.layers
-    original = f"original-{array.name}"
-    if set(layers) != {array.name, original}:
-        return None
-    source = layers[original][original]
-    return source if type(source).__module__.startswith("zarr") and source.shape == array.shape else None
 
 
 def _merged(chunks: tuple[Shape, ...], halo: Shape, recipes: Sequence[_chunks.Local]) -> tuple[Shape, ...]:

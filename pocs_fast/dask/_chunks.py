@@ -11,12 +11,12 @@ from .._core.parallel import resolve
 from .._core.tiling import Block, corner, with_halo
 from .._core.types import Array, Shape
 from .._stages import Run, Smoothing
-from ..deconvolution._calibration import Deconvolution
+from ..deconvolution._calibration import Deblurring
 from ..denoising._recipe import Recipe
 from . import _missing
 
 #: What is applied to each chunk.
-Local = Recipe | Deconvolution
+Local = Recipe | Deblurring
 
 
 def require_local(smoothing: Smoothing, halo: Shape | None) -> Shape:

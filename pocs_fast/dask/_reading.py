@@ -1,6 +1,7 @@
 """Read the parts of a Dask array that a calibration needs."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,11 +18,61 @@ from . import _chunks, _missing
 
 def as_dask(array: Any) -> Any:
     if not isinstance(array, da.Array):
-        array = da.from_array(array, chunks=getattr(array, "chunks", None) or "auto")
+        array, name = (_Dataset(array), False) if _is_hdf5(array) else (array, None)
+        array = da.from_array(array, chunks=getattr(array, "chunks", None) or "auto", name=name)
     if any(math.isnan(n) for n in array.shape):
         raise ValueError("array has chunks of unknown size; call its compute_chunk_sizes() first")
     numeric("array", np.broadcast_to(np.zeros((), array.dtype), array.shape), allow_complex=True)
     return array
+
+
+def store_of(array: Any) -> Any:
+    """The Zarr array or HDF5 dataset that this is, or that it reads with no further work; or None."""
+    if isinstance(array, da.Array):
+        layers, original = array.dask.layers, f"original-{array.name}"
+        if (
+            set(layers) != {array.name, original}
+            or (source := layers[original][original]).shape != array.shape
+        ):
+            return None
+        array = source
+    if isinstance(array, _Dataset) or type(array).__module__.startswith("zarr"):
+        return array
+    return _Dataset(array) if _is_hdf5(array) else None
+
+
+def _is_hdf5(array: Any) -> bool:
+    return type(array).__module__.startswith("h5py")
+
+
+class _Dataset:
+    """An HDF5 dataset that can be sent to another process, which opens the file for each read."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._open, self._path, self._name = dataset, os.path.abspath(dataset.file.filename), dataset.name
+        self.shape, self.dtype, self.ndim, self.chunks = (
+            dataset.shape,
+            dataset.dtype,
+            dataset.ndim,
+            dataset.chunks,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._open and self._open.file.mode != "r":
+            self._open.file.flush()
+        return vars(self) | {"_open": None}
+
+    def __getitem__(self, index: Any) -> Any:
+        if self._open:
+            return self._open[index]
+        import h5py
+
+        try:
+            file = h5py.File(self._path, "r")
+        except OSError:  # the caller has it open for writing, perhaps for the result
+            file = h5py.File(self._path, "r", locking=False)
+        with file:
+            return file[self._name][index]
 
 
 def is_masked(array: Any) -> bool:

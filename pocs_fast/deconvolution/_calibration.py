@@ -3,40 +3,39 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .. import _options
 from .._core import psf as psfs
 from .._core.arrays import native
 from .._core.bounds import Bounds
 from .._core.control import Control
 from .._core.convolution import Grid, padded_shape
-from .._core.info import warn
+from .._core.info import deferring, warn
 from .._core.layout import Layout
 from .._core.types import Array, Callback, Shape
 from .._frames import sampling
 from .._frames.reading import ArrayFrames, Frames
 from .._frames.sampling import Sample
 from .._inverse import engine
-from .._inverse.faults import Faults
+from .._inverse.faults import FILL, Faults
 from .._inverse.prior import ChannelPrior
 from .._inverse.problem import Problem
 from .._inverse.risk import Sure
-from .._inverse.rule import ISOTROPIC_TV, Rule
+from .._inverse.rule import Rule
 from .._inverse.search import best_of, search
-from .._inverse.stopping import GradientStopping
+from .._inverse.stopping import Driver, GradientStopping
 from .._measurements import Convolved, Convolving, Fidelity
 from .._options import Options
 from .._stages import Run
 from ..costs import Cost, FilteredVariation, _orders
 from ..noise import Noise
-from . import _noise
-from ._noise import Findings, Measured
+from . import _coarse, _noise
+from ._noise import Findings, Measured, Screened
 
 #: The share of its mean gradient by which a last cycle changes the estimate.
 TOL = 0.01
@@ -56,6 +55,10 @@ _PSF_CORE = 0.9
 # A chunk's halo is this many times the distance that holds `_HALO_SHARE` of the PSF, plus `_HALO_MARGIN`
 # samples for the cost. The boundary's influence is then far below 1%.
 _HALO_REACHES, _HALO_SHARE, _HALO_MARGIN = 3, 0.95, 20
+# The most times that the noise is estimated. Gross outliers hide lesser ones.
+_CALIBRATIONS = 3
+# An estimate without some outliers replaces the first if it is below this share of it.
+_LESS_NOISE = 0.93
 # The samples on which the order of smoothness is chosen.
 _ORDER_SAMPLES = 1 << 15
 # The order is not chosen if a wide PSF would give a window's grid more samples than this.
@@ -70,46 +73,30 @@ _FIRST_FACTORS = 0.9, 0.4, 0.4, 0.4
 _SURE_DAMPING = 0.4
 
 
-def check_options(
-    shape: Shape, psf: ArrayLike, given: Mapping[str, Any], masks: _options.Masks | None = None
-) -> tuple[Options, Array]:
-    """The options for an array of this shape, and the PSF as (planes, rows, columns) with a sum of 1."""
-    options = _options.check_for_frames(shape, given, ISOTROPIC_TV, masks)
-    layout = options.layout
-    if options.cost._effective_traits().fixed_shape:
-        raise ValueError("cost is tied to one shape, but deconvolution also estimates what lies beyond x")
-    if options.frame_axes and given.get("callback") is not None:
-        raise ValueError("callback cannot follow a series; pass one frame")
-    if np.ndim(psf) != len(layout.space):
-        fewer = np.ndim(psf) < len(layout.space)
-        hint = "; for colour pass channel_axis, and for a series axes" if fewer else ""
-        raise ValueError(f"psf has {np.ndim(psf)} axes but x has {len(layout.space)} spatial ones{hint}")
-    kernel = psfs.check_psf(psf, len(layout.space))
-    psfs.warn_of_faults(kernel)
-    # Along an axis of length 1, the scene is taken not to change.
-    idle = tuple(number for number, axis in enumerate(layout.space) if axis not in layout.active)
-    return options, psfs.normalised(layout.without_channels().planar(kernel.sum(axis=idle, keepdims=True))[0])
-
-
 @dataclass
-class Deconvolution:
-    """All that was decided. A provisional rule and the shares are settled on the first frame."""
+class Solved:
+    """One window's result, and how it came about."""
+
+    frame: Array
+    driver: Driver
+    #: What was left out or skipped.
+    notes: tuple[str, ...]
+    #: Which samples were used, as (channels, planes, rows, columns); None if no valid one was left out.
+    used: Array | None
+
+    def effort(self) -> tuple[bool, int]:
+        """A key by which the run that is worst off is the greatest."""
+        return not self.driver.control.converged, self.driver.control.iterations
+
+
+class Deblurring(ABC):
+    """A calibration that deconvolves any frame or chunk of an array."""
 
     options: Options
-    psf: Array
-    units: _noise.Units
     noise: Noise
-    cost: Cost
-    rule: Rule
-    #: Numbers, or views of the shape of the stacked data.
-    bounds: Bounds
-    notes: tuple[str, ...] = ()
-    #: The share of each pass of the refinement.
-    shares: Sequence[float] | None = None
+    notes: tuple[str, ...]
     #: The cycles that the last frame took.
-    steps: int = 0
-    #: The measurements of the only frame, if calibration has read all of it.
-    measured: Measured | None = None
+    steps: int
 
     @property
     def layout(self) -> Layout:
@@ -125,8 +112,61 @@ class Deconvolution:
         """A view of `x` as (channels, *frames, planes, rows, columns)."""
         return self.layout.stacked(x, self.frame_axes)
 
+    @abstractmethod
     def halo(self) -> Shape:
         """How far a chunk must reach beyond the samples that are wanted of it."""
+
+    @abstractmethod
+    def solve(
+        self,
+        window: Sample,
+        position: Sequence[int],
+        control: Control,
+        show: Callable[[Array], Array] = np.asarray,
+    ) -> Solved:
+        """Deconvolve one window of the frame at this position."""
+
+    def control(self, threads: int, callback: Callback | None = None) -> Control:
+        """The control of one frame's run."""
+        tol = TOL if self.options.tol is None else self.options.tol
+        return Control(tol, self.options.max_iter or MAX_ITER, threads, callback)
+
+    def run_frames(
+        self, source: Array, valid: Array | None, target: Array, run: Run, origin: Sequence[int]
+    ) -> None:
+        """Fill a stacked target from a stacked chunk that starts here: in the series, and then in a frame."""
+        frames = ArrayFrames(source, valid)
+        for number, index in enumerate(np.ndindex(frames.counts)):
+            window = sampling.whole_frames(frames, [number])._replace(
+                corners=np.array([origin[-3:]], np.intp)
+            )
+            position = [a + b for a, b in zip(origin[:-3], index, strict=True)]
+            solved = self.solve(window, position, self.control(run.threads))
+            target[:, *index] = solved.frame
+            solved.driver.control.finish(solved.driver.shortfall)
+
+
+@dataclass
+class Deconvolution(Deblurring):
+    """All that was decided. A provisional rule and the shares are settled on the first frame."""
+
+    options: Options
+    psf: Array
+    units: _noise.Units
+    noise: Noise
+    cost: Cost
+    rule: Rule
+    #: Numbers, or views of the shape of the stacked data.
+    bounds: Bounds
+    notes: tuple[str, ...] = ()
+    #: The share of each pass of the refinement.
+    shares: Sequence[float] | None = None
+    steps: int = 0
+    #: If calibration has read all of the only frame: that with its dead samples missing, and its
+    #: measurements.
+    whole: tuple[Screened, Measured] | None = None
+
+    def halo(self) -> Shape:
         return tuple(_HALO_REACHES * reach + _HALO_MARGIN for reach in psfs.reaches(self.psf, _HALO_SHARE))
 
     def problem(
@@ -149,7 +189,11 @@ class Deconvolution:
             ends = (np.stack([grid.extended(one) for one in end]) if end.ndim else end for end in bounds)
             scaled = Bounds(*(np.asarray((end - offsets) / sigmas, y.dtype) for end in ends))
 
+        from_coarse = _coarse.pays(grid, self.layout)
+
         def start(fidelity: Fidelity) -> Array:
+            if from_coarse:
+                return self._coarse_solution(fidelity, bounds, control)
             return np.stack([grid.extended(frame) for frame in fidelity.y.reshape(y.shape)])
 
         def restored(x: Array) -> Array:
@@ -158,7 +202,7 @@ class Deconvolution:
             return show(bounds.clip(frames, frames))  # scaling back rounds
 
         fidelity = Convolved(
-            Convolving(grid, len(y)),
+            Convolving(grid, len(y), from_coarse),
             y.reshape(-1),
             0.0,
             grid,
@@ -180,7 +224,7 @@ class Deconvolution:
             prior,
             lambda one, _: Sure(one, rule.damping),
             start,
-            GradientStopping(rule),
+            GradientStopping(rule, from_coarse),
             control,
             rule,
             restored,
@@ -192,36 +236,68 @@ class Deconvolution:
         position: Sequence[int],
         control: Control,
         show: Callable[[Array], Array] = np.asarray,
-    ) -> tuple[Array, Problem, list[str]]:
-        """Deconvolve one window of the frame at this position. Also returns what was left out, in words."""
-        measured, self.measured = self.measured or self.units.measured(window, control.threads), None
-        problem = self.problem(measured, _cut(self.bounds, window, 0, position), control, show)
-        faults = Faults.none(problem.fidelity) if self.options.noise is None else None
-        solution, faults, self.shares = engine.solve(
-            problem, faults, self.options.alpha, self.options.refine, self.shares
-        )
-        self.steps, left_out = control.iterations, [] if faults is None else faults.left_out()
-        for note in left_out:
-            warn(f'{note}. To keep them, pass noise="no-outliers"', UserWarning)
-        return problem.show(solution.x), problem, left_out
-
-    def control(self, threads: int, callback: Callback | None = None) -> Control:
-        """The control of one frame's run."""
-        tol = TOL if self.options.tol is None else self.options.tol
-        return Control(tol, self.options.max_iter or MAX_ITER, threads, callback)
-
-    def run_frames(
-        self, source: Array, valid: Array | None, target: Array, run: Run, origin: Sequence[int]
-    ) -> None:
-        """Fill a stacked target from a stacked chunk that starts here: in the series, and then in a frame."""
-        frames = ArrayFrames(source, valid)
-        for number, index in enumerate(np.ndindex(frames.counts)):
-            window = sampling.whole_frames(frames, [number])._replace(
-                corners=np.array([origin[-3:]], np.intp)
+    ) -> Solved:
+        whole, self.whole = self.whole, None
+        screened = whole[0] if whole else _noise.screened(window, self.psf, self.options)
+        measured = whole[1] if whole else self.units.measured(screened.windows, control.threads)
+        bounds, outliers, options = _cut(self.bounds, window, 0, position), None, self.options
+        for attempt in range(_CALIBRATIONS, 0, -1):
+            problem, faults = self.problem(measured, bounds, control, show), None
+            if options.noise is None:
+                faults = Faults.none(problem.fidelity)
+                faults = faults if outliers is None else faults._replace(outliers=outliers.reshape(-1))
+            solution, faults, self.shares, skipped = engine.solve(
+                problem, faults, options.alpha, options.refine, self.shares
             )
-            position = [a + b for a, b in zip(origin[:-3], index, strict=True)]
-            target[:, *index], problem, _ = self.solve(window, position, self.control(run.threads))
-            problem.control.finish(problem.driver.shortfall)
+            outliers = faults.outliers.reshape(measured.y.shape) if faults and faults.outliers.any() else None
+            if not whole or outliers is None or attempt == 1 or problem.driver.stopped:
+                break
+            # The outliers had a say in the noise and the strength.
+            with deferring():
+                again = _decide(screened.without(outliers), self.psf, options, self.bounds, ())[0]
+            if not again.has_less_noise(self):
+                break
+            vars(self).update(
+                vars(again), notes=(*again.notes, *(note for note in self.notes if "left out" in note))
+            )
+            measured = self.units.measured(screened.windows, control.threads)
+        corner = tuple(window.corners[0].tolist())
+        found = [*screened.notes, *(faults.left_out(corner) if faults else ())]
+        for note in found:
+            warn(note + _noise.cure(note), UserWarning)
+        used = None if measured.weights is None else measured.weights[:, 0] > 0
+        used = used if outliers is None else ~outliers[:, 0] & (True if used is None else used)
+        given = np.prod(measured.y.shape) if window.valid is None else np.count_nonzero(window.valid)
+        self.steps, used = (
+            control.iterations,
+            None if used is None or np.count_nonzero(used) == given else used,
+        )
+        return Solved(problem.show(solution.x), problem.driver, (*found, *skipped), used)
+
+    def _coarse_solution(self, fidelity: Fidelity, bounds: Bounds, control: Control) -> Array:
+        """The scenes that solve the same problem on a grid of half the sides."""
+        assert isinstance(fidelity, Convolved)
+        y, weights = fidelity.y.reshape(-1, 1, *fidelity.grid.sides), fidelity.weights
+        if weights is None:
+            measured = Measured(_coarse.halved(y), None)
+        else:
+            means = _coarse.halved(weights := weights.reshape(y.shape))
+            weighted = np.divide(
+                _coarse.halved(weights * y), means, out=np.zeros_like(means), where=means > 0
+            )
+            measured = Measured(weighted, means)
+        trial = replace(self, psf=_coarse.halved_psf(self.psf), rule=self.rule.on_half_the_grid())
+        problem = trial.problem(
+            measured, Bounds(*map(_coarse.halved, bounds)), Control(TOL, MAX_ITER, control.threads)
+        )
+        assert isinstance(problem.fidelity, Convolved)
+        solved = problem.with_strength(problem.fidelity, problem.start(problem.fidelity), trial.rule)
+        self.rule.adopt(trial.rule)
+        return _coarse.enlarged(solved.x, problem.fidelity.grid, fidelity.grid)
+
+    def has_less_noise(self, other: "Deconvolution") -> bool:
+        """Whether any channel's noise is so much lower than the other's that it matters."""
+        return bool((self.units.sigmas < _LESS_NOISE * other.units.sigmas).any())
 
 
 def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle: bool) -> Deconvolution:
@@ -229,49 +305,79 @@ def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle
 
     Without `settle`, a lone small frame is left to settle the rule as it is solved.
     """
-    threads, sides = options.threads, _window_sides(frames.extent, psf)
-    alone = len(frames) == 1 and (
-        math.prod(frames.extent) <= _MAX_WHOLE or not options.cost._effective_traits().separable
-    )
-    if alone or not options.cost._effective_traits().separable:
-        windows = sampling.whole_frames(frames, [0])
+    threads, separable = options.threads, options.cost._effective_traits().separable
+    alone = len(frames) == 1 and (math.prod(frames.extent) <= _MAX_WHOLE or not separable)
+    if alone or not separable:
+        screened = _noise.screened(sampling.whole_frames(frames, [0]), psf, options)
     else:
+        sides = _window_sides(frames.extent, psf)
         windows = sampling.take(frames, range(len(frames)), threads, sides, _CANDIDATE_SAMPLES)
-        windows = windows.select(
-            sampling.by_activity(windows, max(_WINDOW_SAMPLES // windows.patches[0, 0].size, 1))
+        windows = _noise.without_fills(windows).windows
+        kept = sampling.by_activity(
+            sampling.filled(windows, threads), max(_WINDOW_SAMPLES // math.prod(sides), 1)
         )
-    found = _noise.find(windows, psf, options)
-    bounds = (
-        Bounds.of(0 if frames.least() >= 0 else None, None)
-        if options.bounds is None
-        else _stacked(options.bounds, shape, options)
-    )
-    decided = Deconvolution(options, psf, found.units, found.noise, options.cost, Rule(found.scenes), bounds)
+        screened = _noise.screened(windows.select(kept), psf, options)
+    if options.bounds is None:
+        least = frames.least()
+        if least < 0 and (screened.notes or least < -FILL):  # that may be a dead sample's
+            least = float(screened.windows.patches.min())
+        bounds = Bounds.of(0 if least >= 0 else None, None)
+    else:
+        bounds = _stacked(options.bounds, shape, options)
 
-    by_default = (
-        options.default_cost and not found.understated and _order_is_worth_choosing(found, sides, psf)
-    )
-    # The rule was fitted to TV, and misjudges a cost that is known to be of another order.
-    unlike_tv = options.cost._effective_traits().order not in (None, 1) and _search_is_affordable(sides, psf)
-    if by_default or options.candidates or (unlike_tv and not found.understated):
-        _choose_order(
-            decided, found, *_side_by_side(*_fewer(windows, found.measured, sides), decided, frames.counts)
-        )
-    decided.rule.value *= options.alpha
+    decided, found = _decide(screened.windows, psf, options, bounds, frames.counts)
+    if alone and not settle:
+        decided.whole = screened, found.measured
+    else:
+        decided, found = _settled(decided, found, screened, frames.counts)
     if found.hot_pixels:
         note = f"hot pixels were left out: {found.hot_pixels}{'' if alone else ' in the part calibrated on'}"
-        warn(f'{note}. To keep them, pass noise="no-outliers"', UserWarning)
+        warn(note + _noise.cure(note), UserWarning)
         decided.notes += (note,)
-
-    if alone and not settle:
-        decided.measured = found.measured
-    elif decided.rule.provisional or options.refine:
-        control = decided.control(threads)
-        control.tol = control.tol if options.refine else math.inf  # the reviews are enough
-        problem = decided.problem(*_side_by_side(windows, found.measured, decided, frames.counts), control)
-        decided.shares = engine.solve(problem, None, options.alpha, options.refine).shares
-        decided.rule.provisional = False
     return decided
+
+
+def _decide(
+    windows: Sample, psf: Array, options: Options, bounds: Bounds, counts: Shape
+) -> tuple[Deconvolution, Findings]:
+    """The noise, the cost and a first strength, from some windows."""
+    found, sides = _noise.find(windows, psf, options), _window_sides(windows.extent, psf)
+    decided = Deconvolution(options, psf, found.units, found.noise, options.cost, Rule(found.scenes), bounds)
+    by_default = options.default_cost and _order_is_worth_choosing(found, bounds)
+    # The rule was fitted to TV, and misjudges a cost that is known to be of another order.
+    unlike_tv = options.cost._effective_traits().order not in (None, 1)
+    wanted = (by_default or unlike_tv) and not found.understated and max(sides) > 2
+    if options.candidates or (wanted and math.prod(padded_shape(sides, psf)) <= _MAX_ORDER_GRID):
+        _choose_order(
+            decided, found, *_side_by_side(*_fewer(windows, found.measured, sides), decided, counts)
+        )
+    elif wanted:
+        decided.notes += ("the search for the order and the strength was skipped, as the PSF is wide",)
+    decided.rule.value *= options.alpha
+    return decided, found
+
+
+def _settled(
+    decided: Deconvolution, found: Findings, screened: Screened, counts: Shape
+) -> tuple[Deconvolution, Findings]:
+    """Solve the windows, to settle the rule and the shares. Outliers call for a new decision."""
+    options, windows = decided.options, screened.windows
+    for attempt in range(_CALIBRATIONS, 0, -1):
+        control = decided.control(options.threads)
+        control.tol = control.tol if options.refine else math.inf  # the reviews are enough
+        problem = decided.problem(*_side_by_side(windows, found.measured, decided, counts), control)
+        faults = Faults.none(problem.fidelity) if options.noise is None else None
+        _, faults, decided.shares, _ = engine.solve(problem, faults, options.alpha, options.refine)
+        decided.rule.provisional = False
+        if faults is None or not faults.outliers.any() or attempt == 1:
+            break
+        windows = Screened(windows, ()).without(_apart(faults.outliers, windows.patches.shape, decided.psf))
+        with deferring():
+            again, findings = _decide(windows, decided.psf, options, decided.bounds, counts)
+        if not again.has_less_noise(decided):
+            break
+        decided, found = again, findings
+    return decided, found
 
 
 def _choose_order(decided: Deconvolution, found: Findings, measured: Measured, bounds: Bounds) -> None:
@@ -313,19 +419,16 @@ def _hessian(layout: Layout, spacing: Sequence[float] | None) -> FilteredVariati
     return FilteredVariation(filters)
 
 
-def _order_is_worth_choosing(found: Findings, sides: Shape, psf: Array) -> bool:
-    """Whether the data are photon counts or lie on a dark ground, and a search on such windows is affordable.
+def _order_is_worth_choosing(found: Findings, bounds: Bounds) -> bool:
+    """Whether the data are photon counts or lie on a dark ground, which is zero or else the lower bound.
 
     The rule for TV is as good as a search on other data, and several times quicker.
     """
     y, units = found.measured.y[:, 0], found.units
     data = y * units.sigmas.reshape(-1, 1, 1, 1) + units.offsets.reshape(-1, 1, 1, 1)
-    median, bright = np.quantile(data.flat[:: data.size // _N_DARK_SAMPLES | 1], [0.5, 0.998])
-    return _search_is_affordable(sides, psf) and (_is_counted(found.noise) or abs(median) < _DARK * bright)
-
-
-def _search_is_affordable(sides: Shape, psf: Array) -> bool:
-    return math.prod(padded_shape(sides, psf)) <= _MAX_ORDER_GRID and max(sides) > 2
+    ground = float(bounds.low) if bounds.low.ndim == 0 and bounds.low > 0 else 0.0
+    median, bright = np.quantile(data.flat[:: data.size // _N_DARK_SAMPLES | 1], [0.5, 0.998]) - ground
+    return _is_counted(found.noise) or bool(abs(median) < _DARK * bright)
 
 
 def _is_counted(noise: Noise) -> bool:
@@ -354,14 +457,29 @@ def _fewer(windows: Sample, measured: Measured, sides: Shape) -> tuple[Sample, M
     return placed, Measured(parts.patches, weights)
 
 
+def _gap(shape: Shape, psf: Array) -> tuple[int, int]:
+    """The axis along which windows of this shape are laid side by side, and the margin of each."""
+    reaches = psfs.reaches(psf, _PSF_CORE)
+    axis = min((a for a in range(3) if shape[2 + a] > 1), key=lambda a: reaches[a], default=2)
+    return axis, (reaches[axis] + 1) * (shape[1] > 1)
+
+
+def _apart(joined: Array, shape: Shape, psf: Array) -> Array:
+    """The inverse of `_side_by_side`, for a flat array."""
+    (axis, gap), sides = _gap(shape, psf), list(shape[2:])
+    sides[axis : axis + 1] = shape[1], shape[2 + axis] + 2 * gap
+    return np.moveaxis(joined.reshape(shape[0], *sides), 1 + axis, 1).take(
+        range(gap, gap + shape[2 + axis]), 2 + axis
+    )
+
+
 def _side_by_side(
     windows: Sample, measured: Measured, decided: Deconvolution, counts: Shape
 ) -> tuple[Measured, Bounds]:
     """Windows as one, in a row, with gaps that the PSF hardly crosses. The gaps are missing samples."""
-    (y, weights), reaches = measured, psfs.reaches(decided.psf, _PSF_CORE)
-    axis = min((a for a in range(3) if y.shape[2 + a] > 1), key=lambda a: reaches[a], default=2)
-    widths = [(0, 0)] * 4
-    widths[1 + axis] = ((reaches[axis] + 1) * (y.shape[1] > 1),) * 2
+    y, weights = measured
+    (axis, gap), widths = _gap(y.shape, decided.psf), [(0, 0)] * 4
+    widths[1 + axis] = gap, gap
 
     def joined(parts: Any, mode: Any = "edge") -> Array:
         return np.concatenate([np.pad(part, widths, mode) for part in parts], 1 + axis)

@@ -5,15 +5,22 @@ from typing import Literal, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core import checks
 from .._core.arrays import check_out, deliver, unwrap, working_dtype
 from .._core.info import Info
+from .._core.progress import bar, part
 from .._core.types import Array, Axes, Callback, Limits, Refinement, Sigma
 from .._frames import sampling
 from .._frames.reading import ArrayFrames
 from .._options import PictureKeywords
 from ..costs import Cost
 from ..noise import Noise
-from ._calibration import MAX_ITER, TOL, calibrate, check_options
+from ._calibration import MAX_ITER, TOL, Solved
+from ._channels import calibrate, check_options
+
+
+class _DeconvolveKeywords(PictureKeywords, total=False):
+    progress: bool
 
 
 @overload
@@ -23,7 +30,7 @@ def deconvolve(
     cost: Cost | str | None = ...,
     *,
     full_output: Literal[False] = ...,
-    **options: Unpack[PictureKeywords],
+    **options: Unpack[_DeconvolveKeywords],
 ) -> Array: ...
 @overload
 def deconvolve(
@@ -32,7 +39,7 @@ def deconvolve(
     cost: Cost | str | None = ...,
     *,
     full_output: Literal[True],
-    **options: Unpack[PictureKeywords],
+    **options: Unpack[_DeconvolveKeywords],
 ) -> tuple[Array, Info]: ...
 @overload
 def deconvolve(
@@ -41,7 +48,7 @@ def deconvolve(
     cost: Cost | str | None = ...,
     *,
     full_output: bool,
-    **options: Unpack[PictureKeywords],
+    **options: Unpack[_DeconvolveKeywords],
 ) -> Array | tuple[Array, Info]: ...
 def deconvolve(
     x: ArrayLike,
@@ -62,6 +69,7 @@ def deconvolve(
     max_iter: int | None = MAX_ITER,
     threads: int | None = None,
     callback: Callback | None = None,
+    progress: bool = False,
     full_output: bool = False,
 ) -> Array | tuple[Array, Info]:
     """Undo a known blur in a signal, image or volume, with no weight to tune.
@@ -75,7 +83,8 @@ def deconvolve(
         Real data with one to three spatial axes, in any units. A masked array's masked samples are missing.
     psf : array_like
         The image of a point, with one axis for each spatial axis of `x` in the array's order, of any size
-        and scale. Its centre is taken to be at index ``n // 2`` along each. All channels share it.
+        and scale. Its centre is taken to be at index ``n // 2`` along each. A list of them gives each channel
+        its own.
     cost : Cost or str, optional
         By default isotropic TV, or for smooth scenes and photon counts the sizes of the second derivatives if
         their estimated error is less. ``"tv"`` is better for upright rectangles. ``"auto"`` always tries
@@ -95,8 +104,10 @@ def deconvolve(
         That eases after 100 cycles, as sparse scenes end in a long tail of small changes.
     max_iter : int
         The most cycles, with those of a refinement.
+    progress : bool
+        Show a progress bar on standard error.
     threads, callback, full_output
-        As for `Cost.prox`. The info has `noise` and `notes`, and its history has ``"iteration"`` and
+        As for `Cost.prox`. The info has `noise`, `notes` and `mask`, and its history has ``"iteration"`` and
         ``"change"``. A series takes no callback, and reports its slowest frame.
 
     Returns
@@ -117,8 +128,8 @@ def deconvolve(
     Warns
     -----
     UserWarning
-        If hot pixels or outliers were left out, the PSF seems off centre or has a background, or the stated
-        noise is far too low.
+        If dead samples, hot pixels or outliers were left out, the PSF seems off centre or has a background,
+        or the stated noise is far too low.
     ConvergenceWarning
         If `max_iter` came before `tol`, or left no room for `refine`.
 
@@ -151,7 +162,7 @@ def deconvolve(
     given, (data, unmasked) = dict(locals()), unwrap("x", x)
     if data.dtype.kind == "c":
         raise TypeError("x is complex; deconvolve its real and imaginary parts, or use reconstruct with Blur")
-    options, kernel = check_options(data.shape, psf, given, (mask, unmasked))
+    options, kernels = check_options(data.shape, psf, given, (mask, unmasked))
     layout, frame_axes, team = options.layout, options.frame_axes, options.threads
     check_out(out, data.shape, working_dtype(data.dtype))
     frames = ArrayFrames.of(data, unmasked, mask, layout, frame_axes, team).require_valid(
@@ -159,17 +170,24 @@ def deconvolve(
     )
 
     # Find the noise, the cost and its strength once, and pose the problem for each frame.
-    decided = calibrate(frames, kernel, options, data.shape, settle=False)
-    results, drivers, notes = [], [], list(decided.notes)
-    for number, position in enumerate(np.ndindex(frames.counts)):
-        window, control = sampling.whole_frames(frames, [number]), decided.control(team, callback)
-        frame, problem, left_out = decided.solve(window, position, control, layout.unplanar)
-        results.append(frame)
-        drivers.append(problem.driver)
-        notes += left_out
-    slowest = max(drivers, key=lambda one: (not one.control.converged, one.control.iterations))
-    info = slowest.control.finish(slowest.shortfall, noise=decided.noise, notes=tuple(notes))
-    result = deliver(_joined(results, frames.counts, frame_axes), out)
+    with bar(checks.flag("progress", progress)):
+        decided, solved = calibrate(frames, kernels, options, data.shape, settle=False), []
+        for number, position in enumerate(np.ndindex(frames.counts)):
+            window, control = sampling.whole_frames(frames, [number]), decided.control(team, callback)
+            with part(number, len(frames)):
+                solved.append(decided.solve(window, position, control, layout.unplanar))
+    notes, used = dict.fromkeys([*decided.notes, *(note for one in solved for note in one.notes)]), None
+    if any(one.used is not None for one in solved):
+        each = [
+            np.ones(one.frame.shape, bool) if one.used is None else layout.unplanar(one.used)
+            for one in solved
+        ]
+        used = _joined(each, frames.counts, frame_axes)
+        if frames.valid is not None:
+            decided.stacked(used)[...] &= frames.valid
+    slowest = max(solved, key=Solved.effort).driver
+    info = slowest.control.finish(slowest.shortfall, noise=decided.noise, notes=tuple(notes), mask=used)
+    result = deliver(_joined([one.frame for one in solved], frames.counts, frame_axes), out)
     return (result, info) if full_output else result
 
 

@@ -14,6 +14,8 @@ from .._core.types import Array
 from .._frames import sampling
 from .._frames.reading import ArrayFrames
 from .._frames.sampling import Sample
+from .._inverse import dead_regions
+from .._inverse.faults import fill_note, fill_values
 from .._inverse.hot_pixels import HotPixels
 from .._inverse.rule import Periodogram, Scene, faded_mean
 from .._options import Options
@@ -41,6 +43,53 @@ class Measured(NamedTuple):
 
     y: Array
     weights: Array | None
+
+
+class Screened(NamedTuple):
+    """Windows in which samples that cannot be data are missing, and a note on each kind."""
+
+    windows: Sample
+    notes: tuple[str, ...]
+
+    def without(self, marked: Array) -> Sample:
+        """The windows with these samples missing too."""
+        patches, valid = self.windows.patches, self.windows.valid
+        return self.windows._replace(
+            patches=np.where(marked, 0, patches), valid=~marked if valid is None else valid & ~marked
+        )
+
+
+def without_fills(windows: Sample) -> Screened:
+    """Windows without their fill values."""
+    if (fills := fill_values(windows.patches)) is None:
+        return Screened(windows, ())
+    return Screened(Screened(windows, ()).without(fills), (fill_note(windows.patches[fills]),))
+
+
+def screened(windows: Sample, psf: Array, options: Options) -> Screened:
+    """Windows without their fill values and dead regions. The notes are for the first window."""
+    found = without_fills(windows)
+    if options.noise == "no-outliers":
+        return found
+    patches, valid = found.windows.patches, found.windows.valid
+    dead = np.zeros(patches.shape, bool)
+    for at in np.ndindex(patches.shape[:2]):
+        if (marked := dead_regions.find(patches[at], None if valid is None else valid[at], psf)) is not None:
+            dead[at] = marked
+    if not dead.any():
+        return found
+    return Screened(
+        found.without(dead), (*found.notes, dead_regions.note(dead[:, 0], windows.corners[0].tolist()))
+    )
+
+
+def cure(note: str) -> str:
+    """What a warning adds to a note on samples that were left out."""
+    return (
+        ". Use mask to mark them as missing"
+        if note.startswith("fill")
+        else '. To keep them, pass noise="no-outliers"'
+    )
 
 
 class Units(NamedTuple):
@@ -138,6 +187,9 @@ def find(given: Sample, psf: Array, options: Options) -> Findings:
                     floor,
                     _rescaled(noises[index], floor / math.sqrt(typical[index])),
                 )
+            one = noises[index]
+            if not (one.gain or one.curve) and sigmas[index] < (rounding := one.step / math.sqrt(12)):
+                sigmas[index], noises[index] = rounding, replace(one, sigma=rounding)
         if variances is not None and (variances == 1).all():
             variances = None
         stages = stages_for(noises)

@@ -90,10 +90,24 @@ class FourierSensing(LinearOperator, Structured):
 
     def _structure(self) -> Structure:
         if self.coils is None:
-            return Structure(self._matvec, self._rmatvec, orthonormal_rows=True, uses_blas=False)
+            return Structure(
+                self._matvec, self._rmatvec, orthonormal_rows=True, uses_blas=False, mirror=self._mirror
+            )
         largest = np.square(np.abs(self.coils)).sum(axis=0).max(keepdims=True).astype(float).ravel()
         gram = Gram(np.asarray, np.asarray, largest, is_bound=True)
-        return Structure(self._matvec, self._rmatvec, uses_blas=False, gram=gram)
+        return Structure(self._matvec, self._rmatvec, uses_blas=False, gram=gram, mirror=self._mirror)
+
+    def _mirror(self) -> Array:
+        numbers = np.full(self.shape[1], -1)
+        numbers[self._kept] = np.arange(len(self._kept))
+        opposite = numbers[
+            np.ravel_multi_index(
+                tuple(np.negative(np.unravel_index(self._kept, self.dims))), self.dims, "wrap"
+            )
+        ]
+        opposite[opposite == numbers[self._kept]] = -1
+        firsts = np.arange(0, self.shape[0], len(self._kept))[:, None]  # of each coil
+        return np.where(opposite < 0, -1, opposite + firsts).ravel()
 
     def _sensitivities(self, dtype: np.dtype[Any]) -> tuple[Array, Array]:
         """The coils and their conjugates, in a complex dtype."""

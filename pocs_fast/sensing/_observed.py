@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import as_flags, native, numeric, require_finite, unwrap
+from .._core.info import warn
 from .._core.operator import Structured
 from .._core.types import Array, Shape
+from .._inverse.faults import fill_note, fill_values
 from .._measurements import Fidelity, System, weighted
 from .._options import deviations
 
@@ -24,6 +26,12 @@ class Observed(NamedTuple):
     weights: Array | None
     #: That of a measurement of weight 1; None if it is to be found.
     deviation: float | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def variance(self) -> float:
+        """What the squared misfit is divided by, beside a stated weight."""
+        return (self.deviation or 1.0) ** 2
 
     def fidelity(self, system: System, dtype: np.dtype[Any]) -> Fidelity:
         """The fidelity for signals of this dtype."""
@@ -50,15 +58,20 @@ def observed(A: Any, system: System, y: Any, sigma: Any, mask: Any) -> Observed:
             raise ValueError("mask leaves no measurement; it is True where a measurement counts")
         flat = np.where(valid, flat, flat.dtype.type(0))
     require_finite("y", native(flat), cure="use mask to mark them as missing")
+    notes: tuple[str, ...] = ()
+    if (fills := fill_values(flat)) is not None:
+        notes = (fill_note(flat[fills]),)
+        flat, valid = np.where(fills, 0, flat), ~fills if valid is None else valid & ~fills
+        warn(f"{notes[0]}. Use mask to mark them as missing", UserWarning)
     weights, deviation = _weights(sigma, valid, shapes)
-    return Observed(system.measurements(flat), values.shape, weights, deviation)
+    return Observed(system.measurements(flat), values.shape, weights, deviation, notes)
 
 
 def _weights(
     sigma: Any, valid: Array | None, shapes: tuple[Shape, Shape]
 ) -> tuple[Array | None, float | None]:
     """The weights, unless all are 1, and the deviation at weight 1."""
-    weights = None if valid is None or valid.all() else valid.astype(float)
+    weights: Array | None = None if valid is None or valid.all() else valid.astype(np.float32)
     if np.ndim(sigma) == 0:
         return weights, sigma
     counted = slice(None) if valid is None else valid

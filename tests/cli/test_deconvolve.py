@@ -45,6 +45,21 @@ def test_it_is_the_librarys_result(run, flags, options):
     np.testing.assert_array_equal(np.load("b.npy"), pf.deconvolve(SEEN, PSF, **options))
 
 
+def test_a_psf_for_each_channel_and_an_offset(run):
+    stars = 2000.0 * (np.random.default_rng(0).random((80, 80)) < 0.01)
+    psfs, axes = [PSF, np.pad(np.ones((3, 3)), 3)], {"imagej": True, "metadata": {"axes": "CYX"}}
+    y = np.float32([100 + blurred(stars, psf, 3)[1] for psf in psfs])
+    tifffile.imwrite("a.tif", y, **axes)
+    tifffile.imwrite("both.tif", np.float32(psfs), **axes)
+    put("other.npy", psfs[1])
+    expected = pf.deconvolve(y - 100, psfs, channel_axis=0, bounds=(0, None))
+    for out, flags in (("b.tif", "--psf both.tif"), ("c.tif", "--psf psf.npy --psf other.npy")):
+        run(f"deconvolve a.tif -o {out} {flags} --offset 100")
+        assert tifffile.imread(out).min() == 100
+        assert pf.snr(expected, tifffile.imread(out) - 100) > 35
+    assert "--offset" in run("deconvolve a.tif -o d.tif --psf psf.npy --offset 1 --bounds 0 9", 1)
+
+
 def test_a_folder_is_done_resumed_and_reported(run):
     put("in/colour.png", np.dstack([SEEN] * 3).clip(0, 255).astype(np.uint8))
     tifffile.imwrite("in/series.tif", np.stack([SEEN, SEEN]), imagej=True, metadata={"axes": "TYX"})
