@@ -32,8 +32,8 @@ def whole_call(path):
 def slabs_call(path):
     warm_up()
     y = zarr.open_array(path)
-    A = pf.Radon((256, 256), np.linspace(0, np.pi, 180, endpoint=False), detectors=256)
-    out = zarr.create_array(f"{path}.out", shape=(y.shape[0], 256, 256), chunks=(16, 256, 256), dtype="f4")
+    A = pf.Radon((128, 128), np.linspace(0, np.pi, 180, endpoint=False), detectors=128)
+    out = zarr.create_array(f"{path}.out", shape=(y.shape[0], 128, 128), chunks=(16, 128, 128), dtype="f4")
     return lambda: pocs_fast.dask.reconstruct(A, y, "auto", sigma="auto", out=out)
 
 
@@ -69,18 +69,13 @@ def scan(folder):
     report("slabs of 16 over the whole", pf.snr(clean, slabs) - score, "dB", least=-0.3)
     seam = [np.linalg.norm((x - clean)[15:17]) for x in (slabs, results["ours"])]
     report("the error at the seam, over the whole's there", seam[0] / seam[1], "x", most=1.05)
-    peaks = []
+    peaks, small = [], photon_scan(48, 128, truth=False)[1]
     for copies in (1, 10):
-        stack = np.concatenate([y, y[::-1]] * copies)[: copies * len(y)]
-        zarr.create_array(path := f"{folder}/{copies}.zarr", data=stack, chunks=(8, *y.shape[1:]))
+        stack = np.concatenate([small, small[::-1]] * copies)[: copies * len(small)]
+        zarr.create_array(path := f"{folder}/{copies}.zarr", data=stack, chunks=(8, *small.shape[1:]))
         peaks.append(peak_growth(slabs_call, path))
-    report(
-        "peak memory by slabs, 320 slices over 32",
-        peaks[1] / peaks[0],
-        "x",
-        most=1.3,
-        note=f"{peaks[1] / 2**20:.0f} MiB",
-    )
+    note = f"{peaks[1] / 2**20:.0f} MiB"
+    report("peak memory by slabs, 480 slices of 128² over 48", peaks[1] / peaks[0], "x", most=1.3, note=note)
 
 
 def wide_field():

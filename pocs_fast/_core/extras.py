@@ -7,6 +7,7 @@ _NEEDS = {
     "nifti": ("nibabel",),
     "fits": ("astropy",),
     "mrc": ("mrcfile",),
+    "hdf5": ("h5py", "dask"),
     "wavelets": ("pywt",),
     "plot": ("matplotlib",),
     "dask": ("dask", "zarr"),

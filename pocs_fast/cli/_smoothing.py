@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from .._core.types import Array
+from ..costs import _orders
 from ..denoising import Noise, Plan, calibrate
 from ..denoising._denoise import calibrate_frames, prepared
 from ..io import _formats
@@ -138,9 +139,12 @@ class Settings:
 
     def keywords(self, frame: Frame) -> dict[str, Any]:
         """The options for a frame."""
-        return dict(
+        options = dict(
             self.options, channel_axis=frame.channel_axis, spacing=frame.spacing, threads=self.threads
         )
+        if self.makes_plans and frame.positions is not None and options.get("cost", "auto") == "auto":
+            options["cost"] = _orders.candidates(1, positions=_orders.unless_even(frame.positions))
+        return options
 
 
 def usable(frame: Frame) -> tuple[Array, Array | None]:

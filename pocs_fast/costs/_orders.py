@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.types import Array
 from ._base import Cost
 from ._tgv import TGV
 from ._trend import TrendFilter
@@ -11,6 +13,8 @@ from ._tv import TV
 
 # At this ratio TGV is mostly of second order, and still keeps the strongest edges.
 _RATIO = 0.45
+# Neighbouring steps that differ by less than this share are even, but for rounding or a slow drift.
+_EVEN = 0.05
 _NAMES = ("first", "second", "third", "fourth")
 
 
@@ -25,6 +29,12 @@ def candidates(
     if axes > 1:
         return Candidates([TV(isotropic=True, spacing=spacing), TGV(_RATIO, spacing=spacing)])
     return Candidates([TV(), *[TrendFilter(order, positions=positions) for order in (1, 2, 3)]])
+
+
+def unless_even(positions: Array) -> Array | None:
+    """The positions, or None if each step is so like the last that a cost need not know them."""
+    steps = np.diff(positions)
+    return positions if (np.abs(np.diff(steps)) > _EVEN * steps[1:]).any() else None
 
 
 def least_error(errors: Sequence[float], margin: Callable[[int, int], float]) -> int:

@@ -118,6 +118,12 @@ _MRC_AXES = tuple((64, struct.pack(f"{order}3i", 1, 2, 3)) for order in "<>")
 _HDU = Selector(
     "hdu", "do this FITS image, such as 1, SCI or SCI,2; may be repeated (default every science image)"
 )
+_COLUMNS = Selector(
+    "columns",
+    "do this column of a table, by its name or its number from 1; may be repeated (default every column of "
+    "numbers); tables in folders are done only with it",
+    required_in_folders=True,
+)
 
 FORMATS: tuple[Format, ...] = (
     FileFormat("PNG", "._png", (".png",), ((0, b"\x89PNG"),), sidecars=True),
@@ -133,6 +139,7 @@ FORMATS: tuple[Format, ...] = (
         "MRC", "._mrc", (".mrc", ".map", ".rec", ".mrc.gz", ".map.gz", *_MRC_STACKS), ((208, b"MAP"),),
         extra="mrc", weak_signatures=_MRC_AXES, stack_suffixes=_MRC_STACKS,
     ),
+    FileFormat("CSV", "._table", (".csv", ".tsv"), selector=_COLUMNS),
     StoreFormat(
         "Zarr", "._zarr", (".zarr",),
         extra="dask", markers=("zarr.json", ".zarray", ".zgroup"), independent_chunks=True,
@@ -253,7 +260,7 @@ def check_writable(picture: Picture, suffix: str) -> Picture:
     if picture.source != target.name:
         if picture.x_first and not target.bare_array:
             picture = replace(picture, data=picture.data.T, axes=picture.axes[::-1])
-        picture = replace(picture, envelope=None, others=())
+        picture = replace(picture, envelope=None, table=None, others=())
     return _codec(target).prepare(picture, suffix.lower())
 
 

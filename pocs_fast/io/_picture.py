@@ -44,6 +44,8 @@ class Frame:
     spacing: tuple[float, ...] | None
     #: False where the file marks a sample as missing.
     valid: Array | None = None
+    #: For a signal from a table: the rising position of each sample.
+    positions: Array | None = None
 
     @property
     def mask(self) -> Array | None:
@@ -115,6 +117,10 @@ class Picture:
     missing_colour: tuple[float, ...] | None = None
     #: The rest of a NIfTI, FITS or MRC file.
     envelope: Envelope | None = None
+    #: For the signals of a table: the rising position of each sample along X.
+    positions: Array | None = None
+    #: The rest of a table, as its codec keeps it.
+    table: Any = None
     #: The name of the format that was read.
     source: str = ""
     #: In words, the metadata that gives the samples meaning and that no other format keeps.
@@ -186,7 +192,7 @@ class Picture:
             valid = None if self.valid is None else unit(np.broadcast_to(self.valid, self.data.shape), index)
             if self.nodata:
                 valid = valid_samples(data, self.nodata, valid)
-            yield Frame(data, space if data.ndim > space else None, spacing, valid)
+            yield Frame(data, space if data.ndim > space else None, spacing, valid, self.positions)
 
     def map_frames(self, function: Callable[[Frame], Array]) -> "Picture":
         """A copy with each frame replaced by `function(frame)`, stored as `with_data` stores it."""
