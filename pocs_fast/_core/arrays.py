@@ -10,8 +10,10 @@ from .._kernels.threads import effective_n_threads
 from .info import warn
 from .types import Array, Shape
 
-# Results are said to be cut off if they pass the largest value by this factor. Edges overshoot by less.
-_OVERFLOW = 1.25
+# Clipping matters if a result leaves the range by this share of the largest value. Edges overshoot by less.
+_MAX_OVERSHOOT = 0.25
+# Clipping also matters if it takes this share of the results' total magnitude.
+_MAX_CLIPPED_SHARE = 0.02
 
 # glibc does not count a block of 32 MiB or more.
 _LARGEST_KEPT = 31 << 20
@@ -171,10 +173,20 @@ def deliver(result: Array, out: Array | None) -> Array:
     return out
 
 
-def warn_of_overflow(result: Array, dtype: np.dtype[Any]) -> None:
-    """Warn if a result is far beyond what an integer dtype holds, as sharpened points can be."""
-    if dtype.kind in "iu" and result.size and result.max() > _OVERFLOW * (top := np.iinfo(dtype).max):
-        warn(f"results are cut off at {top}; convert the input to floating point", UserWarning)
+def warn_of_overflow(result: Array, dtype: np.dtype[Any], bits: int | None = None) -> None:
+    """Warn if clipping to an integer dtype, of `bits` bits, loses a material part of a result."""
+    if dtype.kind not in "iu" or not result.size:
+        return
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max if bits is None else (1 << bits) - 1
+    for limit, sign, extreme in ((high, 1, np.fmax), (low, -1, np.fmin)):
+        overshoot = sign * (float(extreme.reduce(result, None)) - limit)
+        if not overshoot > 1:  # rounding alone moves a sample nearly as far
+            continue
+        values = result[np.isfinite(result)].astype(np.result_type(result, np.float32), copy=False)
+        clipped = np.maximum(sign * (values - float(limit)) - 1, 0).sum(dtype=np.float64)
+        total = np.abs(values).sum(dtype=np.float64)
+        if overshoot > _MAX_OVERSHOOT * high or clipped > _MAX_CLIPPED_SHARE * total:
+            warn(f"results are cut off at {limit}; to keep them, pass --dtype float32", UserWarning)
 
 
 def read_only(x: Array) -> Array:

@@ -1,7 +1,7 @@
 """What NIfTI, FITS and MRC share: one block of samples between bytes that are kept as they are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -15,6 +15,8 @@ from ._missing import move_off_nodata
 _PIECE = 1 << 24
 # Single precision tells apart 16-bit steps that lie within this many steps of zero, with bits to spare.
 _STEPS_IN_SINGLE = 1 << 20
+# A new scale has this many significant bits, so that its product with a 16-bit number is exact in float32.
+_SCALE_BITS = 8
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,37 @@ class Coding:
             values[stored == self.blank] = np.nan
         return values
 
+    def fitted(self, values: Array) -> "Coding":
+        """This coding, or one with another scale and offset if its scaled integers cannot hold `values`."""
+        if not self.scaled or self.dtype.kind == "f" or not (finite := np.isfinite(values)).any():
+            return self
+        least = float(values.min(where=finite, initial=np.inf))
+        most = float(values.max(where=finite, initial=-np.inf))
+        low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
+
+        def fits(scale: float, offset: float) -> bool:
+            return all(low - 0.5 <= (end - offset) / scale <= high + 0.5 for end in (least, most))
+
+        if fits(self.scale, self.offset):
+            return self
+        if max(-least, most) > float(np.finfo(np.float32).max) / 4:
+            raise Refusal("the results are too large for scaled integers; pass --dtype float64")
+        low, high = low + (self.blank == low), high - (self.blank == high)
+        keeps_origin = not self.offset and (low < 0 or least >= 0 == low)
+        needed = max(most / high, least / (low or 1)) if keeps_origin else (most - least) / (high - low - 1)
+        scale = max(needed, abs(self.scale), float(np.finfo(np.float32).tiny))
+        while True:
+            fraction, exponent = math.frexp(scale)
+            scale = math.ldexp(math.ceil(fraction * 2**_SCALE_BITS), exponent - _SCALE_BITS)
+            # An offset of whole steps keeps a background of zero exact. NIfTI-1 stores it as float32.
+            offset = 0.0 if keeps_origin else float(np.float32((math.floor(least / scale) - low) * scale))
+            if fits(scale, offset):
+                return replace(self, scale=scale, offset=offset)
+            scale *= 1 + 2**-_SCALE_BITS
+
     def encode(self, values: Array) -> Array:
         """The inverse of `decode`, rounded and clipped, in C order."""
-        if not self.scaled:
+        if not self.scaled and values.dtype.kind == self.dtype.kind:
             return np.ascontiguousarray(values, self.dtype)
         wanted = (values.astype(np.float64) - self.offset) / self.scale
         if self.blank is None:
@@ -82,11 +112,13 @@ class Coding:
 class Envelope:
     """All of a file but its samples."""
 
-    #: As the format's library represents it.
+    #: As the format's library represents it. Where `coding` differs from it, the writer brings it up to date.
     header: Any
     coding: Coding
     before: bytes
     after: bytes = b""
+    #: Whether the format can mark one stored integer as missing.
+    has_blank: bool = False
 
 
 def take(file: BinaryIO, size: int) -> bytearray:

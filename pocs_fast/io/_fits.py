@@ -125,7 +125,9 @@ def _picture(unit: _Unit, before: list[_Unit], after: list[_Unit], primary: _Uni
         unit=length,
         mosaic=mosaic,
         nodata=() if coding.scaled or coding.blank is None else (coding.blank,),
-        envelope=Envelope(header, coding, *(b"".join(map(_Unit.padded, part)) for part in (before, after))),
+        envelope=Envelope(
+            header, coding, *(b"".join(map(_Unit.padded, part)) for part in (before, after)), has_blank=True
+        ),
     )
 
 
@@ -267,13 +269,19 @@ def prepare(picture: Picture, suffix: str) -> Picture:
 def write(file: BinaryIO, picture: Picture) -> None:
     """Write the images between the units that they came with, with their ranges and checksums up to date."""
     data, envelope = (picture.data, picture.envelope) if picture.envelope else _new(picture)
-    header, stored = envelope.header.copy(), envelope.coding.encode(data)
+    header = envelope.header.copy()
+    coding = replace(envelope.coding, dtype=envelope.coding.dtype.newbyteorder(">")).fitted(data)
+    stored = coding.encode(data)
+    # FITS has unsigned bytes and signed wider integers. The other kinds are stored shifted.
+    shifted = coding.dtype.kind == ("i" if coding.dtype.itemsize == 1 else "u")
+    if coding != envelope.coding or picture.stored_dtype is not None:
+        _describe(header, coding, shifted)
     if "DATAMIN" in header or "DATAMAX" in header:
-        values, valid = envelope.coding.decode(stored), picture.mask
+        values, valid = coding.decode(stored), picture.mask
         values = values if valid is None else values[valid]
         if values.size:
             header["DATAMIN"], header["DATAMAX"] = values.min().item(), values.max().item()
-    if _shifted(header):
+    if shifted:
         stored = _flip_sign(stored)
     padding = bytes(-stored.nbytes % _BLOCK)
     if "CHECKSUM" in header or "DATASUM" in header:
@@ -287,6 +295,23 @@ def write(file: BinaryIO, picture: Picture) -> None:
     file.write(padding + envelope.after)
     for other in picture.others:
         write(file, other.as_stored())
+
+
+def _describe(header: Any, coding: Coding, shifted: bool) -> None:
+    """Set the cards that say how the samples are stored."""
+    bits = 8 * coding.dtype.itemsize
+    shift = (-128 if bits == 8 else 2 ** (bits - 1)) if shifted else 0
+    header["BITPIX"] = -bits if coding.dtype.kind == "f" else bits
+    cards: dict[str, float] = {}
+    if coding.scaled or shifted:
+        cards = {"BSCALE": 1, "BZERO": shift} if shifted else {"BSCALE": coding.scale, "BZERO": coding.offset}
+    if coding.blank is not None:
+        cards["BLANK"] = coding.blank - shift
+    for key in ("BSCALE", "BZERO", "BLANK"):
+        if key in cards:
+            header[key] = cards[key]
+        else:
+            header.remove(key, ignore_missing=True, remove_all=True)
 
 
 def _new(picture: Picture) -> tuple[Array, Envelope]:

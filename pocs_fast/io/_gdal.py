@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -57,6 +57,14 @@ def nodata(page: "TiffPage", dtype: np.dtype[np.generic]) -> float | None:
         return None
     whole = int(text) if re.fullmatch(r"\s*[-+]?\d+\s*", str(text)) else int(value)  # exact beyond 2**53
     return whole if np.iinfo(dtype.name).min <= whole <= np.iinfo(dtype.name).max else None
+
+
+def with_nodata(tags: tuple[tuple[Any, ...], ...], value: float | None) -> tuple[tuple[Any, ...], ...]:
+    """TIFF tags, as tifffile writes them, with another missing value or with none."""
+    others = tuple(tag for tag in tags if tag[0] != NODATA)
+    if value is None or not any(tag[0] in TAGS for tag in tags):
+        return others
+    return (*others, (NODATA, "s", 0, str(value).encode(), True))
 
 
 def missing_colour(page: "TiffPage") -> tuple[float, ...] | None:

@@ -1,10 +1,13 @@
 """The voxel sizes of ImageJ and OME files, and the OME description of a rewritten file."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
+
+import numpy as np
 
 from ._guard import Refusal, check_claim
 from ._picture import Picture
@@ -19,6 +22,25 @@ _MICROMETRES = {
     "um": 1.0, "µm": 1.0, "μm": 1.0, "\\u00b5m": 1.0, "micron": 1.0, "microns": 1.0,
     "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "in": 25400.0, "inch": 25400.0,
 }  # fmt: skip
+
+# The dtypes of ImageJ's grey images. Its colour images have 8 bits.
+_IMAGEJ_DTYPES = ("uint8", "uint16", "int16", "float32")
+# ImageJ holds int16 shifted to uint16, and says so in a calibration. Its display range is shifted too.
+_IMAGEJ_SHIFT = re.compile(rb"^c0=-32768(\.0*)?$", re.MULTILINE)
+_IMAGEJ_SHIFTED_ENTRIES = re.compile(rb"^(cf|c0|c1|vunit|min|max)=.*\n?", re.MULTILINE)
+_OME_FLOATS = {"float32": "float", "float64": "double"}
+
+
+def retyped_imagej(picture: Picture) -> Picture:
+    """An ImageJ picture with a description that fits its new dtype; ValueError if ImageJ has no such type."""
+    name, style = picture.dtype.name, picture.tiff
+    if name not in (allowed := _IMAGEJ_DTYPES[:1] if picture.photometric == "rgb" else _IMAGEJ_DTYPES):
+        kind = "colour ImageJ TIFF" if picture.photometric == "rgb" else "ImageJ TIFF"
+        raise ValueError(f"{kind} holds {', '.join(allowed)}, not {name}; use .ome.tif")
+    if not _IMAGEJ_SHIFT.search(style.encoded_description):
+        return picture
+    description = _IMAGEJ_SHIFTED_ENTRIES.sub(b"", style.encoded_description)
+    return replace(picture, tiff=replace(style, encoded_description=description))
 
 
 def imagej_voxel(metadata: Mapping[str, Any], resolution: tuple[float, float, int] | None) -> Voxel:
@@ -87,11 +109,20 @@ def check_ome(xml: str, limit: int) -> None:
         raise Refusal("an OME-TIFF spread over several files is not supported; export it as one file")
 
 
-def rewritten_ome(xml: str, pages: int, byteorder: str) -> str:
-    """The description for a new file that has the same planes, in order, on its first `pages` pages."""
+def rewritten_ome(xml: str, pages: int, byteorder: str, dtype: np.dtype[Any] | None) -> str:
+    """The description for a new file that has the same planes, in order, on its first `pages` pages.
+
+    `dtype` is the samples' new type, or None if they have kept theirs.
+    """
     root = ElementTree.fromstring(xml)
     root.attrib.pop("UUID", None)
     pixels = _pixels(root)
+    if dtype is not None:
+        pixels.set(
+            "PixelType" if "PixelType" in pixels.attrib else "Type", _OME_FLOATS.get(dtype.name, dtype.name)
+        )
+        if "SignificantBits" in pixels.attrib:
+            pixels.set("SignificantBits", str(8 * dtype.itemsize))
     if "BigEndian" in pixels.attrib:
         pixels.set("BigEndian", "true" if byteorder == ">" else "false")
     for old in pixels.findall("{*}TiffData"):

@@ -23,6 +23,13 @@ def valid_samples(data: Array, nodata: Sequence[float], valid: Array | None) -> 
     return None if finite.all() else finite
 
 
+def holds(dtype: np.dtype[Any], value: float) -> bool:
+    """Whether a sample of `dtype` can have exactly this finite value."""
+    if dtype.kind == "f":
+        return abs(value) <= float(np.finfo(dtype).max) and float(dtype.type(value)) == value
+    return bool(np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value))
+
+
 def has_colour(data: Array, colour: tuple[float, ...], axis: int) -> Array:
     """True where the samples along `axis` are all those of `colour`. That axis is left out."""
     matches: Array = np.all(

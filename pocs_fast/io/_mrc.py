@@ -94,8 +94,10 @@ def prepare(picture: Picture, suffix: str) -> Picture:
     """Raise unless MRC has a place for each axis and a mode for the dtype."""
     if picture.envelope is None:
         arranged(picture, "TZYX", "MRC")
-        if picture.data.dtype.name not in _DTYPES:
-            raise ValueError(f"MRC cannot hold {picture.data.dtype.name}; use .tif or .npy")
+    if picture.data.dtype.name not in _DTYPES:
+        raise ValueError(f"MRC cannot hold {picture.data.dtype.name}; use .tif or .npy")
+    if picture.stored_dtype is not None and picture.stored_dtype == np.uint8:
+        raise ValueError("MRC cannot hold uint8, as its bytes are signed; pass --dtype int8 or uint16")
     return picture
 
 
@@ -106,14 +108,28 @@ def write(file: BinaryIO, picture: Picture) -> None:
     else:
         data, envelope = picture.data, picture.envelope
     header = envelope.header.copy()
+    coding = Coding(envelope.coding.dtype.newbyteorder(header.mode.dtype.byteorder))
+    if picture.stored_dtype is not None:
+        header = _with_mode(header, coding.dtype)
     if np.isfinite(data).all():
         header.dmin, header.dmax = data.min(), data.max()
         header.dmean, header.rms = data.mean(dtype=np.float64), data.std(dtype=np.float64)
     else:  # MRC2014's way to say that they are not known
         header.dmin, header.dmax, header.dmean, header.rms = 0, -1, -2, -1
     file.write(header.tobytes() + envelope.before)
-    _envelope.put(file, envelope.coding.encode(data))
+    _envelope.put(file, coding.encode(data))
     file.write(envelope.after)
+
+
+def _with_mode(header: Any, dtype: np.dtype[Any]) -> Any:
+    """A header for samples of another dtype. In one of IMOD's, bytes are marked as signed."""
+    block = bytearray(header.tobytes())
+    imod = np.frombuffer(block, header.mode.dtype, 2, _IMOD_STAMP_OFFSET)
+    if dtype == np.int8 and imod[0] == _IMOD_STAMP:
+        imod[1] |= 1
+    new: Any = np.frombuffer(block, header.dtype).reshape(()).view(np.recarray)
+    new.mode = utils.mode_from_dtype(dtype)
+    return new
 
 
 def _new(picture: Picture) -> tuple[Array, Envelope]:

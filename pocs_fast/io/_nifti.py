@@ -1,6 +1,7 @@
 """Single-file NIfTI-1 and NIfTI-2, with nibabel for the header. The axes are in nibabel's order, X first."""
 
 import math
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import nibabel
@@ -43,8 +44,7 @@ def read(file: BinaryIO, limit: int) -> Picture:
     if header["intent_code"] in _LIST_INTENTS:
         raise Refusal("its header says that it is a mesh or a CIFTI matrix, not an image")
     shape = tuple(int(side) for side in header.get_data_shape())
-    slope, intercept = header.get_slope_inter()
-    coding = Coding(header.get_data_dtype(), slope or 1.0, intercept or 0.0)
+    coding = _coding(header)
     coding.size(shape, limit)
     start = max(int(header.get_data_offset()), len(before) + _EXTENDER)
     if start > len(before) + _EXTENDER:
@@ -62,6 +62,11 @@ def read(file: BinaryIO, limit: int) -> Picture:
         envelope=Envelope(header, coding, bytes(before), _envelope.rest(file, limit)),
         own=("the NIfTI header with its affine",),
     )
+
+
+def _coding(header: Any) -> Coding:
+    slope, intercept = header.get_slope_inter()
+    return Coding(header.get_data_dtype(), slope or 1.0, intercept or 0.0)
 
 
 def prepare(picture: Picture, suffix: str) -> Picture:
@@ -89,6 +94,15 @@ def write(file: BinaryIO, picture: Picture) -> None:
         header["pixdim"][1:4] = [voxel.get(axis, 1.0) for axis in "XYZ"]
         header["xyzt_units"] = code if voxel and picture.unit else 0
         envelope = Envelope(header, Coding(header.get_data_dtype()), header.binaryblock + bytes(_EXTENDER))
-    file.write(envelope.before)
-    _envelope.put(file, envelope.coding.encode(data.T))
+    header, before = envelope.header, envelope.before
+    coding = replace(envelope.coding, dtype=envelope.coding.dtype.newbyteorder(header.endianness)).fitted(
+        data
+    )
+    if coding != _coding(header):
+        header = type(header)(header.binaryblock, header.endianness, check=False)
+        header.set_data_dtype(coding.dtype)
+        header["scl_slope"], header["scl_inter"] = coding.scale, coding.offset
+        before = header.binaryblock + before[len(header.binaryblock) :]
+    file.write(before)
+    _envelope.put(file, coding.encode(data.T))
     file.write(envelope.after)

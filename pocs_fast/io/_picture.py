@@ -2,18 +2,20 @@
 
 import enum
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from .._core.arrays import storable
+from .._core.arrays import storable, warn_of_overflow
 from .._core.types import Array
-from ._envelope import Envelope
-from ._missing import has_colour, move_off_nodata, valid_samples
+from . import _gdal
+from ._envelope import Coding, Envelope
+from ._missing import has_colour, holds, move_off_nodata, valid_samples
 
 #: The letters of spatial axes.
 SPACE = "ZYX"
@@ -109,6 +111,8 @@ class Picture:
     tiff: TiffStyle = TiffStyle()
     #: The file's own letters, if `axes` overrides them. They are the ones written.
     stored_axes: str | None = None
+    #: The dtype that results are stored in, if `retyped` has set one. Until then `data` keeps its own.
+    stored_dtype: np.dtype[Any] | None = None
     #: The finite values that mark a missing sample.
     nodata: tuple[float, ...] = ()
     #: False where the file's own mask marks a sample as missing. It broadcasts against `data`.
@@ -131,7 +135,7 @@ class Picture:
     unread: str = ""
     #: The further images of the file that were asked for.
     others: tuple["Picture", ...] = ()
-    #: The array's path within its store.
+    #: The array's path within its store, or the name or number of a FITS image.
     member: str = ""
     #: Whether it is a lower level of a store's pyramid.
     reduced: bool = False
@@ -149,8 +153,65 @@ class Picture:
         return cls(data, SPACE[-data.ndim :])
 
     def as_stored(self) -> "Picture":
-        """This picture under its file's own axes."""
-        return replace(self, axes=self.stored_axes, stored_axes=None) if self.stored_axes else self
+        """This picture under its file's own axes, with its samples in the dtype that is written."""
+        picture = (
+            self
+            if self.data.dtype == self.dtype
+            else self._holding(self._stored(self.data, self.data, self.mask))
+        )
+        return replace(picture, axes=self.stored_axes, stored_axes=None) if self.stored_axes else picture
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The dtype of the samples that `map_frames` and `with_data` give."""
+        return self.data.dtype if self.stored_dtype is None else self.stored_dtype
+
+    def retyped(self, dtype: DTypeLike) -> "Picture":
+        """A copy with the same values, whose results are rounded and clipped to `dtype` and written in it.
+
+        Its frames still have the original samples, so nothing is rounded twice. The pictures in `others`
+        are not changed. Raises ValueError if the picture would lose its meaning or its missing samples.
+        """
+        new, envelope = np.dtype(dtype).newbyteorder("="), self.envelope
+        if new.name == self.dtype.name and self.bits is None and not (envelope and envelope.coding.scaled):
+            return self
+        if self.alpha or self.photometric == "ycbcr":
+            what = "alpha" if self.alpha else "YCbCr colours"
+            raise ValueError(f"it has {what}, whose values mean something else in {new.name}; omit --dtype")
+        if not all(holds(new, value) for value in self.missing_colour or ()):
+            raise ValueError(f"{new.name} cannot hold {self.missing_colour}, which marks its missing pixels")
+        picture = self._marked_for(new)
+        if envelope is not None:
+            blank = (
+                int(picture.nodata[0]) if envelope.has_blank and picture.nodata and new.kind != "f" else None
+            )
+            envelope = replace(envelope, coding=Coding(new, blank=blank))
+        return replace(picture, stored_dtype=new, bits=None, envelope=envelope)
+
+    def _marked_for(self, dtype: np.dtype[Any]) -> "Picture":
+        """This picture with its missing samples marked in a way that its format has for `dtype`."""
+        has_blank = self.envelope is not None and self.envelope.has_blank
+        present = valid_samples(self.data, self.nodata, None)
+        # FITS marks floats with NaN alone.
+        kept = tuple(v for v in self.nodata if holds(dtype, v) and not (has_blank and dtype.kind == "f"))
+        if present is not None and self.valid is not None and not self.nodata:
+            present = None if (present | ~self.valid).all() else present
+        if dtype.kind == "f" and not self.nodata:
+            return self
+        if present is None or (kept and kept == self.nodata):
+            # The tag's text is written anew, as it may only round to the value in the old dtype.
+            return replace(self, nodata=kept, tiff=_with_nodata(self.tiff, kept[0] if kept else None))
+        if kept or dtype.kind == "f":
+            mark = kept[0] if kept else math.nan
+        elif has_blank or any(tag[0] in (_gdal.NODATA, *_gdal.GEOREFERENCE) for tag in self.tiff.tags):
+            mark = np.iinfo(dtype).min or np.iinfo(dtype).max
+            kept = (mark,)
+        else:
+            raise ValueError(f"it has missing samples, which {dtype.name} cannot mark; pass --dtype float32")
+        data = self.data.astype(np.result_type(self.data, dtype))
+        move_off_nodata(data, self.data, kept)
+        data[~present] = mark
+        return replace(self, data=data, nodata=kept, tiff=_with_nodata(self.tiff, mark))
 
     @property
     def mask(self) -> Array | None:
@@ -196,38 +257,59 @@ class Picture:
 
     def map_frames(self, function: Callable[[Frame], Array]) -> "Picture":
         """A copy with each frame replaced by `function(frame)`, stored as `with_data` stores it."""
-        data, channels = np.array(self.data), self._channels()
+        data = np.array(self.data) if self.alpha else np.empty_like(self.data, self.dtype)
+        channels = self._channels()
         for frame, index in zip(self.frames(), self._indices(), strict=True):
             result = np.asarray(function(frame))
             if result.shape != frame.data.shape:
                 raise ValueError(f"a frame of shape {frame.data.shape} came back with shape {result.shape}")
             target = self._by_frame(data)[index]
-            target[channels] = self._stored(result, frame.data, frame.mask).reshape(target[channels].shape)
+            stored = self._stored(result, frame.data, frame.mask, warn=True)
+            target[channels] = stored.reshape(target[channels].shape)
         return self._holding(data)
 
     def with_data(self, values: Array) -> "Picture":
         """A copy with other samples, rounded and clipped. Missing ones stay, and no other joins them."""
-        return self._holding(self._stored(values, self.data, self.mask))
+        return self._holding(self._stored(values, self.data, self.mask, warn=True))
 
     def _holding(self, data: Array) -> "Picture":
         """A copy with new stored samples. A pixel that has taken the missing colour gets its old one."""
         if self.missing_colour is not None:
-            axis = self.as_stored().axes.index("S")
-            np.copyto(
-                data, self.data, where=np.expand_dims(has_colour(data, self.missing_colour, axis), axis)
-            )
+            axis = (self.stored_axes or self.axes).index("S")
+            taken = has_colour(data, self.missing_colour, axis)
+            pixels, old = np.moveaxis(data, axis, -1), np.moveaxis(self.data, axis, -1)[taken]
+            new = storable(np.nan_to_num(old), data.dtype).astype(data.dtype)
+            # Rounding to another dtype can give the missing colour again. One band then moves off it.
+            again = has_colour(new, self.missing_colour, 1) & ~has_colour(old, self.missing_colour, 1)
+            band = new[again, 0]
+            move_off_nodata(band, old[again, 0], self.missing_colour[:1])
+            new[again, 0] = band
+            pixels[taken] = new
         return replace(self, data=data)
 
-    def _stored(self, values: Array, old: Array, valid: Array | None) -> Array:
-        if (
-            valid is not None and old.dtype.kind != "f"
-        ):  # whatever stands at a missing sample, NaN too, is not stored
+    def _stored(self, values: Array, old: Array, valid: Array | None, *, warn: bool = False) -> Array:
+        """`values` rounded and clipped to the dtype, with the missing samples of `old` in their places."""
+        dtype = self.dtype
+        if valid is not None and dtype.kind != "f":  # a missing sample's result may be NaN
             values = np.where(valid, values, 0)
-        new = storable(values, old.dtype, self.bits).astype(old.dtype, order="C")
+        if warn:
+            warn_of_overflow(values, dtype, self.bits)
+        new = storable(values, dtype, self.bits).astype(dtype, order="C")
         move_off_nodata(new, values, self.nodata, self.bits)
         if valid is not None:
-            np.copyto(new, old, where=~valid)
+            new[~valid] = self._stored_missing(old[~valid])
         return new
+
+    def _stored_missing(self, missing: Array) -> Array:
+        """Missing samples in the dtype. In integers, NaN and infinity become the value that marks them."""
+        dtype = self.dtype
+        if missing.dtype == dtype or dtype.kind == "f":
+            return storable(missing, dtype)
+        for value in self.nodata:
+            if not holds(dtype, value) and (missing == value).any():
+                raise ValueError(f"{dtype.name} cannot hold {value:g}, which marks its missing samples")
+        mark = self.nodata[0] if self.nodata else 0
+        return storable(np.where(np.isfinite(missing), missing, np.float64(mark)), dtype)
 
     def _by_frame(self, data: Array) -> Array:
         """A view with the axes that count frames first, then space, then C, then S."""
@@ -283,6 +365,11 @@ class Picture:
         if self.envelope is not None:
             present["header"] = self.envelope.header.copy()
         return present
+
+
+def _with_nodata(style: TiffStyle, mark: float | None) -> TiffStyle:
+    """The style with another value in GDAL's tag, or without that tag."""
+    return replace(style, tags=_gdal.with_nodata(style.tags, mark))
 
 
 def samples(data: Array) -> Array:

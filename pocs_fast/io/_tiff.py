@@ -35,6 +35,7 @@ _DESCRIPTION = 270
 _ORIENTATION = 274
 _RESOLUTION = (282, 283)
 _COLORMAP = 320
+_IMAGEJ_COLOURS = 256
 _YCBCR_TAGS = (529, 532)
 # CFARepeatPatternDim, of TIFF/EP.
 _CFA_PERIOD = 33421
@@ -338,7 +339,28 @@ def prepare(picture: Picture, suffix: str) -> Picture:
     """Refuse extended-precision floats, and make an OME-TIFF of any picture if the suffix asks for one."""
     if picture.data.itemsize > 8:
         raise ValueError(f"TIFF cannot hold {picture.data.dtype.name}; use .npy")
-    return _microscopy.as_ome(picture) if suffix.startswith(".ome.") else picture
+    picture = _microscopy.as_ome(picture) if suffix.startswith(".ome.") else picture
+    return picture if picture.stored_dtype is None else _retyped(picture)
+
+
+def _retyped(picture: Picture) -> Picture:
+    """The picture with metadata that fits its new dtype."""
+    if picture.tiff.kind == "imagej":
+        picture = _microscopy.retyped_imagej(picture)
+    style = picture.tiff
+    if style.colormap is None:
+        return picture
+    # A palette has a colour for each stored value. ImageJ alone stretches 256 over the range of any type.
+    if style.kind == "imagej" and style.colormap.shape[1] == _IMAGEJ_COLOURS:
+        table = (
+            _COLORMAP,
+            DATATYPE.SHORT,
+            style.colormap.size,
+            tuple(style.colormap.ravel().tolist()),
+            False,
+        )
+        return replace(picture, tiff=replace(style, colormap=None, tags=(*style.tags, table)))
+    return replace(picture, tiff=replace(style, colormap=None), lost=(*picture.lost, "the colour table"))
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
@@ -372,7 +394,9 @@ def write(file: BinaryIO, picture: Picture) -> None:
             metadata = {**(style.shaped or {}), "axes": picture.axes}
     elif style.kind == "ome" and description:
         pages = math.prod(n for axis, n in zip(picture.axes, data.shape, strict=True) if axis not in "YXS")
-        description = _microscopy.rewritten_ome(style.description, pages, style.byteorder).encode()
+        description = _microscopy.rewritten_ome(
+            style.description, pages, style.byteorder, picture.stored_dtype
+        ).encode()
     elif style.kind == "ome":
         metadata = _microscopy.new_ome(picture)
     with tifffile.TiffWriter(
