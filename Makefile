@@ -11,10 +11,14 @@ KERNELS := setup.py pyproject.toml $(wildcard src/*)
 # The kernels in $(VENV) serve this machine alone, so a build that it cannot run is left out.
 BUILDS := $(if $(shell grep -sL avx512f /proc/cpuinfo),POCS_FAST_BUILDS=$${POCS_FAST_BUILDS:-avx2})
 
-.PHONY: demo gallery test lint bench weights wheel test-wheel test-sanitized test-clang test-serial test-free-threaded test-arm clean
+.PHONY: demo docs gallery test lint bench weights wheel test-wheel test-sanitized test-clang test-serial test-free-threaded test-arm clean
 
 demo: $(VENV)/built $(VENV)/extra-demo
 	$(BIN)/python examples/demo.py
+
+# The reference is read from the source, so the kernels need not be built.
+docs: $(VENV)/extra-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 gallery: $(VENV)/built $(VENV)/extra-demo
 	$(BIN)/python tools/draw_gallery.py

@@ -46,6 +46,7 @@ class _Set(ABC):
         return self._project(self._prepare(x, team), checks.non_negative("tol", tol), team)
 
     __call__ = project
+    """Calling a set is the same as calling its `project`."""
 
     def contains(self, x: ArrayLike, *, tol: float = 1e-6) -> bool:
         """Say whether `x` is in the set.

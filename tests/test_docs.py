@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -51,6 +53,25 @@ def test_the_index_has_every_public_name():
     modules = {"compat.": pf.compat, "dask.": pf.dask, "io.": pf.io, "plot.": pf.plot, "": pf}
     names = [prefix + name for prefix, module in modules.items() for name in module.__all__]
     assert [name for name in names if f"`{name}`" not in index] == []
+
+
+def test_the_site_has_a_reference_for_every_public_name(tmp_path):
+    pytest.importorskip("mkdocstrings", reason="`make docs` installs it")
+    build = [sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    pages = {path.stem: path.read_text(encoding="utf-8") for path in tmp_path.glob("reference/*.html")}
+
+    interface = (ROOT / "tests" / "stored" / "interface.txt").read_text(encoding="utf-8")
+    for line in interface.splitlines():
+        name = line.replace("().", ".").partition("(")[0]  # io.read().axes is a member of what it returns
+        page, member = (name, "") if name in pages else name.rsplit(".", 1)
+        assert f'id="pocs_fast.{page}"' in pages[page]
+        assert not member or re.search(rf'id="pocs_fast\.[\w.]+\.{member}"', pages[page]), name
+
+    for path in tmp_path.rglob("*.html"):
+        html = path.read_text(encoding="utf-8")
+        assert not re.search(r'<(script|link|img)[^>]* (src|href)="(https?:)?//', html), path.name
+        assert not re.search(r"\[\d+\]_|\.\. \[\d+\]|\]\[pocs_fast\.", html), f"raw markup in {path.name}"
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
