@@ -28,19 +28,24 @@ _FLATTEST = 0.3
 _TALLEST = 2
 # The residual's grey scale ends here, so that a few outliers do not flatten it.
 _RESIDUAL_PERCENTILE = 99.5
+# Over the noise, it ends at so many deviations.
+_DEVIATIONS = 3
+# A close-up has at most this many samples along each axis, and at most a third of them all.
+_CLOSE_UP = {1: 200, 2: 96}
 
 
 def _panels(
-    count: int, width: float, height: float, figure: "Figure | None", stacked: bool = False
+    count: int, width: float, height: float, figure: "Figure | None", stacked: bool = False, views: int = 1
 ) -> tuple["Figure", Any]:
     extras.require("plot")
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    figure.set_size_inches((width, height * count) if stacked else (width * count, height))
+    figure.set_size_inches((width * views, height * count) if stacked else (width * count, height * views))
     figure.set_layout_engine("constrained")
-    return figure, figure.subplots(*((count, 1) if stacked else (1, count)), squeeze=False).ravel()
+    axes = figure.subplots(*((count, views) if stacked else (views, count)), squeeze=False)
+    return figure, (axes.T if stacked else axes).ravel()
 
 
 def compare(
@@ -49,6 +54,8 @@ def compare(
     *,
     channel_axis: int | None = None,
     titles: tuple[str, str] = ("before", "after"),
+    deviation: ArrayLike | None = None,
+    zoom: bool = False,
     figure: "Figure | None" = None,
 ) -> "Figure":
     """Draw data before and after processing, on one scale, and their difference.
@@ -63,6 +70,11 @@ def compare(
     channel_axis : int, optional
         By default the last axis of a 3-D array, if it has length 3 or 4.
     titles : (str, str)
+    deviation : float or array_like, optional
+        That of the noise, as ``info.noise.deviation(after)`` gives it. The residual is then shown over it,
+        and should look even everywhere.
+    zoom : bool
+        Also show the part with the most detail, close up.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw in; by default a new one of pyplot's.
 
@@ -87,32 +99,65 @@ def compare(
         shape, -1 if channel_axis is None and len(shape) == 3 and shape[-1] in (3, 4) else channel_axis
     )
     first, second = (_shown(layout.planar(x)) for x in arrays)
-    names, residual = (*titles, "residual"), first - second
+    names, residual, reach = (*titles, "residual"), first - second, None
+    if deviation is not None:
+        try:
+            local = _shown(layout.planar(np.broadcast_to(numeric("deviation", deviation), shape)))
+        except ValueError:
+            raise ValueError(
+                f"deviation has shape {np.shape(deviation)}; it must broadcast to {shape}"
+            ) from None
+        if local.any():
+            residual = np.divide(residual, local, out=np.zeros_like(residual), where=local > 0)
+            names, reach = (*titles, "residual over the local noise"), _DEVIATIONS
+    views = [np.s_[:, :], *[_most_detail(second)] * bool(zoom)]
     if len(layout.active) < 2:
-        figure, axes = _panels(3, *_SIGNAL_PANEL, figure, stacked=True)
-        axes[1].sharey(axes[0])
-        for ax, name, signal in zip(axes, names, (first, second, residual), strict=True):
-            ax.plot(signal[0], linewidth=0.8)
-            ax.set_title(name)
+        width, height = _SIGNAL_PANEL
+        figure, axes = _panels(3, width / len(views) ** 0.5, height, figure, stacked=True, views=len(views))
+        for (_, span), own in zip(views, axes.reshape(-1, 3), strict=True):
+            own[1].sharey(own[0])
+            for ax, name, signal in zip(own, names, (first, second, residual), strict=True):
+                ax.plot(np.arange(signal.shape[1])[span], signal[0, span], linewidth=0.8)
+                ax.set_title(name)
         return figure
-    aspect = min(max(first.shape[0] / first.shape[1], _FLATTEST), _TALLEST)
-    figure, axes = _panels(3, _IMAGE_PANEL_WIDTH, _TITLE_HEIGHT + _IMAGE_WIDTH * aspect, figure)
-    known = second[np.isfinite(second)]
-    low, high, residual = (
-        known.min(initial=np.inf),
-        known.max(initial=-np.inf),
-        np.nan_to_num(residual, posinf=0, neginf=0),
+    aspect = min(max(first.shape[0] / first.shape[1], 1 if zoom else _FLATTEST), _TALLEST)
+    figure, axes = _panels(
+        3, _IMAGE_PANEL_WIDTH, _TITLE_HEIGHT + _IMAGE_WIDTH * aspect, figure, views=len(views)
     )
-    low, high = (low, high) if known.size else (0, 1)
-    for ax, image in zip(axes, (first, second), strict=False):
-        scaled = np.nan_to_num((image - low) / (high - low or 1)).clip(0, 1)
-        ax.imshow(scaled.squeeze(-1) if scaled.shape[-1] == 1 else scaled, cmap="gray", vmin=0, vmax=1)
-    reach = np.percentile(np.abs(residual.mean(-1)), _RESIDUAL_PERCENTILE) or 1
-    figure.colorbar(axes[2].imshow(residual.mean(-1), cmap="gray", vmin=-reach, vmax=reach), shrink=0.8)
-    for ax, name in zip(axes, names, strict=True):
-        ax.set_title(name)
-        ax.set_axis_off()
+    known = second[np.isfinite(second)]
+    low, high = (known.min(), known.max()) if known.size else (0, 1)
+    # Over the noise, the mean of several channels would be fainter than any of them.
+    residual = np.nan_to_num(residual[..., 0] if reach else residual.mean(-1), posinf=0, neginf=0)
+    reach = reach or np.percentile(np.abs(residual), _RESIDUAL_PERCENTILE) or 1
+    for number, (box, own) in enumerate(zip(views, axes.reshape(-1, 3), strict=True)):
+        style: dict[str, Any] = {"cmap": "gray", "interpolation": "nearest" if number else None}
+        for ax, image in zip(own, (first, second), strict=False):
+            scaled = np.nan_to_num((image[box] - low) / (high - low or 1)).clip(0, 1)
+            ax.imshow(scaled.squeeze(-1) if scaled.shape[-1] == 1 else scaled, vmin=0, vmax=1, **style)
+        figure.colorbar(own[2].imshow(residual[box], vmin=-reach, vmax=reach, **style), shrink=0.8)
+        for ax, name in zip(own, names, strict=True):
+            ax.set_title(f"{name}, close up" if number else name)
+            ax.set_axis_off()
+    if zoom:
+        top, bottom, left, right = (end - 0.5 for span in views[1] for end in (span.start, span.stop))
+        axes[0].plot([left, right, right, left, left], [top, top, bottom, bottom, top], "C1", linewidth=1)
     return figure
+
+
+def _most_detail(image: Array) -> tuple[slice, slice]:
+    """The box of (rows, columns, channels) in which the steps along the rows are largest."""
+    from scipy.ndimage import uniform_filter
+
+    sides = [min(_CLOSE_UP[1 + (len(image) > 1)], -(-n // 3)) for n in image.shape[:2]]
+    steps = np.nan_to_num(np.abs(np.diff(image, axis=1, prepend=image[:, :1])).sum(-1), posinf=0)
+    middle = np.unravel_index(
+        uniform_filter(steps.astype(float), sides, mode="constant").argmax(), steps.shape
+    )
+    top, left = (
+        int(np.clip(at - side // 2, 0, n - side))
+        for at, side, n in zip(middle, sides, steps.shape, strict=True)
+    )
+    return slice(top, top + sides[0]), slice(left, left + sides[1])
 
 
 def _shown(planar: Array) -> Array:

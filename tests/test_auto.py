@@ -101,10 +101,11 @@ def test_a_plan_survives_its_file_and_a_pickle(cost, tmp_path):
         np.testing.assert_array_equal(again.apply(x), pf.denoise(x, cost))
 
 
-def test_chunks_leave_no_seam():
-    plan = pf.calibrate(x := noisy(blobs((200, 220)), 0.4), "auto")
-    chunked = pocs_fast.dask.denoise(da.from_array(x, chunks=90), plan=plan).compute()
-    np.testing.assert_array_equal(chunked, plan.apply(x))
+@pytest.mark.parametrize("cost", ["auto", "tgv"])
+def test_chunks_leave_no_seam(cost):
+    x = noisy(blobs((200, 220)), 0.4)
+    chunked = pocs_fast.dask.denoise(da.from_array(x, chunks=90), cost).compute()
+    np.testing.assert_array_equal(chunked, pf.denoise(x, cost))
 
 
 @pytest.mark.parametrize(("clean", "order"), [(SINE, "TrendFilter"), (STEPS, "first-order")])

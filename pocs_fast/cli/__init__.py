@@ -8,13 +8,13 @@ import argparse
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from .._build_info import build_info
 from .._version import __version__
 from . import _deconvolve, _denoise, _sensing
 from ._paths import expanded
-from ._report import cause, say
+from ._report import cause, escaped, say
 
 _COMMANDS = (_denoise, _deconvolve, _sensing)
 
@@ -46,6 +46,9 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+
+    def error(self, message: str) -> NoReturn:
+        super().error(escaped(message))
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -7,21 +7,20 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._core.arrays import warn_of_overflow
 from .._core.bounds import Bounds
 from .._core.psf import check_psf, normalised
 from .._core.types import Array
 from ..costs._names import names
 from ..io import _formats
-from ..io._picture import Frame, Picture
-from ..noise import Noise
+from ..io._picture import SPACE, Frame, Picture
+from ..io._store import Store
 from . import _denoise, _options
 from ._paths import naming
-from ._smoothing import Index, Settings, Summary, channel_axis, missing_values, usable
+from ._smoothing import FrameReport, Index, Settings, Summary, channel_axis, missing_values, usable
 
 # A PSF's sample distances may differ from the data's by this share.
 _SPACING_ERROR = 0.02
@@ -73,11 +72,23 @@ def _bound(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"must be a number or none, not {text!r}") from None
 
 
-class _FrameReport(NamedTuple):
-    """What the report says of a frame."""
+class _Psf(NamedTuple):
+    """A PSF, with the letters of its axes and the format that it came in."""
 
-    noise: Noise
-    steps: int
+    data: Array
+    spacing: tuple[float, ...] | None
+    axes: str
+    source: str
+
+    def for_picture(self, picture: Picture, labelled: bool) -> "_Psf":
+        """With its axes in the picture's order. A bare array has no letters, and one format has one order."""
+        axes = "".join(axis for axis in picture.axes if axis in SPACE)
+        bare = _formats.is_bare(self.source) or (_formats.is_bare(picture.source) and not labelled)
+        if bare or self.source == picture.source or sorted(axes) != sorted(self.axes):
+            return self
+        order = [self.axes.index(axis) for axis in axes]
+        spacing = self.spacing and tuple(self.spacing[at] for at in order)
+        return _Psf(self.data.transpose(order), spacing, axes, self.source)
 
 
 @dataclass(frozen=True)
@@ -85,8 +96,11 @@ class _Sharpening(Settings):
     """Deconvolves each frame."""
 
     #: One for all channels, or one for each.
-    psfs: tuple[Frame, ...] = ()
+    psfs: tuple[_Psf, ...] = ()
     makes_plans = False
+
+    def for_picture(self, picture: Picture) -> Self:
+        return replace(self, psfs=tuple(psf.for_picture(picture, self.axes is not None) for psf in self.psfs))
 
     def chosen(self, pictures: list[Picture]) -> list[Picture]:
         return [one for one in pictures if not one.reduced]  # the PSF does not fit the lower levels
@@ -98,10 +112,9 @@ class _Sharpening(Settings):
         data, mask = usable(frame)
         psf = self._psf(data.ndim - (frame.channel_axis is not None), frame.spacing)
         result, info = deconvolve(data, psf, mask=mask, full_output=True, **self.keywords(frame))
-        warn_of_overflow(result, frame.data.dtype)
         if mask is not None:
             np.copyto(result, frame.data, where=~np.asarray(frame.mask))
-        return result, _FrameReport(info.noise, info.iterations)
+        return result, FrameReport(info.noise, info.iterations)
 
     def for_store(self, picture: Picture, index: Index, saved: Path) -> Any:
         from ..dask import _calibrate_blur
@@ -130,10 +143,11 @@ class _Sharpening(Settings):
         return self.psfs[0].data if len(self.psfs) == 1 else [psf.data for psf in self.psfs]
 
 
-def _read_psfs(path: Path, limit: int) -> list[Frame]:
+def _read_psfs(path: Path, limit: int) -> list[_Psf]:
     """A PSF for each channel of a file."""
     with naming(path):
-        frame, *others = _formats.read(path, limit).frames()
+        picture = Store(path, limit, None).read() if _formats.is_store(path) else _formats.read(path, limit)
+        frame, *others = picture.frames()
         if others:
             raise ValueError("a PSF must have one time point")
         if frame.valid is not None and not frame.valid.all():
@@ -145,7 +159,8 @@ def _read_psfs(path: Path, limit: int) -> list[Frame]:
         )
         for data in each:
             normalised(check_psf(data, data.ndim))
-    return [replace(frame, data=data, channel_axis=None) for data in each]
+    axes = "".join(axis for axis in picture.axes if axis in SPACE)
+    return [_Psf(data, frame.spacing, axes, picture.source) for data in each]
 
 
 def _run(args: argparse.Namespace) -> int:

@@ -16,9 +16,10 @@ from typing import TypeVar
 import numpy as np
 
 from .._core import atomic, extras
+from .._core.info import deferring
 from .._core.parallel import split_cores
 from ..costs._names import names
-from ..denoising import Plan
+from ..denoising import Noise, Plan
 from ..io import _formats
 from ..io._picture import Frame
 from . import _files, _options, _stores, _workers
@@ -85,13 +86,22 @@ def run_batch(args: argparse.Namespace, smoothing: Settings, others: dict[str, P
             workers, threads = split_cores(max(census.pending, 1), args.threads)
         for_files = replace(smoothing, threads=threads)
 
-        on_stores = functools.partial(map, functools.partial(_workers.attempt, smoothing=for_stores))
-        on_files = stack.enter_context(_workers.for_files(for_files, workers, census))
+        ledger = _workers.Ledger()
+        on_stores = functools.partial(map, functools.partial(ledger.attempt, smoothing=for_stores))
+        working = stack.enter_context(contextlib.ExitStack())
+        on_files = working.enter_context(_workers.for_files(for_files, workers, census, ledger))
         report = stack.enter_context(reporting(args.report, census))
-        for are_stores, group in itertools.groupby(jobs, lambda job: job.kind == "store"):
-            # Dask spreads a store over all the workers, so stores take turns.
-            for outcome in (on_stores if are_stores else on_files)(group):
+        try:
+            with working:
+                for are_stores, group in itertools.groupby(jobs, lambda job: job.kind == "store"):
+                    # Dask spreads a store over all the workers, so stores take turns.
+                    for outcome in (on_stores if are_stores else on_files)(ledger.handing_out(group)):
+                        report.add(outcome)
+                        ledger.close(outcome)
+        except KeyboardInterrupt:
+            for outcome in ledger.unreported():
                 report.add(outcome)
+            raise
     return 1 if report.counts["failed"] or not report.counts.total() else 0
 
 
@@ -99,9 +109,9 @@ def _prepare(args: argparse.Namespace, jobs: Jobs, others: dict[str, Path]) -> C
     """Make every check that needs no samples, and the output folder."""
     named = {"--report": args.report, "--plot": args.plot, "--save-plan": args.save_plan, "--plan": args.plan}
     census = jobs.check({option: path for option, path in (named | others).items() if path})
-    if census.stores:
-        extras.require("dask")
-    elif args.scheduler:
+    for extra in sorted(census.extras):
+        extras.require(extra)
+    if args.scheduler and not census.stores:
         raise ValueError(
             f"--scheduler is for {_formats.names(_formats.StoreFormat)} stores, and no input is one"
         )
@@ -160,7 +170,7 @@ def _save_plan(path: Path, jobs: Iterable[Job], smoothing: Settings) -> Plan:
         if job.kind == "store":
             plan = _stores.first_plan(job, smoothing)
         else:
-            frames = _files.frames(job, smoothing)
+            frames = _files.frames(job, smoothing)[1]
             if not any(frame.mask is None or frame.mask.any() for frame in frames):
                 raise ValueError("it has no finite sample that is not marked as missing")
             plan = smoothing.calibrate(frames)
@@ -184,7 +194,7 @@ def _save_plan(path: Path, jobs: Iterable[Job], smoothing: Settings) -> Plan:
 
 
 def _plot(path: Path, jobs: Iterable[Job], smoothing: Settings) -> None:
-    """Draw the first frame before and after. A resumed run leaves its plot as it is."""
+    """Draw the first frame before and after, whole and close up. A resumed run leaves its plot as it is."""
     from matplotlib.figure import Figure
 
     from ..plot import compare
@@ -193,23 +203,33 @@ def _plot(path: Path, jobs: Iterable[Job], smoothing: Settings) -> None:
         say(f"{path} exists and is left as it is; pass --overwrite to replace it")
         return
 
-    def pair(job: Job) -> tuple[Frame, Frame]:
+    def pair(job: Job) -> tuple[Frame, Frame, Noise]:
         if job.kind == "store":
             wanted = smoothing.makes_plans and smoothing.plan is None
             own = replace(smoothing, plan=_stores.first_plan(job, smoothing)) if wanted else smoothing
-            frame = _stores.preview(job, smoothing)
+            picture, frame = _stores.preview(job, smoothing)
         else:
-            own, frame = smoothing, _files.frames(job, smoothing)[0]
-        return frame, replace(frame, data=own.apply(frame)[0])
+            own, (picture, (frame, *_)) = smoothing, _files.frames(job, smoothing)
+        result, summary = own.for_picture(picture).apply(frame)
+        return frame, replace(frame, data=result), summary.noise
 
-    before, after = _from_first("--plot", jobs, pair, [])
+    before, after, noise = _from_first("--plot", jobs, pair, [])
     shown = [
         np.where(True if before.mask is None else before.mask, one.data, np.nan) for one in (before, after)
     ]
+    with deferring():  # a store's crop has not the extent that a level was measured on
+        shown.append(
+            noise.deviation(
+                np.nan_to_num(
+                    shown[1], nan=float(np.nanmedian(shown[1]) if np.isfinite(shown[1]).any() else 0)
+                ),
+                channel_axis=before.channel_axis,
+            )
+        )
     if before.channel_axis is None:  # so that a narrow volume is not taken for colour
         shown = [data[..., None] for data in shown]
     axis = -1 if before.channel_axis is None else before.channel_axis
-    figure = compare(shown[0], shown[1], channel_axis=axis, figure=Figure())
+    figure = compare(shown[0], shown[1], channel_axis=axis, deviation=shown[2], zoom=True, figure=Figure())
     with _writing(path, smoothing.overwrite) as temporary:
         figure.savefig(temporary, format=path.suffix[1:].lower())
 

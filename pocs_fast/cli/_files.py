@@ -1,52 +1,91 @@
 """The work on one input that is held in memory."""
 
-import itertools
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from .._core import atomic, progress
+from .._core.info import deferring, warn
+from .._core.tally import Tally
 from .._core.types import Array
 from ..io import _formats
+from ..io._envelope import Coding
 from ..io._picture import Frame, Picture
+from ..noise._terms import mean_variance
 from . import _pictorial
 from ._paths import Job, check_output, naming
-from ._smoothing import Settings, Summary
+from ._smoothing import Done, FrameReport, Settings, Summary
 
 
-def frames(job: Job, smoothing: Settings) -> list[Frame]:
-    """The time points of the input's first image, as they are smoothed."""
+def frames(job: Job, smoothing: Settings) -> tuple[Picture, list[Frame]]:
+    """The input's first image, and its time points as they are smoothed."""
     picture = _with_true_depth(_read(job, smoothing), smoothing)
     split = (_pictorial.phases(frame, picture.mosaic) for frame in _marked(picture, smoothing).frames())
-    return [_pictorial.masked(frame, smoothing, labels=False)[0] for frame in split]
+    return picture, [_pictorial.masked(frame, smoothing, labels=False)[0] for frame in split]
 
 
-def process(job: Job, smoothing: Settings) -> Summary:
-    """Do a file, and return the summary of its first frame that has noise."""
+def process(job: Job, smoothing: Settings) -> Done:
+    """Do a file."""
     picture, suffix = _read(job, smoothing), _formats.suffix_of(job.output)
     images = [picture, *picture.others] if _formats.is_own_format(picture, suffix) else [picture]
     images = [_with_true_depth(image, smoothing) for image in images]
     with naming(job.output):
+        images = images if smoothing.dtype is None else [image.retyped(smoothing.dtype) for image in images]
         _formats.check_writable(images[0], suffix)
         job.output.parent.mkdir(parents=True, exist_ok=True)
         check_output(job.output, smoothing.overwrite)
     _warn_of_untouched(picture)
-    first: list[Summary] = []
-    numbers, total = itertools.count(1), sum(1 for image in images for _ in image.frames())
+    summaries, tally = list[Summary](), Tally()
+    total = sum(1 for image in images for _ in image.frames())
 
-    def smooth(frame: Frame) -> Array:
+    def smooth(own: Settings, frame: Frame) -> Array:
         if total > 1:
-            progress.report("frame", next(numbers), total)
-        result, summary = smoothing.apply(frame)
-        if not first or not first[0].noise.sigma:
-            first[:] = [summary]
+            progress.report("frame", len(summaries) + 1, total)
+        with deferring() as raised:
+            result, summary = own.apply(frame)
+        for message, category in raised:
+            warn(
+                f"column {picture.columns[len(summaries)]}: {message}" if picture.columns else message,
+                category,
+            )
+        summaries.append(FrameReport(summary.noise, summary.steps))
         return result
 
-    done, *others = (_smoothed(image, smoothing, smooth) for image in images)
+    def each(image: Picture, frame: Frame) -> Array:
+        nonlocal tally
+        split, own = _pictorial.phases(frame, image.mosaic), smoothing.for_picture(image)
+        result = _pictorial.mosaic(
+            _pictorial.smoothed(split, functools.partial(smooth, own), smoothing), image.mosaic, frame
+        )
+        held = result if smoothing.makes_plans and smoothing.dtype is None else _held(result, image)
+        tally = tally.plus(
+            Tally.of(frame.data, held, frame.mask, mean_variance(summaries[-1].noise), _step(image))
+        )
+        return result
+
+    done, *others = (_smoothed(image, smoothing, functools.partial(each, image)) for image in images)
     smoothing.checkpoint()
     with naming(job.output), atomic.replacing_file(job.output) as temporary:
         _formats.write(temporary, replace(done, others=tuple(others)), suffix)
-    return first[0]
+    return Done(next((one for one in summaries if one.noise.sigma), summaries[-1]), images, tally)
+
+
+def _step(picture: Picture) -> float:
+    """The step between the values of a picture as it is written; 0 if they are floating-point numbers."""
+    coding = picture.envelope.coding if picture.envelope else Coding(picture.dtype)
+    return 0.0 if coding.dtype.kind == "f" else abs(coding.scale)
+
+
+def _held(result: Array, picture: Picture) -> Array:
+    """A result within the range that the picture holds."""
+    if (dtype := picture.dtype).kind == "f":
+        return result
+    return result.clip(
+        np.iinfo(dtype).min, np.iinfo(dtype).max if picture.bits is None else 2**picture.bits - 1
+    )
 
 
 def _read(job: Job, smoothing: Settings) -> Picture:
@@ -64,11 +103,7 @@ def _marked(picture: Picture, smoothing: Settings) -> Picture:
     return replace(picture, nodata=(*picture.nodata, smoothing.nodata))
 
 
-def _smoothed(picture: Picture, smoothing: Settings, smooth: Callable[[Frame], Array]) -> Picture:
-    def each(frame: Frame) -> Array:
-        result = _pictorial.smoothed(_pictorial.phases(frame, picture.mosaic), smooth, smoothing)
-        return _pictorial.mosaic(result, picture.mosaic, frame)
-
+def _smoothed(picture: Picture, smoothing: Settings, each: Callable[[Frame], Array]) -> Picture:
     if picture.mosaic and not smoothing.makes_plans:
         raise ValueError(
             "it is a colour-filter mosaic, whose samples the PSF does not fit; demosaic it first"

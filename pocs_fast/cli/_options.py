@@ -20,6 +20,7 @@ NOISE_FLAGS = {
 }
 _FIXED_BY_A_PLAN = ("alpha", "sigma", "refine", "cost", *NOISE_FLAGS, "save_plan")
 
+_DTYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30, "T": 1 << 40}
 _DEFAULT_SIZE = f"{DEFAULT_LIMIT // _UNITS['G']}G"
 
@@ -33,10 +34,11 @@ def add_paths(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="INPUT",
-        help=f"a picture, a {stores} store or a folder of them",
+        help=f"a picture, a table, a store ({stores}) or a folder of them",
     )
     add("-o", "--output", type=Path, required=True, help="a folder, or for one input a file or store")
     add("--overwrite", action="store_true", help="replace outputs that exist, instead of skipping them")
+    add("--dtype", choices=_DTYPES, help="write samples of this type, such as float32 (default the input's)")
     add_axes(parser)
     for selector in _formats.selectors():
         add(f"--{selector.flag}", action="append", help=selector.help)
@@ -72,7 +74,12 @@ def add_running(group: "argparse._ArgumentGroup") -> None:
     add("--jobs", type=_count, metavar="N", help="files or blocks of a store at a time (default one a core)")
     add("--threads", type=_count, metavar="N", help="threads for each job (default the cores left over)")
     add("--report", type=Path, metavar="FILE", help="append a line of JSON for each file")
-    add("--plot", type=Path, metavar="FILE", help="draw the first frame before and after")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the first frame before and after, and what was removed",
+    )
 
 
 def add_axes(parser: argparse.ArgumentParser) -> None:

@@ -88,6 +88,10 @@ class Census:
     stores: int = 0
     #: How many files of each suffix are not pictures.
     ignored: Counter[str] = field(default_factory=Counter)
+    #: What would make some of those readable, in sentences.
+    cures: set[str] = field(default_factory=set)
+    #: The extras that the stores need.
+    extras: set[str] = field(default_factory=set)
     #: The files that will not be skipped.
     pending: int = 0
     #: The bytes of those.
@@ -147,6 +151,12 @@ class Jobs:
         for job in heapq.merge(*map(self._of, self._inputs), key=lambda job: job.output.parts):
             if job.kind == "stray":
                 census.ignored[job.input.suffix.lower() or "no suffix"] += 1
+                if job.input.suffix.lower() in _formats.DICOM_SUFFIXES:
+                    census.cures.add("DICOM files are not read; convert them to NIfTI, as with dcm2niix")
+                if (named := _formats.by_suffix(job.input)) and named.selector and not self._is_wanted(named):
+                    census.cures.add(
+                        f"{named.name} files in folders are done only with --{named.selector.flag}"
+                    )
                 continue
             if last and job.output.is_relative_to(last.output):
                 raise ValueError(f"{last.input} and {job.input} would both be written to {last.output}")
@@ -155,6 +165,8 @@ class Jobs:
                 linked[_real(job.output)] = job
             last = job
             census.stores += job.kind == "store"
+            if job.kind == "store" and (found := _formats.store_format(job.input)):
+                census.extras.add(found.extra or "dask")
             census.files += job.kind != "store"
             if job.kind == "file" and (self._overwrite or not job.finished()):
                 census.pending += 1
@@ -182,8 +194,10 @@ class Jobs:
             source, target = _formats.store_format(self._inputs[0]), _formats.output_store_format(output)
             if source != target and (store := source or target):
                 name = store.name
+                article = "an" if name[0] in "AEFHILMNORSX" else "a"  # as the letters of a name are spoken
                 raise ValueError(
-                    f"a {name} store is written from a {name} store only, and a file from a file"
+                    f"cannot write {output.suffix}: {article} {name} store is written from {article} {name} "
+                    "store only, and a file from a file"
                 )
             check_output(output, self._overwrite, target)
 
@@ -206,7 +220,7 @@ class Jobs:
         """Whether a picture or store at this path is, or would become, an input or a part of one."""
         if real in self._named or not self._named.isdisjoint(real.parents):
             return True
-        if not _formats.by_suffix(real):
+        if not (named := _formats.by_suffix(real)) or not self._is_wanted(named):
             return False
         return any(real.is_relative_to(root) and not self._left_out(real, root) for root in self._folders)
 

@@ -29,7 +29,12 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 def line(text: str) -> str:
     """`text` on one line, after the command's name."""
-    return " ".join(["pocs-fast:", *text.splitlines()])
+    return escaped(" ".join(["pocs-fast:", *text.split("\n")]))
+
+
+def escaped(text: str) -> str:
+    """`text` with nothing that a terminal would act on. A file's name or its header may hold anything."""
+    return "".join(one if one.isprintable() else repr(one)[1:-1] for one in text)
 
 
 def say(text: str) -> None:
@@ -78,9 +83,20 @@ class Outcome:
     noise: str | None = None
     sigma: float | None = None
     steps: int | None = None
+    axes: str | None = None
+    images: list[str] = field(default_factory=list)
+    light: float | None = None
+    removed: float | None = None
     seconds: float = 0.0
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
+    #: Whether the input does not say that its planes are depth. It is said once, and is not in the report.
+    assumed: bool = False
+
+    def fields(self) -> dict[str, Any]:
+        """What the report holds. `images` is there only for an input whose parts have names."""
+        hidden = ["assumed"] + ["images"] * (not self.images)
+        return {name: value for name, value in asdict(self).items() if name not in hidden}
 
 
 @contextlib.contextmanager
@@ -119,6 +135,7 @@ class Report:
     def __init__(self, bar: Any, file: BinaryIO | None) -> None:
         self._bar, self._file = bar, file
         self.counts: Counter[str] = Counter()
+        self._assumed: set[str] = set()
 
     def add(self, outcome: Outcome) -> None:
         """Show and record one outcome."""
@@ -126,10 +143,15 @@ class Report:
         for text in [f"warning: {text}" for text in outcome.warnings] + [outcome.error or ""]:
             if text:
                 self._bar.write(line(f"{outcome.input}: {text}"), file=sys.stderr)
+        if outcome.assumed and outcome.axes and outcome.axes not in self._assumed:
+            self._assumed.add(axes := outcome.axes)
+            text = f"its axes are taken to be {axes}, a volume, and so are those of inputs like it"
+            text += f"; for a time-lapse, pass --axes {axes.replace('Z', 'T')}"
+            self._bar.write(line(f"{outcome.input}: {text}"), file=sys.stderr)
         self._bar.update()
         if self._file:
             with naming(Path(self._file.name)):
-                rest = json.dumps(asdict(outcome)).encode() + b"\n"
+                rest = json.dumps(outcome.fields()).encode() + b"\n"
                 while rest:
                     rest = rest[self._file.write(rest) :]
 
@@ -161,6 +183,8 @@ def reporting(path: Path | None, census: Census) -> Iterator[Report]:
             if census.ignored:
                 kinds = ", ".join(f"{name} ({n})" for name, n in census.ignored.most_common(_NAMED_SUFFIXES))
                 say(f"ignored, as they are not pictures that can be read: {kinds}")
+            for sentence in sorted(census.cures):
+                say(sentence)
             if not census.files + census.stores:
                 say("nothing was done: the inputs hold no picture or store")
             say(f"{done} done, {skipped} skipped, {census.ignored.total()} ignored, {failed} failed")

@@ -6,10 +6,11 @@ import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from .._core.tally import Tally
 from .._core.types import Array
 from ..costs import _orders
 from ..denoising import Noise, Plan, calibrate
@@ -31,6 +32,24 @@ class Summary(Protocol):
     def steps(self) -> int: ...
 
 
+class FrameReport(NamedTuple):
+    """A `Summary` that holds nothing else."""
+
+    noise: Noise
+    steps: int
+
+
+class Done(NamedTuple):
+    """What the report says of an input."""
+
+    #: Of its first frame that has noise.
+    summary: Summary
+    #: The pictures, with the axes that were used.
+    pictures: Sequence[Picture]
+    #: None if a run before this one did some of it.
+    tally: Tally | None
+
+
 class Stopped(BaseException):
     """The run is over, and this job is abandoned."""
 
@@ -50,6 +69,8 @@ class Settings:
     nodata: float | str = "auto"
     #: Whether the blocks of stores go to a Dask cluster.
     on_cluster: bool = False
+    #: That of the outputs; None keeps each input's.
+    dtype: np.dtype[Any] | None = None
     stop: threading.Event = field(default_factory=threading.Event)
 
     #: Whether a frame is done by a `Plan`.
@@ -75,6 +96,7 @@ class Settings:
             {one.flag: getattr(args, one.flag) or () for one in _formats.selectors()},
             args.nodata,
             bool(args.scheduler),
+            None if args.dtype is None else np.dtype(args.dtype),
         )
 
     @property
@@ -99,6 +121,10 @@ class Settings:
         if mask is not None:
             np.copyto(result, frame.data, where=~np.asarray(frame.mask))
         return result, plan
+
+    def for_picture(self, picture: Picture) -> Self:
+        """The settings for the frames of this picture."""
+        return self
 
     def chosen(self, pictures: list[Picture]) -> list[Picture]:
         """Which arrays of a store are done. The others are copied."""

@@ -15,6 +15,7 @@ from typing import Any, cast
 
 from .._core import atomic, progress
 from .._core.info import deferring, warn
+from .._core.tally import Tally
 from .._version import __version__
 from ..denoising import Plan
 from ..denoising._calibration import UnsureWarning
@@ -24,7 +25,7 @@ from ..io._store import Store
 from . import _pictorial
 from ._paths import Job, check_output, naming
 from ._report import say
-from ._smoothing import Index, Settings, Summary, missing_values, time_points
+from ._smoothing import Done, Index, Settings, Summary, missing_values, time_points
 
 # Long enough for a busy scheduler to answer, and short enough that a wrong address fails soon.
 _CONNECT_SECONDS = 10.0
@@ -122,8 +123,8 @@ def _drafting(workspace: Path, name: str, resumable: bool) -> Iterator[_Draft]:
             atomic.remove(workspace / name)
 
 
-def process(job: Job, smoothing: Settings) -> Summary:
-    """Denoise a store, and return the plan of its first time point that has noise."""
+def process(job: Job, smoothing: Settings) -> Done:
+    """Denoise a store."""
     store = _inspected(job, smoothing)
     if smoothing.on_cluster and not store.format.independent_chunks:
         raise ValueError(f"a cluster cannot write a {store.format.name} store; leave out --scheduler")
@@ -143,16 +144,17 @@ def process(job: Job, smoothing: Settings) -> Summary:
             if draft.resumed:
                 say(f"{job.output}: going on from where an earlier run stopped")
             else:
-                store.backend.copy_without_samples(store.root, draft.store, members)
+                typed = [] if smoothing.dtype is None else [smoothing.dtype]
+                store.backend.copy_without_samples(store.root, draft.store, members, *typed)
                 draft.begin()
-            first = _fill(store, draft, pictures, smoothing)
+            first, tally = _fill(store, draft, pictures, smoothing)
             if _fingerprint(job.input, settings) != name:
                 atomic.remove(draft.store)
                 raise OSError("it changed while it was being denoised")
             if not is_store(draft.store):  # the file system's locks do not reach the other machine
                 raise OSError(f"another run is writing {job.output}")
             atomic.publish(draft.store, output, workspace)
-    return first
+    return Done(first, pictures, None if draft.resumed else tally)
 
 
 def _inspected(job: Job, smoothing: Settings) -> Store:
@@ -210,7 +212,10 @@ def _waiting(job: Job, smoothing: Settings) -> Callable[[], None]:
 def _settings(smoothing: Settings, pictures: list[Picture], workspace: Path) -> str:
     """All that decides the result, the input's own files aside."""
     # An array that is named by itself takes its meaning from its group.
-    meaning = [(picture.member, picture.axes, picture.spacing, picture.nodata) for picture in pictures]
+    meaning = [
+        (picture.member, picture.axes, picture.spacing, picture.nodata, smoothing.dtype)
+        for picture in pictures
+    ]
     options = smoothing.settings()
     if smoothing.plan is None:
         return repr((meaning, options))
@@ -220,11 +225,12 @@ def _settings(smoothing: Settings, pictures: list[Picture], workspace: Path) -> 
     return repr((meaning, plan, options if any(picture.reduced for picture in pictures) else None))
 
 
-def _fill(store: Store, draft: _Draft, pictures: list[Picture], smoothing: Settings) -> Summary:
-    """Write the blocks that the draft lacks."""
+def _fill(store: Store, draft: _Draft, pictures: list[Picture], smoothing: Settings) -> tuple[Summary, Tally]:
+    """Write the blocks that the draft lacks. Returns the plan of the first time point that has noise."""
     from ..dask import _store_series
 
     first: Summary | None = None
+    tally = Tally()
     for position, picture in enumerate(pictures):
         numbers, missing = itertools.count(), missing_values(picture)
         with store.backend.writing(draft.store, picture.member) as target, _own_threads():
@@ -234,21 +240,28 @@ def _fill(store: Store, draft: _Draft, pictures: list[Picture], smoothing: Setti
                     smoothing.checkpoint()
                     progress.report("frame", (number := next(numbers)) + 1, None)
                     saved, blocks = draft.frame(position, number)
-                    plans.append(_plan(smoothing, source, index, saved))
+                    plans.append(_plan(smoothing.for_picture(picture), source, index, saved))
                     first = first if first and (first.noise.sigma or picture.reduced) else plans[-1]
                 journal = blocks if store.format.independent_chunks else None
                 try:
                     work = _store_series(
-                        picture.data, target, plans, smoothing.threads or 1, series, missing, journal
+                        picture.data,
+                        target,
+                        plans,
+                        smoothing.threads or 1,
+                        series,
+                        missing,
+                        journal,
+                        not picture.reduced,
                     )
                 except ValueError as error:
                     raise ValueError(
                         f"the plan does not fit {picture.member or 'the array'}: {error}"
                     ) from error
                 with _counting(len(work.dask) - 1):
-                    work.compute()
+                    tally = functools.reduce(Tally.plus, filter(None, work.compute() or ()), tally)
     assert first is not None
-    return first
+    return first, tally
 
 
 def _series(picture: Picture) -> Iterator[tuple[range | slice, ...]]:
@@ -291,6 +304,7 @@ def first_plan(job: Job, smoothing: Settings) -> Plan:
     return smoothing.calibrate_store(picture, list(time_points(picture)))
 
 
-def preview(job: Job, smoothing: Settings) -> Frame:
-    """The middle of a store's first time point."""
-    return _pictorial.crop(_inspected(job, smoothing).contents.pictures[0])
+def preview(job: Job, smoothing: Settings) -> tuple[Picture, Frame]:
+    """A store's first image, and the middle of its first time point."""
+    picture = _inspected(job, smoothing).contents.pictures[0]
+    return picture, _pictorial.crop(picture)

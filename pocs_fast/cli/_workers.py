@@ -9,10 +9,12 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from .._core import atomic
 from .._core.parallel import ordered_map
@@ -20,7 +22,7 @@ from .._kernels.threads import unbind
 from . import _files, _options, _stores
 from ._paths import Census, Job, OutputExistsError
 from ._report import Outcome, cause, collecting, routing_warnings, showing
-from ._smoothing import Settings
+from ._smoothing import Done, Settings
 
 # Any file takes about 2 ms of Python. Threads scale if each has several times that to do without the GIL,
 # which takes a file of about this many bytes for each thread.
@@ -31,6 +33,11 @@ _FILES_A_PROCESS = {"fork": 8, "spawn": 200}
 _GROUP = 4
 # Windows cannot wait on more processes.
 _MOST_PROCESSES = 61 if sys.platform == "win32" else sys.maxsize
+
+# After Ctrl-C, a job that has begun to write its output gets so long to end.
+_LAST_WRITE_SECONDS = 1.5
+_CUT_SHORT = "the output is whole, but the run was stopped before its details were recorded"
+_UNDONE = "rounding to the output's type undoes most of the smoothing; to keep it, pass --dtype float32"
 
 # In a worker process: what its jobs share, and what stays entered until it ends.
 _shared: list[Settings] = []
@@ -48,9 +55,8 @@ def attempt(job: Job, smoothing: Settings) -> Outcome:
             if job.finished() and not smoothing.overwrite:
                 outcome.status = "skipped"
             else:
-                plan = (_stores.process if job.kind == "store" else _files.process)(job, smoothing)
-                outcome.noise = _options.in_flags(str(plan.noise))
-                outcome.sigma, outcome.steps = float(plan.noise.sigma), plan.steps
+                done = (_stores.process if job.kind == "store" else _files.process)(job, smoothing)
+                _describe(outcome, done, smoothing)
     except Exception as error:  # codecs and clusters fail in many ways
         if isinstance(error.__cause__, OutputExistsError) and job.finished():  # by another run, meanwhile
             outcome.status = "skipped"
@@ -62,25 +68,92 @@ def attempt(job: Job, smoothing: Settings) -> Outcome:
     return outcome
 
 
+def _describe(outcome: Outcome, done: Done, smoothing: Settings) -> None:
+    (summary, pictures, tally), first = done, done.pictures[0]
+    outcome.noise = _options.in_flags(str(summary.noise))
+    outcome.sigma, outcome.steps = float(summary.noise.sigma), summary.steps
+    outcome.axes = first.axes if "C" in first.axes else first.axes.replace("S", "C")
+    outcome.images = [name for one in pictures for name in one.columns or [one.member] if name]
+    outcome.assumed = first.guessed_depth and "Z" in first.axes
+    if tally is not None:
+        outcome.light, outcome.removed = tally.light, tally.removed_over_noise
+        if tally.is_undone and smoothing.makes_plans:
+            warnings.warn(_UNDONE, stacklevel=2)
+
+
+class Ledger:
+    """The jobs that have been handed out and not reported. In a run cut short, some have outputs."""
+
+    def __init__(self) -> None:
+        self._open: dict[str, tuple[Job, object]] = {}
+        self._outcomes: dict[str, Outcome] = {}
+        self._running = set[str]()
+
+    def handing_out(self, jobs: Iterable[Job]) -> Iterator[Job]:
+        """The jobs, each entered as it is taken."""
+        for job in jobs:
+            self._open[str(job.output)] = job, _identity(job.output)
+            yield job
+
+    def attempt(self, job: Job, smoothing: Settings) -> Outcome:
+        """Do a job in this process, and keep its outcome."""
+        self._running.add(str(job.output))
+        try:
+            return self.keep([attempt(job, smoothing)])[0]
+        finally:
+            self._running.discard(str(job.output))
+
+    def keep(self, outcomes: list[Outcome]) -> list[Outcome]:
+        """Note outcomes whose turn to be reported may not come."""
+        self._outcomes.update((outcome.output, outcome) for outcome in outcomes)
+        return outcomes
+
+    def close(self, outcome: Outcome) -> None:
+        """Note that an outcome has been reported."""
+        self._open.pop(outcome.output, None)
+        self._outcomes.pop(outcome.output, None)
+
+    def unreported(self) -> list[Outcome]:
+        """The outcomes that are still owed, once the run has been told to stop."""
+        deadline = time.monotonic() + _LAST_WRITE_SECONDS
+        while self._running and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return [
+            self._outcomes.get(output) or Outcome(str(job.input), output, warnings=[_CUT_SHORT])
+            for output, (job, before) in self._open.items()
+            if output in self._outcomes or _identity(job.output) != before
+        ]
+
+
+def _identity(path: Path) -> object:
+    """What changes when an output appears or is replaced."""
+    try:
+        return (status := path.stat()).st_ino, status.st_mtime_ns
+    except OSError:
+        return None
+
+
 @contextlib.contextmanager
 def for_files(
-    smoothing: Settings, workers: int, census: Census
+    smoothing: Settings, workers: int, census: Census, ledger: Ledger
 ) -> Iterator[Callable[[Iterable[Job]], Iterator[Outcome]]]:
     """A function that does jobs side by side, and gives their outcomes in order."""
-    if (method := _start_method(workers, census)) is None:
-        yield lambda jobs: ordered_map(functools.partial(attempt, smoothing=smoothing), jobs, workers)
+    others = set(multiprocessing.active_children())
+    if (pool := _process_pool(smoothing, workers, census)) is None:
+        yield lambda jobs: ordered_map(functools.partial(ledger.attempt, smoothing=smoothing), jobs, workers)
         return
-    workers, others = min(workers, _MOST_PROCESSES), set(multiprocessing.active_children())
+    workers = min(workers, _MOST_PROCESSES)
     size = max(min(census.pending // (8 * workers), _GROUP), 1)
 
     def run(jobs: Iterable[Job]) -> Iterator[Outcome]:
         source = iter(jobs)
         groups = iter(lambda: list(itertools.islice(source, size)), [])
-        return itertools.chain.from_iterable(ordered_map(_attempt_each, groups, workers, pool))
+        return itertools.chain.from_iterable(
+            ordered_map(_attempt_each, groups, workers, _Keeping(pool, ledger))
+        )
 
-    with ProcessPoolExecutor(workers, multiprocessing.get_context(method), _begin, (smoothing,)) as pool:
+    with pool:
         try:
-            pool.submit(int)  # forks every worker now
             yield run
         except BrokenExecutor:
             raise OSError(
@@ -90,6 +163,34 @@ def for_files(
             for process in set(multiprocessing.active_children()) - others:
                 process.terminate()
             raise
+
+
+class _Keeping(Executor):
+    """A pool whose outcomes go into a ledger as soon as they arrive."""
+
+    def __init__(self, pool: Executor, ledger: Ledger) -> None:
+        self._pool, self._ledger = pool, ledger
+
+    def submit(self, function: Any, /, *args: Any, **keywords: Any) -> Any:
+        future = self._pool.submit(function, *args, **keywords)
+        future.add_done_callback(
+            lambda one: one.cancelled() or one.exception() or self._ledger.keep(one.result())
+        )
+        return future
+
+
+def _process_pool(smoothing: Settings, workers: int, census: Census) -> Executor | None:
+    """A pool that has started; None if threads are to be used."""
+    if (method := _start_method(workers, census)) is None:
+        return None
+    try:
+        pool = ProcessPoolExecutor(
+            min(workers, _MOST_PROCESSES), multiprocessing.get_context(method), _begin, (smoothing,)
+        )
+    except (OSError, NotImplementedError, ImportError):  # there are no semaphores, as on AWS Lambda
+        return None
+    pool.submit(int)  # forks every worker now
+    return pool
 
 
 def _start_method(workers: int, census: Census) -> str | None:

@@ -27,7 +27,7 @@ from ..denoising._plan import recipe_of
 from ..denoising._recipe import Recipe
 from . import _chunks, _missing, _stores
 
-extras.require("dask")
+extras.require("chunks")
 
 import dask  # noqa: E402
 import dask.array as da  # noqa: E402
@@ -56,12 +56,13 @@ def calibrate(array: Any, cost: Cost | str = "tv", **options: Any) -> Plan:
         masked array are missing.
     cost, **options
         As for `pocs_fast.calibrate`. What needs the whole array is refused: ``method="exact"``, and
-        costs other than anisotropic TV and filtered variation. `mask` may be a Dask array.
+        costs other than anisotropic TV, filtered variation, and on images and volumes TGV and ``"auto"``.
+        `mask` may be a Dask array.
 
     Returns
     -------
     Plan
-        The plan that `pocs_fast.calibrate` would give with ``method="hyperplanes"``.
+        The plan that `pocs_fast.calibrate` would give, with ``method="hyperplanes"`` for a signal.
 
     Examples
     --------
@@ -85,7 +86,7 @@ def calibrate_frames(
     """
     shape, mask = _reading.as_dask(frame(0)).shape, options.pop("mask", None)
     _refuse_others(options, "denoise", "method")
-    if options.get("method", "auto") == "auto" and not _iterates(options.get("cost")):
+    if options.get("method", "auto") == "auto" and not _iterates(cost):
         options["method"] = "hyperplanes"
     checked = check_options(shape, {"cost": cost, **options})
     layout, frame_axes, smoothing = checked.layout, checked.frame_axes, _calibration.smoothing_for(checked)
@@ -310,8 +311,12 @@ def _store_series(
     index: _stores.Index,
     missing: Any,
     journal: Any,
+    tallies: bool = False,
 ) -> Any:
-    """`store` for frames that share their chunks, with a plan for each, so that a chunk is written once."""
+    """`store` for frames that share their chunks, with a plan for each, so that a chunk is written once.
+
+    With `tallies`, it computes to the `Tally` of each block.
+    """
     if source.shape != target.shape:
         raise ValueError(f"target must be another array of source's shape {source.shape}")
     if _stores.are_same(source, target):
@@ -337,7 +342,7 @@ def _store_series(
         raise ValueError(f"target's dtype {target.dtype} cannot hold missing={missing!r}")
     folder = None if journal is None else Path(journal).absolute()
     job = _stores.Transfer(
-        *frames, recipes, threads, markers, written + _missing.markers(missing, target.dtype), folder
+        *frames, recipes, threads, markers, written + _missing.markers(missing, target.dtype), folder, tallies
     )
     chunks = _merged(da.core.normalize_chunks(units, shape), job.halo(masked=False), recipes)
     spans = [
@@ -348,7 +353,7 @@ def _store_series(
         folder.mkdir(parents=True, exist_ok=True)
         done = {entry.name for entry in folder.iterdir()}
     work = dask.delayed(functools.partial(_stores.Transfer.write, job), pure=False)
-    return dask.delayed(_finished)(
+    return dask.delayed(list if tallies else _finished)(
         [work(box) for box in itertools.product(*spans) if job.entry(box) not in done]
     )
 

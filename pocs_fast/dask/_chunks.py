@@ -21,11 +21,14 @@ Local = Recipe | Deblurring
 
 def require_local(smoothing: Smoothing, halo: Shape | None) -> Shape:
     if smoothing.method == "exact":
-        raise ValueError('method="exact" cannot be done in chunks; use method="hyperplanes"')
+        raise ValueError(
+            'method="exact" cannot be done in chunks, and so neither can "auto" on a signal; '
+            'use method="hyperplanes" with "tv" or "fv"'
+        )
     if halo is None:
         raise ValueError(
-            'this cost cannot be done in chunks; use "fv", TV that is not isotropic or weighted, '
-            "or a cost whose traits give its reach"
+            'this cost cannot be done in chunks; use "fv", "tgv", "auto", TV that is not isotropic or '
+            "weighted, or a cost whose traits give its reach"
         )
     return halo
 

@@ -1,9 +1,11 @@
 """Reconstruct a stack of sinograms slab by slab."""
 
+import contextlib
 import functools
 import itertools
 import math
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -227,20 +229,16 @@ def _solve(
 
 
 def _client() -> Any:
-    from distributed import get_client
-
-    try:
-        return get_client()
-    except ValueError:
-        return None
+    """The client of a cluster, if there is one."""
+    with contextlib.suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_client()
+    return None
 
 
 def _warn_caller(message: str, category: type[Warning]) -> None:
-    import distributed
-
     try:
-        distributed.get_worker()
-    except ValueError:
+        (distributed := sys.modules["distributed"]).get_worker()
+    except (KeyError, ValueError):
         warn(message, category)
     else:
         distributed.warn(message, category)

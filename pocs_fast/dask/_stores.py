@@ -1,6 +1,7 @@
 """Write one block of a store, and keep a journal of those that are done."""
 
 import contextlib
+import functools
 import itertools
 import os
 from collections.abc import Iterator, Sequence
@@ -10,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import warn_of_overflow
+from .._core.tally import Tally
 from .._core.tiling import Block, Box, with_halo
 from .._core.types import Array, Shape
+from ..noise._terms import mean_variance
 from . import _chunks, _missing
 
 #: For each axis of a store a position, a run of positions, or the whole axis.
@@ -66,6 +69,8 @@ class Transfer(NamedTuple):
     source_markers: Sequence[Any]
     target_markers: Sequence[Any]
     journal: Path | None
+    #: Whether the blocks are summed up for a report.
+    tallies: bool = False
 
     def entry(self, box: Box) -> str:
         """A block's name in the journal: where it lies in the whole store."""
@@ -80,23 +85,34 @@ class Transfer(NamedTuple):
         halos = [_chunks.halo(recipe, self.source.shape, masked) for recipe in self.recipes]
         return tuple(np.max(halos, axis=0).tolist())
 
-    def write(self, box: Box) -> None:
+    def write(self, box: Box) -> Tally:
         """Denoise and write a block, and only then enter it in the journal."""
         block = with_halo(box, self.halo(bool(self.source_markers)), self.source.shape)
         frames = zip(self.recipes, self.source.read(block.source), strict=True)
-        values = [self._restored(recipe, data, block) for recipe, data in frames]
+        values, tallies = zip(*[self._restored(recipe, data, block) for recipe, data in frames], strict=True)
         del frames  # the source block need not stay while the result is compressed
         self.target.write(box, values[0][None] if len(values) == 1 else np.stack(values))
         if self.journal is not None:
             _flush(self.target.array, self.target.locate(box))
             (self.journal / self.entry(box)).touch()
+        return functools.reduce(Tally.plus, tallies, Tally())
 
-    def _restored(self, recipe: _chunks.Local, data: Array, block: Block) -> Array:
+    def _restored(self, recipe: _chunks.Local, data: Array, block: Block) -> tuple[Array, Tally]:
         restored = _chunks.restore_block(
             data, block, self.source.shape, recipe, self.threads, self.source_markers
         )
         warn_of_overflow(restored[0], self.target.array.dtype)
-        return _missing.stored(*restored, self.target.array.dtype, self.target_markers)
+        (result, old, valid), dtype, tally = restored, self.target.array.dtype, Tally()
+        if self.tallies:
+            is_rounded = dtype.kind != "f"
+            tally = Tally.of(
+                old,
+                result.clip(np.iinfo(dtype).min, np.iinfo(dtype).max) if is_rounded else result,
+                valid,
+                mean_variance(recipe.noise),
+                float(is_rounded),
+            )
+        return _missing.stored(*restored, dtype, self.target_markers), tally
 
 
 def _flush(array: Any, index: tuple[int | slice, ...]) -> None:

@@ -298,7 +298,7 @@ def _fit(sample: Sample, stated: Noise, smoothing: Smoothing, options: Options) 
     problems = _problems(stated, checked, all(converged), max(map(len, strengths)), unchanged, options)
     if stated is options.noise and not _follows_a_map(smoothing) and any(map(_varies_widely, channels)):
         evenly = "the stated noise varies with position, but this cost and method smooth evenly"
-        problems.append(UserWarning(f'{evenly}; "tv" follows it, and so do the steps of "fv"'))
+        problems.append(UserWarning(f'{evenly}; "tv" and "auto" follow it'))
     return Calibration(recipe, all(converged), history, problems)
 
 

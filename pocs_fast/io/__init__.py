@@ -1,4 +1,4 @@
-"""Read and write PNG, JPEG, TIFF, .npy, NIfTI, FITS and MRC files and Zarr stores, with their metadata kept.
+"""Read and write PNG, JPEG, TIFF, .npy, NIfTI, FITS, MRC, HDF5 and CSV files and Zarr stores, with metadata.
 
 Importing this package needs only NumPy. A format's libraries are imported when it is first used.
 """

@@ -1,13 +1,16 @@
-"""What xarray and the CF conventions say of a Zarr array: its axes, its role and its missing values."""
+"""What xarray and the CF conventions say of an array: its axes, its role and its missing values."""
 
 import base64
 import contextlib
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+from .._core.types import Array
+from ._guard import Refusal
 
 #: The attributes without which the stored numbers mean something else.
 MEANING = ("scale_factor", "add_offset", "units")
@@ -33,12 +36,6 @@ _BY_UNIT |= dict.fromkeys(
 )
 
 
-def dimensions(array: Any) -> list[str]:
-    """The names of an array's axes; empty if it has none."""
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or []
-    return [str(name) for name in names] if any(names) else []
-
-
 def letter(name: str, coordinate: Mapping[str, Any]) -> str | None:
     """What an axis is, from the attributes of its coordinate variable or else from its name."""
     units = str(coordinate.get("units", ""))
@@ -55,9 +52,11 @@ def letter(name: str, coordinate: Mapping[str, Any]) -> str | None:
     )
 
 
-def coordinates(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> set[str]:
+def coordinates(
+    attributes: Mapping[str, Any], arrays: Mapping[str, Any], dimensions: Iterable[str]
+) -> set[str]:
     """The arrays of a group with these attributes that are not data variables."""
-    names = {name for array in arrays.values() for name in dimensions(array)}
+    names = set(dimensions)
     for owner in (attributes, *(array.attrs for array in arrays.values())):
         for key in _REFERENCES:
             names.update(
@@ -100,18 +99,14 @@ def unfit(array: Any) -> str | None:
     return None
 
 
-def missing(array: Any, *, in_image: bool) -> tuple[float, ...]:
-    """The finite values that mark a missing sample, as the array's dtype holds them."""
-    declared = []
+def missing(array: Any, fills: Iterable[float]) -> tuple[float, ...]:
+    """The finite values that mark a missing sample, as its dtype holds them. `fills` are among them."""
+    declared = list(fills)
     for key in _MISSING:
         entry = array.attrs.get(key)
         declared += [
             _number(key, one) for one in (entry if isinstance(entry, list) else [entry]) if one is not None
         ]
-    # In format 2 xarray keeps _FillValue as the array's fill_value. To OME-Zarr that is only the background.
-    from_xarray = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs and not in_image
-    if from_xarray and array.metadata.fill_value is not None:
-        declared.append(np.asarray(array.metadata.fill_value).item())
     dtype = np.dtype(array.dtype)
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
@@ -119,6 +114,21 @@ def missing(array: Any, *, in_image: bool) -> tuple[float, ...]:
         return tuple(sorted({value for value in held if math.isfinite(value)}))
     low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
     return tuple(sorted({int(value) for value in declared if low <= value <= high and value == int(value)}))
+
+
+def converted(value: Any, dtype: np.dtype[Any], what: str) -> Array:
+    """A value that marks missing samples, in another dtype."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        new = np.asarray(value).astype(dtype)
+    if not np.allclose(new, value, rtol=1e-6 * (dtype.kind == "f"), atol=0, equal_nan=True):
+        raise Refusal(f"{dtype.name} cannot hold {what}, {value}; choose another --dtype")
+    return new
+
+
+def fill_attribute(value: Any, dtype: np.dtype[Any]) -> Any:
+    """The attribute _FillValue of Zarr's format 3 for another dtype, as xarray writes it."""
+    number = converted(_number("_FillValue", value), dtype, "its _FillValue").item()
+    return base64.b64encode(struct.pack("<d", number)).decode() if dtype.kind == "f" else number
 
 
 def _number(key: str, value: Any) -> float:

@@ -48,16 +48,18 @@ class Format:
     #: The longest match decides an input's format. A file format without any is known by its suffix.
     signatures: Signatures = ()
     _: KW_ONLY
-    #: The extra that installs the module's libraries.
-    extra: str = "cli"
+    #: The extra that installs the module's libraries, if it needs any.
+    extra: str | None = "cli"
     selector: Selector | None = None
 
     def load(self) -> Any:
         """Import the format's module, or raise ImportError with the extra to install."""
+        if self.extra is not None:  # an old library would blame the file
+            extras.check_versions(self.extra)
         try:
             return importlib.import_module(self.module, __package__)
         except ImportError:
-            extras.require(self.extra)
+            extras.require(self.extra or "cli")
             raise
 
     def chosen(self, selection: Selection | None) -> list[Sequence[str] | None]:
@@ -124,12 +126,20 @@ _COLUMNS = Selector(
     "numbers); tables in folders are done only with it",
     required_in_folders=True,
 )
+_DATASET = Selector(
+    "dataset",
+    "do this dataset of an HDF5 file, such as exchange/data; may be repeated (default the file's signal, or "
+    "its only picture); HDF5 files in folders are done only with it",
+    required_in_folders=True,
+)
+# A block of the user's own may come first, as in MATLAB's files.
+_HDF5_STARTS = tuple((offset, b"\x89HDF\r\n\x1a\n") for offset in (0, 512, 1024, 2048))
 
 FORMATS: tuple[Format, ...] = (
     FileFormat("PNG", "._png", (".png",), ((0, b"\x89PNG"),), sidecars=True),
     FileFormat("JPEG", "._jpeg", (".jpg", ".jpeg"), ((0, b"\xff\xd8\xff"),), sidecars=True),
     FileFormat("TIFF", "._tiff", (".tif", ".tiff", ".ome.tif", ".ome.tiff"), _TIFF_STARTS, sidecars=True),
-    FileFormat(".npy", "._npy", (".npy",), ((0, b"\x93NUMPY"),), bare_array=True),
+    FileFormat(".npy", "._npy", (".npy",), ((0, b"\x93NUMPY"),), extra=None, bare_array=True),
     FileFormat("NIfTI", "._nifti", (".nii", ".nii.gz"), ((344, b"n+1\0"), (4, b"n+2\0")), extra="nifti"),
     FileFormat(
         "FITS", "._fits", (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), ((0, b"SIMPLE  ="),),
@@ -139,7 +149,11 @@ FORMATS: tuple[Format, ...] = (
         "MRC", "._mrc", (".mrc", ".map", ".rec", ".mrc.gz", ".map.gz", *_MRC_STACKS), ((208, b"MAP"),),
         extra="mrc", weak_signatures=_MRC_AXES, stack_suffixes=_MRC_STACKS,
     ),
-    FileFormat("CSV", "._table", (".csv", ".tsv"), selector=_COLUMNS),
+    FileFormat("CSV", "._table", (".csv", ".tsv"), extra=None, selector=_COLUMNS),
+    StoreFormat(
+        "HDF5", "._hdf5", (".h5", ".hdf5", ".he5", ".hdf", ".nxs", ".nx", ".nc", ".nc4", ".cxi"),
+        _HDF5_STARTS, extra="hdf5", selector=_DATASET,
+    ),
     StoreFormat(
         "Zarr", "._zarr", (".zarr",),
         extra="dask", markers=("zarr.json", ".zarray", ".zgroup"), independent_chunks=True,
@@ -149,11 +163,14 @@ FORMATS: tuple[Format, ...] = (
 # Formats that are known and not read. They are tried first, since DICOM's preamble is often a TIFF header.
 _UNSUPPORTED = {
     (128, b"DICM"): "it is a DICOM file, which is not supported; convert it to NIfTI, as with dcm2niix",
-    (0, b"\x89HDF"): "it is an HDF5 file; read its dataset with h5py, and pass that to pocs_fast.denoise",
+    (0, b"CDF"): "it is a classic netCDF file, which is not supported; convert it, as with nccopy -k nc4",
+    (0, b"\x0e\x03\x13\x01"): "it is an HDF4 file, which is not supported; convert it, as with h4toh5",
     (344, b"ni1\0"): "it is the header of a NIfTI pair; save the pair as one .nii file, as with nibabel",
 }
+#: Files that are named so get a hint when a folder's walk passes over them.
+DICOM_SUFFIXES = ".dcm", ".dicom", ".ima"
 # Every signature must lie within this many bytes of a file's start.
-_SIGNATURE_BYTES = 348
+_SIGNATURE_BYTES = 2056
 # The start of a deflated gzip file, from RFC 1952.
 _GZIP = b"\x1f\x8b\x08"
 _GZIP_SUFFIX = ".gz"
@@ -170,6 +187,11 @@ def names(kind: type[Format]) -> str:
     """The names of all formats of a kind, as in "PNG, JPEG or TIFF"."""
     *others, last = (one.name for one in FORMATS if isinstance(one, kind))
     return f"{', '.join(others)} or {last}" if others else last
+
+
+def folder_stores() -> str:
+    """The names of the formats whose stores are folders."""
+    return " or ".join(one.name for one in FORMATS if isinstance(one, StoreFormat) and one.markers)
 
 
 def selectors() -> list[Selector]:
@@ -238,15 +260,22 @@ def read(path: Path, limit: int, *, axes: str | None = None, selection: Selectio
         codec, chosen = _codec(found), found.chosen(selection)
         with guarded(f"unreadable {found.name} file"):
             picture = codec.read(file, limit, *chosen)
+    if picture.columns and axes is not None and axes.upper() != picture.axes:
+        raise ValueError("each column of a table is a signal, so --axes does not apply to it")
     if found.sidecars:
         _gdal.check_sidecars(path, picture.nodata)
     if picture.axes == "ZYX" and suffix_of(path) in found.stack_suffixes:
         picture = replace(picture, axes="TYX")
     first, *others = (
-        resolve_axes(replace(one, source=found.name), axes, bare=found.bare_array)
+        replace(resolve_axes(one, axes, bare=found.bare_array), source=found.name)
         for one in (picture, *picture.others)
     )
     return replace(first, others=tuple(others))
+
+
+def is_bare(name: str) -> bool:
+    """Whether the format of this name holds only an array, and says nothing of its axes."""
+    return any(isinstance(one, FileFormat) and one.name == name and one.bare_array for one in FORMATS)
 
 
 def is_own_format(picture: Picture, suffix: str) -> bool:
@@ -302,6 +331,8 @@ def _input_format(path: Path, start: bytes) -> FileFormat:
     for signature, cause in _UNSUPPORTED.items():
         if _match([signature], start):
             raise ValueError(cause)
+    if isinstance(named, StoreFormat) and named.signatures:
+        raise ValueError(f"not an {named.name} file, or one truncated within its header")
     files = (one for one in FORMATS if isinstance(one, FileFormat))
     matches = {one: (_match(one.signatures, start), _match(one.weak_signatures, start)) for one in files}
     if not any(matches[best := max(matches, key=matches.__getitem__)]):

@@ -74,6 +74,7 @@ class Image:
         Returns
         -------
         image
+            Ready for `write`.
         """
         given, old = numeric("data", data), self.data
         if given.shape != old.shape:
@@ -116,8 +117,14 @@ class Image:
                 raise ValueError(f"it holds or lies within {self._store.root}, which the image was read from")
 
 
-def read(path: str | os.PathLike[str], *, axes: str | None = None, max_size: int = DEFAULT_LIMIT) -> Image:
-    """Read a PNG, JPEG, TIFF, .npy, NIfTI, FITS or MRC file, or a Zarr store, into memory.
+def read(
+    path: str | os.PathLike[str],
+    *,
+    axes: str | None = None,
+    max_size: int = DEFAULT_LIMIT,
+    dataset: str | None = None,
+) -> Image:
+    """Read a PNG, JPEG, TIFF, .npy, NIfTI, FITS, MRC, HDF5 or CSV file, or a Zarr store, into memory.
 
     A file's first bytes decide its format. Of a pyramid, the full resolution is read. A file that cannot
     be used raises `ValueError` with its name and the cause.
@@ -125,10 +132,13 @@ def read(path: str | os.PathLike[str], *, axes: str | None = None, max_size: int
     Parameters
     ----------
     path : str or path
+        The file, or the store.
     axes : str, optional
         One of T, Z, C, Y and X for each axis, such as ``"TYX"``. It overrides what the file says.
     max_size : int
         Refuse, before taking the memory, samples of more bytes than this. The default is 4 GiB.
+    dataset : str, optional
+        The path of a dataset within an HDF5 file. By default its signal, or its only picture.
 
     Returns
     -------
@@ -157,15 +167,18 @@ def read(path: str | os.PathLike[str], *, axes: str | None = None, max_size: int
     source, limit = _as_path(path), checks.count("max_size", max_size)
     if not isinstance(axes, str | None):
         raise TypeError(f'axes must be a string with one letter an axis, such as "TYX", not {axes!r}')
+    if not isinstance(dataset, str | None):
+        raise TypeError(f"dataset must be a path within the file, not {dataset!r}")
+    selection = None if dataset is None else {"dataset": [dataset]}
     with _naming(source):
         if _formats.is_store(source):
-            store = Store(source, limit, axes)
+            store = Store(source, limit, axes, selection)
             return Image(store.read(), store)
         if source.is_dir():
             raise IsADirectoryError(
-                errno.EISDIR, f"it is a folder that is not a {_formats.names(StoreFormat)} store", str(source)
+                errno.EISDIR, f"it is a folder that is not a {_formats.folder_stores()} store", str(source)
             )
-        return Image(_formats.read(source, limit, axes=axes))
+        return Image(_formats.read(source, limit, axes=axes, selection=selection))
 
 
 def write(path: str | os.PathLike[str], image: Image) -> None:
@@ -177,8 +190,8 @@ def write(path: str | os.PathLike[str], image: Image) -> None:
     Parameters
     ----------
     path : str or path
-        Its suffix decides the format: .png, .jpg, .tif, .npy, .nii, .nii.gz, .fits, .mrc, .zarr, or
-        another spelling of one of them.
+        Its suffix decides the format: .png, .jpg, .tif, .npy, .nii, .nii.gz, .fits, .mrc, .h5, .csv, .zarr,
+        or another spelling of one of them.
     image
         From `read`, or from its `with_data`.
 
@@ -225,5 +238,11 @@ def _naming(path: Path) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        cause = str(error).replace("--axes", "axes=").replace("--max-size", "max_size=")
+        cause = (
+            str(error)
+            .replace("--axes", "axes=")
+            .replace("--max-size", "max_size=")
+            .replace("--dataset ", "dataset=")
+            .replace("--dataset", "dataset=")
+        )
         raise ValueError(f"{path}: {cause}") from error

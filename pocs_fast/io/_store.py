@@ -55,8 +55,10 @@ class Backend(Protocol):
     def members(self, root: Path, group: str) -> list[str]:
         """The names of the arrays and groups within a group."""
 
-    def copy_without_samples(self, root: Path, target: Path, members: Sequence[str]) -> None:
-        """Copy a store to the new path `target`. The samples of `members` need not be copied."""
+    def copy_without_samples(
+        self, root: Path, target: Path, members: Sequence[str], dtype: np.dtype[Any] | None = None
+    ) -> None:
+        """Copy a store to the new path `target`. `members` get any `dtype`, and need no samples."""
 
     def writing(self, root: Path, member: str) -> AbstractContextManager[Any]:
         """Open an array for writing. When the block ends, all that was written is in the store."""
@@ -92,7 +94,7 @@ class Store:
         """Read the store's only image into memory, at full resolution."""
         picture, *others = [one for one in self.contents.pictures if not one.reduced]
         if others:
-            example = self._path / picture.member
+            example = f"--dataset {picture.member}" if self.format.selector else self._path / picture.member
             raise ValueError(f"it holds {len(others) + 1} images or variables; name one, such as {example}")
         check_size("the array", math.prod(picture.data.shape) * picture.data.dtype.itemsize, self._limit)
         if picture.skip_reason == EMPTY:

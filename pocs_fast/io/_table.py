@@ -71,7 +71,7 @@ def read(file: BinaryIO, limit: int, wanted: Sequence[str] | None) -> Picture:
         table=_Source(columns, encoding, places, wanted is None, suffix, columns.grid.separator),
         own=tuple(own),
         unread=unread,
-        member=",".join(map(columns.name, places)),
+        columns=tuple(map(columns.name, places)),
     )
 
 
@@ -115,7 +115,7 @@ def prepare(picture: Picture, suffix: str) -> Picture:
     along = [axis in SPACE for axis, side in sides if side > 1]
     if picture.alpha or len(along) > 2 or (len(along) == 2 and sum(along) != 1):
         hint = "use .tif or .npy"
-        if picture.source in ("", ".npy") and picture.data.ndim == 2:
+        if picture.source == ".npy" and picture.data.ndim == 2:
             hint = "pass --axes XT if each column is a signal, or --axes TX if each row is"
         raise ValueError(
             f"a table holds signals, not axes {picture.axes} of shape {picture.data.shape}; {hint}"

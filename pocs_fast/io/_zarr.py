@@ -11,6 +11,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._core import extras
 from . import _cf, _ngff
 from ._guard import check_size, guarded
@@ -40,7 +42,9 @@ def members(root: Path, group: str) -> list[str]:
     return [path.name for path in (root / group).iterdir() if path.is_dir()]
 
 
-def copy_without_samples(root: Path, target: Path, members: Sequence[str]) -> None:
+def copy_without_samples(
+    root: Path, target: Path, members: Sequence[str], dtype: np.dtype[Any] | None = None
+) -> None:
     """Copy a store, but of the arrays `members` only the metadata, so that codecs and attributes are kept."""
     arrays = {root / member for member in members}
 
@@ -54,6 +58,54 @@ def copy_without_samples(root: Path, target: Path, members: Sequence[str]) -> No
                 copy(old / name, new / name)
 
     copy(root, target)
+    if dtype is None:
+        return
+    for member in members:
+        _retype(target / member, dtype)
+    for folder in sorted(
+        {target / parent for member in members for parent in Path(member).parents}, reverse=True
+    ):
+        described = folder / "zarr.json"
+        if (folder / ".zmetadata").exists() or (
+            described.exists() and json.loads(described.read_bytes()).get("consolidated_metadata")
+        ):
+            with warnings.catch_warnings(action="ignore"):  # that format 3 does not specify it
+                _library().consolidate_metadata(folder)
+
+
+def _retype(folder: Path, dtype: np.dtype[Any]) -> None:
+    """Make an array that has no chunks anew, with another dtype."""
+    old = _open(folder)
+    if old.dtype == dtype:
+        return
+    attributes, fill, is_new = old.attrs.asdict(), old.metadata.fill_value, old.metadata.zarr_format == 3
+    if old.filters or (is_new and type(old.serializer).__name__ != "BytesCodec"):
+        warnings.warn(f"the output does not keep the filters for {old.dtype}", stacklevel=2)
+    if is_new and "_FillValue" in attributes:
+        attributes["_FillValue"] = _cf.fill_attribute(attributes["_FillValue"], dtype)
+    if fill is not None:
+        fill = _cf.converted(fill, dtype, "its fill value")[()]
+    layout = {"chunks": old.chunks, "shards": old.shards, "zarr_format": old.metadata.zarr_format}
+    if is_new:
+        layout |= {
+            "dimension_names": old.metadata.dimension_names,
+            "chunk_key_encoding": old.metadata.chunk_key_encoding,
+        }
+    else:
+        layout |= {
+            "order": old.order,
+            "chunk_key_encoding": {"name": "v2", "separator": old.metadata.dimension_separator},
+        }
+    _library().create_array(
+        folder,
+        shape=old.shape,
+        dtype=dtype,
+        compressors=old.compressors or None,
+        fill_value=fill,
+        attributes=attributes,
+        overwrite=True,
+        **layout,
+    )
 
 
 @contextlib.contextmanager
@@ -85,6 +137,19 @@ def _library() -> Any:
         extras.require("dask")
         raise
     return zarr
+
+
+def _dimensions(array: Any) -> list[str]:
+    """The names of an array's axes; empty if it has none."""
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or []
+    return [str(name) for name in names] if any(names) else []
+
+
+def _fill_values(array: Any) -> list[float]:
+    """In format 2 xarray keeps _FillValue as the array's fill_value."""
+    from_xarray = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs
+    fill = array.metadata.fill_value
+    return [np.asarray(fill).item()] if from_xarray and fill is not None else []
 
 
 def _is_node(path: Path) -> bool:
@@ -153,7 +218,7 @@ class _Survey:
     def _lone_array(self) -> None:
         """An array that is named by itself has the meaning that its group gives it."""
         array, folder = _open(self._root), self._root.parent
-        names = _cf.dimensions(array)
+        names = _dimensions(array)
         ome = _ngff.metadata(_open(folder).attrs.asdict()) if _is_group(folder) else {}
         for level in _ngff.levels(ome) if "multiscales" in ome else ():
             if level.path == self._root.name:
@@ -201,14 +266,15 @@ class _Survey:
         arrays: Mapping[str, Any],
         described: Mapping[str, Any],
     ) -> None:
-        coordinates, ancillaries = _cf.coordinates(attributes, arrays), _cf.ancillaries(arrays)
+        dimensions = [name for array in arrays.values() for name in _dimensions(array)]
+        coordinates, ancillaries = _cf.coordinates(attributes, arrays, dimensions), _cf.ancillaries(arrays)
         variables = {}
         for name, array in arrays.items():
             if name in coordinates:
                 self.contents.descriptive.add(join(path, name))
             elif why := "it describes another variable" if name in ancillaries else _cf.unfit(array):
                 self.contents.skipped[join(path, name)] = why
-            elif not _cf.dimensions(array):
+            elif not _dimensions(array):
                 self.contents.skipped[join(path, name)] = (
                     "its axes have no names; name it as an input by itself"
                 )
@@ -220,11 +286,9 @@ class _Survey:
             if self._axes and array.ndim == most:
                 if len(self._axes) != most:
                     raise ValueError(f"axes {self._axes} do not fit {member}, of shape {array.shape}")
-                told = dict(zip(_cf.dimensions(array), self._axes, strict=True)) | told
+                told = dict(zip(_dimensions(array), self._axes, strict=True)) | told
         for member, array in variables.items():
-            axis_names = [
-                (n, told.get(n) or _cf.letter(n, described.get(n, {}))) for n in _cf.dimensions(array)
-            ]
+            axis_names = [(n, told.get(n) or _cf.letter(n, described.get(n, {}))) for n in _dimensions(array)]
             unknown = [name for name, letter in axis_names if letter is None]
             if unknown and array.ndim < most:
                 self.contents.skipped[member] = f"the meaning of its axis {unknown[0]!r} is not known"
@@ -250,7 +314,7 @@ class _Survey:
             )
             axes, fills = (
                 axes_of(array.shape, axis_names, given),
-                _cf.missing(array, in_image=level is not None),
+                _cf.missing(array, [] if level else _fill_values(array)),
             )
             skip_reason = None if _has_chunks(self._root / path, array) else EMPTY
         except ValueError as error:

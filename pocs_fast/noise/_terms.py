@@ -188,3 +188,8 @@ def unbias_stages(noises: Sequence[Model]) -> list[Stage]:
         for limit in limits(noise):
             rows.setdefault(noise.rician, []).append((index, *limit))
     return [Unbias(np.array(rows[rician]), rician) for rician in sorted(rows)] if rows else []
+
+
+def mean_variance(noise: "pocs_fast.Noise") -> float:
+    """The variance at the typical intensity, as a mean over the channels."""
+    return float(np.mean([one.sigma**2 for one in noise.channels or [noise]]))

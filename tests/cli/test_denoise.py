@@ -125,9 +125,10 @@ def test_a_corrupt_file_and_the_report(denoise):
     assert bad["status"] == "failed"
     assert bad["error"] in error
     assert good.pop("seconds") >= 0
+    assert (good.pop("light"), good.pop("removed")) == pytest.approx((1, 0.95), abs=0.1)
     assert good == {
         "input": "in/b.png", "output": "out/b.png", "status": "done", "noise": str(plan.noise),
-        "sigma": plan.noise.sigma, "steps": plan.steps, "error": None, "warnings": [],
+        "sigma": plan.noise.sigma, "steps": plan.steps, "axes": "YX", "error": None, "warnings": [],
     }  # fmt: skip
     with open("r.jsonl", "a") as file:
         file.write("{}")  # a line that a kill cut short

@@ -115,7 +115,7 @@ def test_a_pipe_is_not_replaced(denoise):
 
 
 @pytest.mark.parametrize("inputs", ["a.npy", "a.zarr", "a.npy a.zarr"])
-@pytest.mark.parametrize("output", ["b.bmp", "b.h5", "b.npy.gz"])
+@pytest.mark.parametrize("output", ["b.bmp", "b.dcm", "b.npy.gz"])
 def test_a_suffix_that_cannot_be_written_is_not_a_folder(denoise, inputs, output):
     save("a.npy", noisy())
     save("a.zarr", noisy())

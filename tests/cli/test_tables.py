@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import pocs_fast as pf
+
 from ..support import needs_data
 from .support import put, tree
 
@@ -44,7 +46,9 @@ def test_each_column_is_denoised_with_its_own_noise(denoise, order):
     assert (np.sqrt(np.nanmean(error**2, axis=0)) < 0.3).all()
     assert cells("b.csv", 0, 3) == cells("a.csv", 0, 3)
     assert Path("b.csv").read_text().count(",,NaN,lost\n") == len(gaps)
-    assert "counts,volts" in Path("r.jsonl").read_text()
+    assert '"images": ["counts", "volts"]' in Path("r.jsonl").read_text()
+    assert pf.io.read("b.csv").metadata["columns"] == ("counts", "volts")
+    assert "--axes does not apply" in denoise("a.csv", "-o", "c.csv", "--axes", "TX", code=1)
 
 
 def test_only_the_chosen_column_changes(denoise):

@@ -134,7 +134,7 @@ def test_a_gap_stays_as_it_is(read, written, gap, row, dated):
     cells = [*NOISE[:row], gap, *NOISE[row + 1 :]]
     leading = np.datetime64("2020-01-01") + np.arange(N) if dated else range(N)
     picture = read(table("t,y", leading, cells))
-    assert picture.member == "y"
+    assert picture.columns == ("y",)
     assert np.flatnonzero(np.isnan(picture.data)).tolist() == [row]
     assert written(picture, np.ones(N)).decode().splitlines()[row + 1] == f"{leading[row]},{gap}"
 
@@ -179,21 +179,21 @@ def test_a_column_that_is_no_signal_is_done_only_if_named(read, name, cells, rea
     leads = "position" in reason
     text = table(f"{name},y", cells, NOISE) if leads else table(f"y,{name}", NOISE, cells)
     picture = read(text)
-    assert picture.member == "y"
+    assert picture.columns == ("y",)
     assert f"column {name!r} ({reason})" in picture.unread
     if "only" not in reason:
-        assert read(text, name).member == name
+        assert read(text, name).columns == (name,)
 
 
 def test_a_position_that_does_not_lead_is_left(read):
     picture = read(table("y,x", NOISE, X))
-    assert (picture.member, "'x' (only rises or falls)" in picture.unread) == ("y", True)
+    assert (*picture.columns, "'x' (only rises or falls)" in picture.unread) == ("y", True)
 
 
 def test_headers(read):
-    assert read(f"Operator,Bob,\n{HEADER}\nnm,[V],%\n{BODY}").member == "signal,größe"
-    assert read(f"A title\n{BODY}").member == "2,3"
-    assert read(table('"a","b"', [f'"{n + 1}"' for n in range(N)], NOISE, NOISE)).member == "a,b"
+    assert read(f"Operator,Bob,\n{HEADER}\nnm,[V],%\n{BODY}").columns == ("signal", "größe")
+    assert read(f"A title\n{BODY}").columns == ("2", "3")
+    assert read(table('"a","b"', [f'"{n + 1}"' for n in range(N)], NOISE, NOISE)).columns == ("a", "b")
     for header in ("0,1,2", ",0,1", "shift,25,30"):
         picture = read(f"{header}\n{BODY}")
         np.testing.assert_array_equal(picture.data, VALUES)
@@ -226,12 +226,12 @@ def test_details_above_a_dated_table_are_no_samples(read):
 @pytest.mark.parametrize("wanted", ["Raman [a.u.]", "raman [A.U.]", "raman", "3"])
 def test_a_column_is_chosen_by_name_or_number(read, wanted):
     picture = read(f"x,fluo,Raman [a.u.] \n{BODY}", wanted, "3")
-    assert picture.member == "Raman [a.u.]"
+    assert picture.columns == ("Raman [a.u.]",)
     np.testing.assert_array_equal(picture.data, VALUES[:, 1])
 
 
 def test_a_name_in_a_legacy_encoding_is_found(read):
-    assert read(DIALECTS["windows"], "größe").member == "größe"
+    assert read(DIALECTS["windows"], "größe").columns == ("größe",)
 
 
 def test_text_in_a_column_matters_only_if_that_is_chosen(read):
