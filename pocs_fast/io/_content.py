@@ -17,6 +17,14 @@ _MIN_LABEL_RUN_SHARE = 0.9
 _MAX_LABEL_ISOLATED_SHARE = 0.01
 # A label too small or thin for runs still forms one patch, with at most this many leading corners.
 _MAX_PATCH_CORNERS = 10
+# Labels that are too small for runs of four are looked for in a central crop of at most this side.
+_LABEL_CROP_SIDE = 48
+# In such a crop, at least this share of the samples equal the next one along some axis. Pairs give a half.
+_MIN_PAIRED_SHARE = 0.4
+# There, this share of the samples begins a run of three along the last axis. Exact triples give a third.
+_MIN_TRIPLE_SHARE = 0.25
+# Labels too small for runs of three must use at least this share of the numbers in their range.
+_MIN_NUMBERS_USED = 0.25
 # A flat region holds at least this share of a frame.
 _MIN_REGION_SHARE = 0.01
 # The fewest samples in a flat region, and the fewest blocks by which planes are compared.
@@ -51,7 +59,9 @@ class Channel:
 
     def holds_labels(self) -> bool:
         """Whether these are integers that are exactly flat in patches, and so have no noise to remove."""
-        return bool(self._candidates) and _holds_labels(self.samples, background=self._candidates[0])
+        if self._candidates:
+            return _holds_labels(self.samples, background=self._candidates[0])
+        return _holds_small_labels(self.samples)
 
     def flat_regions(self) -> dict[float, Array]:
         """The mask of the large regions of one exact value, for each value that has some."""
@@ -95,6 +105,24 @@ def _holds_labels(x: Array, background: float) -> bool:
     _, corners = np.unique(x[marked & ~follows], return_counts=True)
     patches = (corners <= _MAX_PATCH_CORNERS) & (corners < sizes)
     return bool(min(patches.mean(), sizes[patches].sum() / count) > 0.5)  # most values, and most samples
+
+
+def _holds_small_labels(x: Array) -> bool:
+    """Whether an image without runs of four samples, and so without a background, holds labels."""
+    if x.ndim < 2:
+        return False
+    crop = x[tuple(slice(max(n - _LABEL_CROP_SIDE, 0) // 2, (n + _LABEL_CROP_SIDE) // 2) for n in x.shape)]
+    lines = (np.moveaxis(crop, axis, 0) for axis in range(x.ndim) if x.shape[axis] > 1)
+    pairs = [along[1:] == along[:-1] for along in lines]
+    if not any(same.mean() >= _MIN_PAIRED_SHARE for same in pairs):
+        return False
+    if len(last := pairs[-1]) > 2 and (last[1:] & last[:-1]).mean() >= _MIN_TRIPLE_SHARE:
+        return _holds_labels(x, background=math.nan)
+    # Noise whose samples were doubled has pairs too, but it takes the same values again and again.
+    values, sizes = np.unique(x[np.isfinite(x)], return_counts=True)
+    span = float(values[-1]) - float(values[0])
+    small = sizes.max() <= 2 * 3**x.ndim and len(values) >= _MIN_NUMBERS_USED * span
+    return bool(small and sizes.max() <= 2 * np.median(sizes) and _holds_labels(x, background=math.nan))
 
 
 def _around(flags: Array) -> tuple[Array, Array]:

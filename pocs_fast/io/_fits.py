@@ -16,6 +16,7 @@ from .._core.types import Array, Shape
 from . import _envelope
 from ._envelope import Coding, Envelope
 from ._guard import Refusal, check_claim
+from ._missing import valid_samples
 from ._picture import METRES, Picture, arranged
 
 # The bytes in a block. The sizes, types and keywords are those of the FITS Standard 4.0.
@@ -26,12 +27,24 @@ _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _TIME = re.compile(r"(TIME|UTC|UT1|TAI|TT|TDT|ET|IAT|GPS|TCG|TCB|TDB|GMT|LOCAL|M?JD)\b")
 _CELESTIAL = re.compile(r"RA--|DEC-|.L(ON|AT)|..L[NT]")
 _SPECTRAL = re.compile(r"FREQ|ENER|WAVN|VRAD|WAVE|VOPT|ZOPT|AWAV|VELO|BETA|FELO")
-# Words in EXTNAME or HDUCLAS2 for images that describe another: flags, errors, weights, distortion tables.
+# Words for errors, flags and weights that are also known when joined to another, as in ERRDATA or FLUXIVAR.
+_STEMS = (
+    r"DQ|QUAL(ITY)?|FLAGS?|[A-Z]*MASK|BPM|BADPIX(ELS?)?|ERR(ORS?|S)?|UNC(ERT(AINTY)?)?|SIGMA|STD(DEV|EV)?"
+    r"|NOISE|RMS|(I|INV|CO)?VAR(IANCE)?|WHT|WGT|WEIGHTS?|CONF(IDENCE)?"
+)
+_JOINED = (
+    r"SCI|DATA|FLUX|IMAGE|IMG|IMA?|SPEC(TRUM)?|PIX(EL)?|ARR(AY)?|CUBE|PLANE|FRAME|EXT|MAP|STAT|SYS|STD|SKY|OBJ"
+    r"|READ|RAW|MODEL|BARS?|FLAGS?"
+)
+# Names of images that describe another: flags, errors, weights, distortion tables.
 _ANCILLARY = re.compile(
-    r"(?<![A-Z])(DQ|QUAL(ITY)?|FLAGS?|[A-Z]*MASK|BPM|BADPIX(EL)?|SEG(MENTATION)?|ERR(ORS?|S)?|UNC(ERT(AINTY)?)?"
-    r"|SIG(MA)?|STAT|STD(DEV)?|NOISE|RMS|(I|INV)?VAR(IANCE)?|WHT|WGT|WEIGHTS?|COVERAGE|CTX|CON|SAMP|TIME"
+    rf"(?<![A-Z])(({_JOINED})?({_STEMS})({_JOINED})?|SEG(MENTATION)?|SIG|STAT|COVERAGE|CTX|CON|SAMP|TIME"
     r"|EXP(MAP|OSURE)|AREA|PSF|WAVE(LENGTH)?|D2IMARR|WCSDVARR)(MAP)?(?![A-Z])"
 )
+# In ESO's convention, these cards of a science image name the extensions with its errors and flags.
+_POINTERS = ("ERRDATA", "QUALDATA")
+# Axis types that do not say what is measured. IRAF calls both a wavelength and a place on the slit LINEAR.
+_VAGUE = ("LINEAR", "PIXEL", "MULTISPE")
 # By the letters in BAYERPAT: the side of a Bayer or an X-Trans pattern.
 _PERIODS = {4: (2, 2), 36: (6, 6)}
 _ILLEGAL = re.compile(rb"[^ -~]")
@@ -69,23 +82,80 @@ def read(file: BinaryIO, limit: int, hdus: Sequence[str] | None = None) -> Pictu
         pictures.append(_picture(units[index], units[previous + 1 : index], after, units[0], limit))
         check_claim(sum(picture.data.nbytes for picture in pictures), limit)
     left = {index: header for index, header in images.items() if index not in chosen}
+    unread = [f"the images in FITS extensions {_listed(left)}"] if left else []
+    for place, index in enumerate(chosen):
+        pictures[place] = replace(pictures[place], member=_member(images, index))
+        if bands := ", ".join(f"{band + 1} ({name})" for band, name in _error_bands(images[index]).items()):
+            unread.append(f"the samples in band {bands}")
     return replace(
         pictures[0],
         own=("the FITS header with its coordinates", *["the other FITS extensions"] * (len(units) > 1)),
-        unread=f"the images in FITS extensions {_listed(left)}" if left else "",
+        unread=" and ".join(dict.fromkeys(unread)),
         others=tuple(pictures[1:]),
     )
 
 
 def _science(images: dict[int, Any]) -> list[int]:
     """The images that are pictures. In a file that calls some SCI, those with other names are not."""
-    names = {index: str(header.get("EXTNAME", "")).upper() for index, header in images.items()}
+    names = {index: _text(header, "EXTNAME") for index, header in images.items()}
     if "SCI" in names.values():
         names = {i: name for i, name in names.items() if name.startswith("SCI") or name in ("PRIMARY", "")}
-    kinds = {
-        i: name if name == "SCI" else f"{name} {images[i].get('HDUCLAS2', '')}" for i, name in names.items()
-    }
-    return [index for index, kind in kinds.items() if not _ANCILLARY.search(kind)]
+    pointed_at = {_text(header, key) for header in images.values() for key in _POINTERS} - {""}
+
+    def is_ancillary(name: str, header: Any) -> bool:
+        kinds = f"{name} {_text(header, 'HDUCLAS2')} {_text(header, 'EXTTYPE')}"
+        return name != "SCI" and (name in pointed_at or bool(_ANCILLARY.search(kinds)))
+
+    return [index for index, name in names.items() if not is_ancillary(name, images[index])]
+
+
+def _text(header: Any, key: str) -> str:
+    """A card's value in upper case; empty if the card is absent, has no value or cannot be parsed."""
+    try:
+        value = header.get(key)
+    except fits.VerifyError:
+        return ""
+    return "" if value is None else str(value).strip().upper()
+
+
+def _member(images: dict[int, Any], index: int) -> str:
+    """What --hdu takes for this image alone: its name, its name and version, or else its number."""
+    others = {one for i, header in images.items() if i != index for one in _spellings(i, header)}
+    names = _spellings(index, images[index]) if _text(images[index], "EXTNAME") else ()
+    return next((name for name in names if name not in others), str(index))
+
+
+def _has_bands(header: Any) -> bool:
+    """Whether the slowest axis counts IRAF's bands, such as a spectrum, its background and its errors."""
+    shape = _shape(header)
+    if len(shape) != 2:
+        return len(shape) == 3 and "BANDID1" in header
+    # Rows are bands if each has a name. A band that was cut out of a file keeps all the cards.
+    named = sum(1 for key in header if re.fullmatch(r"BANDID\d+", key))
+    return named == shape[0] > 1 and "APNUM2" not in header
+
+
+def _error_bands(header: Any) -> dict[int, str]:
+    """The names of IRAF's bands of errors or flags, by their index."""
+    count = _shape(header)[0] if _has_bands(header) else 0
+    # A name is followed by how the band was made, as in "spectrum - background fit, weights variance".
+    names = (re.split(r"[-:,(]", _text(header, f"BANDID{band + 1}"))[0].strip() for band in range(count))
+    return {band: name.lower() for band, name in enumerate(names) if _ANCILLARY.search(name)}
+
+
+def _spectra_axes(header: Any) -> str | None:
+    """The axes of IRAF's extracted spectra, whose bands and apertures count frames; None for other images."""
+    count, bands = header["NAXIS"], _has_bands(header)
+    rows_are_spectra = (
+        re.search(r"SYSTEM\s*=\s*(MULTI|EQUI)SPEC", _text(header, "WAT0_001"))
+        or _text(header, "CTYPE1").startswith("MULTISPE")
+        or (bands and (header.get("NAXIS2") == 1 or "APNUM1" in header))
+    )
+    if count == 2 and (bands or rows_are_spectra):
+        return "TX"
+    if count == 3 and (bands or rows_are_spectra):
+        return "TAX" if rows_are_spectra else "TYX"
+    return None
 
 
 def _named(images: dict[int, Any], hdus: Sequence[str]) -> list[int]:
@@ -113,21 +183,27 @@ def _picture(unit: _Unit, before: list[_Unit], after: list[_Unit], primary: _Uni
     header, stored = _image(unit, limit)
     if _ILLEGAL.search(unit.text):
         warnings.warn("header characters that FITS does not allow become question marks", stacklevel=2)
-    coding, axes = _coding(header), _axes(header)
-    voxel, length = _voxel(header, axes)
-    pattern = str(header.get("BAYERPAT", primary.header.get("BAYERPAT", ""))).upper()
+    coding, spectra = _coding(header), _spectra_axes(header)
+    axes = spectra or _axes(header)
+    voxel, length = ({}, None) if spectra else _voxel(header, axes)
+    pattern = _text(header, "BAYERPAT") or _text(primary.header, "BAYERPAT")
     # A picture that has been given its colours often keeps the camera's card.
-    mosaic = None if "C" in axes or len(axes) < 2 or pattern == "NONE" else _PERIODS.get(len(pattern))
+    mosaic = None if "C" in axes or "Y" not in axes or pattern == "NONE" else _PERIODS.get(len(pattern))
+    valid = None
+    if errors := _error_bands(header):
+        valid = np.ones((len(stored), *[1] * (stored.ndim - 1)), bool)
+        valid[list(errors)] = False
+    ahead, behind = (b"".join(map(_Unit.padded, part)) for part in (before, after))
     return Picture(
         coding.decode(_flip_sign(stored) if _shifted(header) else stored),
         axes,
+        stored_axes="TYX"[-len(axes) :] if spectra else None,
         voxel=voxel,
         unit=length,
         mosaic=mosaic,
         nodata=() if coding.scaled or coding.blank is None else (coding.blank,),
-        envelope=Envelope(
-            header, coding, *(b"".join(map(_Unit.padded, part)) for part in (before, after)), has_blank=True
-        ),
+        valid=valid,
+        envelope=Envelope(header, coding, ahead, behind, has_blank=True),
     )
 
 
@@ -221,7 +297,7 @@ def _axes(header: Any) -> str:
     """Time is T. Polarisation is C, as are three planes of no type. The others are X, Y and then depth."""
     letters, space = "", iter("XY")
     for number in range(1, header["NAXIS"] + 1):
-        kind = str(header.get(f"CTYPE{number}", "")).upper()
+        kind = _text(header, f"CTYPE{number}")
         colours = not kind and number == header["NAXIS"] == 3 and header["NAXIS3"] == 3
         if _TIME.match(kind) and header["NAXIS"] > 1:
             letters += "T"
@@ -241,20 +317,36 @@ def _voxel(header: Any, axes: str) -> tuple[dict[str, float], str | None]:
     for number, letter in zip(numbers, axes[::-1], strict=True):
         if letter in "TC" or (letter == "Q" and header[f"NAXIS{number}"] == 1):
             continue
-        column = [header.get(f"CD{row}_{number}", 0) for row in numbers]
-        if not any(column):
-            column = [
-                header.get(f"CDELT{row}", 0) * header.get(f"PC{row}_{number}", row == number)
-                for row in numbers
-            ]
-        axis, kind = letter.replace("Q", "Z"), str(header.get(f"CTYPE{number}", "")).upper()
-        unit = header.get(f"CUNIT{number}") or ("deg" if _CELESTIAL.match(kind) else "")
+        try:
+            column = [_number(header, f"CD{row}_{number}", 0) for row in numbers]
+            if not any(column):
+                turn = {row: _number(header, f"PC{row}_{number}", row == number) for row in numbers}
+                column = [share * _number(header, f"CDELT{row}", 0) for row, share in turn.items() if share]
+        except ValueError as error:
+            warnings.warn(f"{error}, so the spacing is not known", stacklevel=2)
+            return {}, None
+        axis, kind = letter.replace("Q", "Z"), _text(header, f"CTYPE{number}")
+        unit = header[f"CUNIT{number}"] if _text(header, f"CUNIT{number}") else ""
+        unit = unit or ("deg" if _CELESTIAL.match(kind) else "")
+        if not unit and (kind.startswith(_VAGUE) or (not kind and "DISPAXIS" in header)):
+            continue
         # With no unit, only the type says that two axes are alike. X, Y and Z are.
         alike = unit or ("" if kind in ("X", "Y", "Z") else kind)
         steps[axis], units[axis] = math.hypot(*column), (alike, bool(_SPECTRAL.match(kind)))
     unit, spectral = units.get("X", ("", False))
     sizes = {a: step for a, step in steps.items() if units[a] == units.get("X") and 0 < step < math.inf}
     return sizes, unit if unit in METRES and not spectral else None
+
+
+def _number(header: Any, key: str, default: float) -> float:
+    """A card's real number; ValueError if it has anything else."""
+    try:
+        value = header.get(key, default)
+    except fits.VerifyError:
+        value = None
+    if key in header and (isinstance(value, bool) or not isinstance(value, int | float)):
+        raise ValueError(f"the header's {key} is not a number")
+    return float(value)
 
 
 def prepare(picture: Picture, suffix: str) -> Picture:
@@ -277,7 +369,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
     if coding != envelope.coding or picture.stored_dtype is not None:
         _describe(header, coding, shifted)
     if "DATAMIN" in header or "DATAMAX" in header:
-        values, valid = coding.decode(stored), picture.mask
+        values, valid = coding.decode(stored), valid_samples(data, picture.nodata, None)
         values = values if valid is None else values[valid]
         if values.size:
             header["DATAMIN"], header["DATAMAX"] = values.min().item(), values.max().item()

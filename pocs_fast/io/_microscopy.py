@@ -53,6 +53,11 @@ def imagej_voxel(metadata: Mapping[str, Any], resolution: tuple[float, float, in
     return _in_one_unit({a: (step, metadata.get(f"{a.lower()}unit", unit)) for a, step in steps.items()})
 
 
+def imagej_states_depth(metadata: Mapping[str, Any]) -> bool:
+    """Whether the slices are known to be depth. ImageJ calls the planes of any plain stack slices."""
+    return "spacing" in metadata or metadata.get("frames", 1) != 1
+
+
 def ome_voxel(xml: str) -> Voxel:
     """The steps of an OME file's image."""
     sizes = _pixels(ElementTree.fromstring(xml)).attrib
@@ -103,10 +108,19 @@ def check_ome(xml: str, limit: int) -> None:
     root = ElementTree.fromstring(xml)
     for pixels in root.iterfind("{*}Image/{*}Pixels"):
         check_claim(math.prod(int(pixels.attrib[f"Size{axis}"]) for axis in "XYZCT"), limit)
-    files = {link.text for link in root.iterfind(".//{*}TiffData/{*}UUID")}
+    files = {link.text or link.get("FileName") for link in root.iterfind(".//{*}TiffData/{*}UUID")}
     files |= {root.attrib["UUID"]} if "UUID" in root.attrib else set()
     if len(files) > 1 or root.find("{*}BinaryOnly") is not None:
         raise Refusal("an OME-TIFF spread over several files is not supported; export it as one file")
+
+
+def ome_without_links(xml: str) -> str | None:
+    """The description of one file without its links to itself, which renaming breaks; None if it has none."""
+    root = ElementTree.fromstring(xml)
+    links = [(data, link) for data in root.iterfind(".//{*}TiffData") for link in data.iterfind("{*}UUID")]
+    for data, link in links:
+        data.remove(link)
+    return ElementTree.tostring(root, "unicode") if links else None
 
 
 def rewritten_ome(xml: str, pages: int, byteorder: str, dtype: np.dtype[Any] | None) -> str:

@@ -123,6 +123,8 @@ class Picture:
     envelope: Envelope | None = None
     #: For the signals of a table: the rising position of each sample along X.
     positions: Array | None = None
+    #: The name of each of those signals.
+    columns: tuple[str, ...] = ()
     #: The rest of a table, as its codec keeps it.
     table: Any = None
     #: The name of the format that was read.
@@ -194,7 +196,7 @@ class Picture:
         present = valid_samples(self.data, self.nodata, None)
         # FITS marks floats with NaN alone.
         kept = tuple(v for v in self.nodata if holds(dtype, v) and not (has_blank and dtype.kind == "f"))
-        if present is not None and self.valid is not None and not self.nodata:
+        if present is not None and self.valid is not None and not (self.nodata or has_blank):
             present = None if (present | ~self.valid).all() else present
         if dtype.kind == "f" and not self.nodata:
             return self
@@ -360,6 +362,8 @@ class Picture:
             "tiff_tags": self.tiff.tags,
         }
         present: dict[str, Any] = {name: value for name, value in entries.items() if value}
+        if self.positions is not None:
+            present |= {"positions": self.positions.copy(), "columns": self.columns}
         if self.nodata:
             present["nodata"] = self.nodata[0]
         if self.envelope is not None:

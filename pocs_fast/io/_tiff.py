@@ -1,5 +1,7 @@
 """TIFF files, ImageJ's and OME's among them, through tifffile."""
 
+import functools
+import io
 import logging
 import math
 import re
@@ -41,9 +43,17 @@ _YCBCR_TAGS = (529, 532)
 _CFA_PERIOD = 33421
 # CFAPattern, of TIFF/EP.
 _CFA_PATTERN = 33422
+_SOFTWARE = 305
+# Page name, X and Y position, and date, which may differ from page to page.
+_PAGE_TAGS = (285, 286, 287, 306)
+# Grey response unit and curve, transfer function, dot range and transfer range. They fit one bit depth.
+_DEPTH_TAGS = (290, 291, 301, 336, 342)
 _COPIED_TAGS = (
-    *(269, 271, 272, 306, 315, 33432),  # document, make, model, date, artist, copyright
-    *(318, 319, 332),  # white point, primaries, ink set
+    *(269, 271, 272, _SOFTWARE, 315, 316, 33432),  # document, make, model, artist, computer, copyright
+    *_PAGE_TAGS,
+    *(297, 700),  # page number, XMP
+    *(318, 319, 332, 333, 334, 337),  # white point, primaries, ink set, names and count, target printer
+    *_DEPTH_TAGS,
     *_gdal.TAGS,
     *_microscopy.IMAGEJ_TAGS,
     *(_CFA_PERIOD, _CFA_PATTERN),
@@ -53,6 +63,9 @@ _PRIVATE = 32768
 # The private tags that only lay out the samples, or are written anew: SGI's, the ICC profile and LERC's.
 _REWRITTEN_TAGS = (32995, 32996, 32997, 32998, 34675, 50674)
 
+# The kinds of series that tifffile knows by the Software tag, and whose layout a new file does not follow.
+_KNOWN_BY_SOFTWARE = ("qpi", "bif", "philips", "indica")
+
 # The entries of tifffile's own description that it writes anew.
 _SHAPED_LAYOUT = ("shape", "axes", "truncated")
 
@@ -61,6 +74,9 @@ _SHAPED_LAYOUT = ("shape", "axes", "truncated")
 _LARGEST_PLAIN = 2**32 - 2**26
 # This also leaves room for a compression that makes noise longer.
 _LARGEST_COMPRESSED = 2**31
+_BIGTIFF_STARTS = (b"II+\0", b"MM\0+")
+# Beyond this size, the links between the pages of ScanImage's classic TIFF files are wrong.
+_LARGEST_OLD_SCANIMAGE = 2**31
 # The specification wants a tile's sides to be multiples of this.
 _TILE_STEP = 16
 
@@ -72,13 +88,21 @@ def read(file: BinaryIO, limit: int) -> Picture:
     """Read a file's one image or stack."""
     # Micro-Manager's own indexes lead to other files; its OME or ImageJ description serves instead.
     flags: dict[str, Any] = {"is_mmstack": False, "is_ndtiff": False}
+    # In classic TIFF, tifffile takes ScanImage's pages to be evenly spaced, and can miss the last one.
+    if file.read(4) not in _BIGTIFF_STARTS and file.seek(0, io.SEEK_END) < _LARGEST_OLD_SCANIMAGE:
+        flags["is_scanimage"] = False
+    file.seek(0)
     with tifffile.TiffFile(file, **flags) as tiff:
         if tiff.ome_metadata:
             _microscopy.check_ome(tiff.ome_metadata, limit)
-        if not (tiff.is_shaped and 1 < len(tiff.series) == len(tiff.pages)):
+        if tiff.ome_metadata and (unlinked := _microscopy.ome_without_links(tiff.ome_metadata)):
+            flags["omexml"] = unlinked
+        elif tiff.is_shaped and 1 < len(tiff.series) == len(tiff.pages):
+            flags["is_shaped"] = False  # a stack written page by page, each with a description of its own
+        else:
             return _read(tiff, limit)
-    file.seek(0)  # a stack written page by page, each with a description of its own
-    with tifffile.TiffFile(file, is_shaped=False, **flags) as tiff:
+    file.seek(0)
+    with tifffile.TiffFile(file, **flags) as tiff:
         return _read(tiff, limit)
 
 
@@ -165,6 +189,9 @@ def _read(tiff: tifffile.TiffFile, limit: int) -> Picture:
         resolution=density,
         voxel=voxel,
         unit=unit,
+        guessed_depth=series.kind == "imagej"
+        and "Z" in axes
+        and not _microscopy.imagej_states_depth(tiff.imagej_metadata or {}),
         mosaic=page.tags.valueof(_CFA_PERIOD, (2, 2)) if page.photometric == PHOTOMETRIC.CFA else None,
         tiff=style,
         nodata=() if recoded or nodata is None else (nodata,),
@@ -269,17 +296,17 @@ def _style(
         true = page.bitspersample != 1
     else:
         true = kind == "imagej" or (
-            series.kind in ("generic", "uniform", "shaped")
+            series.kind in ("generic", "uniform", "shaped", "scanimage")
             and not (page.is_ome or page.is_imagej or page.is_svs)
         )
     texts = [tag for tag in page.tags.getall(_DESCRIPTION) or () if tag.value != page.shaped_description]
     text = texts[0] if true and texts and isinstance(texts[0].value, str) else None
-    shaped = None
+    shaped: dict[str, Any] | None = {} if series.kind in _KNOWN_BY_SOFTWARE else None
     if series.kind == "shaped" and tiff.shaped_metadata:
         shaped = {key: value for key, value in tiff.shaped_metadata[0].items() if key not in _SHAPED_LAYOUT}
     codes = _COPIED_TAGS + (_YCBCR_TAGS if photometric == "ycbcr" else ())
     if recoded:
-        codes = tuple(code for code in codes if code != _gdal.NODATA)
+        codes = tuple(code for code in codes if code not in (_gdal.NODATA, *_DEPTH_TAGS))
     colormap = None
     if not recoded and page.photometric == PHOTOMETRIC.PALETTE:
         colormap = page.colormap
@@ -311,7 +338,8 @@ def _describes_each_page(tiff: tifffile.TiffFile, series: tifffile.TiffPageSerie
 
     def texts(page: Any) -> set[Any]:
         vendors = (tag for tag in page.tags if _is_vendors(tag.code) and tag.dtype == DATATYPE.ASCII)
-        return {"", page.description, page.description1, *(tag.astuple()[3] for tag in vendors)}
+        own = ((code, repr(page.tags.valueof(code))) for code in _PAGE_TAGS if code in page.tags)
+        return {"", page.description, page.description1, *own, *(tag.astuple()[3] for tag in vendors)}
 
     count = min(len(series), len(tiff.pages))
     pages = [tiff.pages.get(number) for number in {1, count // 2, count - 1} if count > 1]
@@ -340,13 +368,30 @@ def prepare(picture: Picture, suffix: str) -> Picture:
     if picture.data.itemsize > 8:
         raise ValueError(f"TIFF cannot hold {picture.data.dtype.name}; use .npy")
     picture = _microscopy.as_ome(picture) if suffix.startswith(".ome.") else picture
+    if picture.bits is not None and not _can_pack():
+        lost = f"the packing in {picture.bits} bits, which needs tifffile and imagecodecs of 2026.3 or later"
+        picture = replace(picture, bits=None, stored_dtype=picture.dtype, lost=(*picture.lost, lost))
     return picture if picture.stored_dtype is None else _retyped(picture)
+
+
+@functools.cache
+def _can_pack() -> bool:
+    """Whether the installed libraries write packed bit depths. Older ones only read them."""
+    try:
+        tifffile.imwrite(io.BytesIO(), np.zeros((2, 2), np.uint16), bitspersample=12)
+    except (NotImplementedError, TypeError):
+        return False
+    return True
 
 
 def _retyped(picture: Picture) -> Picture:
     """The picture with metadata that fits its new dtype."""
     if picture.tiff.kind == "imagej":
         picture = _microscopy.retyped_imagej(picture)
+    if any(tag[0] in _DEPTH_TAGS for tag in picture.tiff.tags):
+        tags = tuple(tag for tag in picture.tiff.tags if tag[0] not in _DEPTH_TAGS)
+        lost = (*picture.lost, "the response curves of the old bit depth")
+        picture = replace(picture, tiff=replace(picture.tiff, tags=tags), lost=lost)
     style = picture.tiff
     if style.colormap is None:
         return picture
@@ -381,6 +426,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     if picture.resolution:
         options.update(resolution=picture.resolution[:2], resolutionunit=picture.resolution[2])
     tags = list(style.tags)
+    if any(tag[0] == _SOFTWARE for tag in tags):
+        options.update(software=False)
     if picture.orientation != 1:
         tags.append((_ORIENTATION, "H", 1, picture.orientation, False))
 

@@ -143,7 +143,7 @@ def test_bad_input(path, options, error, words):
     ("path", "error", "words"),
     [
         ("b.png", ValueError, "b.png: PNG holds uint8"),
-        ("b.bmp", ValueError, r"\.npy, .*\.zarr, not '\.bmp'"),
+        ("b.bmp", ValueError, r"\.npy, .*\.zarr, .*not '\.bmp'"),
         ("none/b.npy", FileNotFoundError, "folder does not exist"),
         ("folder.tif", IsADirectoryError, "folder"),
         ("folder.zarr", ValueError, "not a Zarr store"),
