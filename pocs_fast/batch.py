@@ -5,7 +5,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Generator, Iterable, Iterator, Sequence, Sized
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,24 @@ class _Attempt(NamedTuple):
     result: Any
     warnings: list[tuple[str, type[Warning]]]
     error: Exception | None
+
+
+class _OnCluster:
+    """A Dask client's executor, with the count of its threads and a task of its own for each submission."""
+
+    def __init__(self, executor: Any) -> None:
+        self._executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+
+    @property
+    def num_workers(self) -> int:
+        """The threads of the workers that the executor may use."""
+        workers = self._executor._kwargs.get("workers")
+        threads = self._executor._client.nthreads([workers] if isinstance(workers, str | int) else workers)
+        return int(sum(threads.values()))
+
+    def submit(self, function: Any, task: Any) -> Any:
+        """Start a task. By default Dask would do equal tasks once, and give them one result to share."""
+        return self._executor.submit(function, task, pure=False)
 
 
 @overload
@@ -86,7 +104,7 @@ def denoise_batch(
     arrays : iterable of array_like
     jobs : int, optional
         How many arrays to work on at once. By default jobs times threads fills the usable cores. With an
-        `executor`, it is that one's number of workers, if it tells.
+        `executor`, it is that one's number of workers, if it tells, or a Dask cluster's threads.
     executor : concurrent.futures.Executor, optional
         Do the work there, as in processes or on a cluster, instead of on threads of this interpreter. Each
         array then gets one thread, unless `threads` says otherwise. The executor is left running.
@@ -128,6 +146,8 @@ def denoise_batch(
     if unknown := sorted(set(options) - known):
         raise TypeError(f"denoise_batch does not take {unknown[0]}{'' if plan is None else ' with a plan'}")
     in_memory = isinstance(arrays, list | tuple | np.ndarray)
+    if type(executor).__module__.partition(".")[0] == "distributed":
+        executor = cast("Executor", _OnCluster(executor))
     jobs, options["threads"] = _split(arrays, jobs, options.get("threads"), executor)
     alone = jobs == 1 and executor is None
     # A generator may fill one buffer again and again, while earlier arrays still wait their turn.
@@ -146,7 +166,7 @@ def _split(arrays: Iterable[Any], jobs: int | None, threads: int | None, executo
             raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
         # The first is the standard library's and loky's, the second mpi4py's.
         workers = getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
-        return split_cores(workers if jobs is None else jobs, 1 if threads is None else threads)
+        return split_cores((workers or None) if jobs is None else jobs, 1 if threads is None else threads)
     jobs = split_cores(jobs, threads)[0]
     return split_cores(max(min(jobs, len(arrays)), 1) if isinstance(arrays, Sized) else jobs, threads)
 

@@ -140,6 +140,21 @@ def test_any_executor_gives_the_same_bits_in_order_and_is_left_running(make):
             next(results)
 
 
+@pytest.mark.parametrize("given", ["executor", "client", "one worker"])
+def test_a_cluster_is_filled_and_equal_arrays_get_separate_results(given):
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "scheduler_port": 0}
+    with distributed.Client(n_workers=6, threads_per_worker=3, processes=False, **options) as client:
+        limited = {"workers": next(iter(client.nthreads()))} if given == "one worker" else {}
+        executor = client if given == "client" else client.get_executor(**limited)
+        taken = itertools.count()
+        results = pf.denoise_batch((FRAMES[1] for _ in taken), executor=executor)
+        first, second = next(results), next(results)
+        results.close()
+    assert next(taken) == 2 * (3 if limited else 18) + 1
+    assert not np.shares_memory(first, second)
+    np.testing.assert_equal([first, second], [pf.denoise(FRAMES[1])] * 2)
+
+
 def test_an_executor_is_fed_lazily():
     taken = itertools.count()
     with ThreadPoolExecutor(2) as pool:

@@ -115,15 +115,15 @@ def _converted(name: str, x: Any) -> tuple[Array, Array | None]:
     if getattr(x, "requires_grad", False) is True or (library == "jax" and "Tracer" in type(x).__name__):
         cure = "call it outside jax.grad and jax.jit" if library == "jax" else f"pass {name}.detach()"
         raise TypeError(f"{name} needs gradients or is being traced, but pocs_fast has no gradients; {cure}")
+    if library in ("dask", "dask_expr") and hasattr(x, "compute"):  # `np.asarray` would drop its mask
+        return _converted(name, x.compute())
     if hasattr(x, "resolve_conj"):  # PyTorch
         if x.device.type != "cpu":
             raise TypeError(f"{name} is on the device {x.device}; pass {name}.cpu()")
         x = (x.float() if str(x.dtype) == "torch.bfloat16" else x).resolve_conj().resolve_neg().numpy()
     elif library == "pandas" and (dtype := _nullable_dtype(x)) is not None:
         x = np.ma.array(x.to_numpy(dtype, na_value=0), mask=np.asarray(x.isna()))
-    elif library == "dask":  # `np.asarray` drops the mask of these two
-        x = x.compute()
-    elif library == "netCDF4":
+    elif library == "netCDF4" and hasattr(x, "shape"):  # a variable has its mask only once it is read
         x = x[...]
     hidden: Any = getattr(x, "_mask", False)
     try:

@@ -242,9 +242,9 @@ def _try_lock(descriptor: int) -> bool:
 
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-            raise
+    except BlockingIOError:
+        raise
+    except OSError:  # file systems without locks report that in many ways, such as 524 on Cray's
         return False
     return True
 
