@@ -39,6 +39,9 @@ FAULTS = {
     "2 by 2": (at(np.s_[90:92, 120:122]), 4095, 0, "left out"),
     "6 by 1": (at(np.s_[90:96, 120]), 4095, 0, "left out"),
     "ragged cluster": (at(np.s_[90:93, 120:123]), 3000, 500, "left out"),
+    "saturated cluster": (at(np.s_[60:63, 60:62]), 65535, 0, "left out"),
+    "huge cluster": (at(np.s_[60:63, 60:62]), 1e10, 0, "left out"),
+    "many clusters": (ndimage.maximum_filter(at(np.s_[20::53, 30::47]), 2), 4095, 0, "left out"),
     "fill": (at(np.s_[50:66, 70:86]), -3.4e38, 0, "fill values"),
     "small fill": (at(np.s_[50:66, 70:86]), -9999, 0, "dead samples"),
 }

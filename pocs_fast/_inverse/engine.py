@@ -107,7 +107,7 @@ def _fit_sound_measurements(problem: Problem, faults: Faults | None) -> tuple[Fi
         problem.driver.incumbent = None
         best, residual = _fit(problem, (faults := futile[0]).fidelity())
     # With a rule, the measurements are in units of their noise, which no outlier can be within.
-    least_deviation = float(problem.rule is not None)
+    least_deviation = 0.0 if problem.rule is None or faults is None else faults.noise_in_units()
     for _ in range(_MOST_REWEIGHTINGS):
         if (
             faults is None

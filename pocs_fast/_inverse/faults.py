@@ -1,5 +1,6 @@
 """Find bad measurements: before a fit from the instrument's geometry, and after it from the residual."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +38,16 @@ _MATERIAL = 0.05
 _WORSE = 1.02
 # No error below this many roundings of the measurements makes an outlier.
 _ROUNDINGS = 100
+# Neighbouring samples are never smoother than their noise. If they are by this factor, it is overestimated.
+_SWOLLEN = 2.0
 # The most slices on which the size of the stripes is measured.
 _STRIPE_SLICES = 8
 # An outlier of so many deviations spoils its surroundings, however many sound measurements there are.
 _GROSS = 30
 #: A fill value is larger than this,
-FILL = 1e19
+FILL = 1e9
 # and this many times as large as the measurements that are not.
-_BEYOND_THE_REST = 1e9
+_BEYOND_THE_REST = 1e6
 
 
 def fill_values(y: Array) -> Array | None:
@@ -172,6 +175,13 @@ class Faults(NamedTuple):
         weights = self.weights
         return weighted(self.given, None if (weights == 1).all() else weights, self.stripes)
 
+    def noise_in_units(self) -> float:
+        """For measurements in units of their noise: 1, or less if outliers have swollen that unit."""
+        y, weights = self.given.y, self.given.weights
+        at = np.arange(1, y.size - 1, y.size // _BINNED | 1)
+        bends = (y[at - 1] - 2 * y[at] + y[at + 1]) * (1 if weights is None else np.sqrt(weights[at]))
+        return min(_SWOLLEN * float(deviation(bends[bends != 0])) / math.sqrt(6), 1.0) if bends.any() else 1.0
+
     def missed(self, fitted: Array) -> Array:
         """How far ``A @ x`` is from every measurement, left out or not, once the stripes are taken off."""
         misfit: Array = fitted - self.given.y
@@ -207,10 +217,12 @@ class Faults(NamedTuple):
             far &= ~explained.is_structure(far & used, errors, roots * fidelity.y, mirror and mirror())
         sound, new = noisy & ~far, np.abs(errors[used & far])
         readmitted = np.count_nonzero(self.outliers & ~far) > _MATERIAL * np.count_nonzero(self.outliers)
-        changed = readmitted or bool((new > _GROSS / FAR * limits[used & far]).any())
+        gross = bool((new > _GROSS / FAR * limits[used & far]).any())
+        changed = readmitted or gross
         changed |= bool(new.size) and vectors.norm(new) ** 2 > _MATERIAL * vectors.norm(errors[used]) ** 2
         outliers = far if changed else self.outliers
-        if judge is None or unfitted is None:
+        # Gross outliers bend the fit, whose misfit then says nothing of the noise.
+        if judge is None or unfitted is None or gross:
             return self._replace(outliers=outliers) if changed else None
         curve = None
         # With high leverage anywhere, what is unforeseen would pass for growing noise.
@@ -223,6 +235,10 @@ class Faults(NamedTuple):
 
     def is_improved_by(self, other: "Faults", fit: Residual, other_fit: Residual) -> bool:
         """Whether the fit with the other faults predicts the measurements that both use no worse."""
+        # No test is needed to admit what the fit predicts, or to leave out what no blur produces.
+        fewer = np.count_nonzero(other.outliers) < (1 - _MATERIAL) * np.count_nonzero(self.outliers)
+        if fewer or (fit.judge is None and isinstance(self.given, Convolved)):
+            return True
         (common,) = np.nonzero(
             self.weights * other.weights * (True if fit.judge is None else fit.judge.probe != 0)
         )

@@ -23,6 +23,9 @@ _STUCK = 0.05
 # On a slope, a bad column moves its neighbours' medians. So the dead ones are mended first, and then those
 # that are off by this share of the worst nearby. The rest are looked at again.
 _OF_WORST = 0.5
+# A band of dead detectors ends in a jump this many times the next step. A round object's edge has at most
+# 2.5.
+_CLIFF = 3.0
 # The most times that the columns are looked at.
 _PASSES = 4
 # Stripes count if the halves of the scan share more than they differ, by this many standard errors.
@@ -51,13 +54,28 @@ def filled(y: Array, valid: Array) -> Array:
 
 def bad_detectors(y: Array, centre: float) -> Array:
     """Which detectors of each slice are dead, stuck or far off, as (slices, detectors)."""
-    bad = np.zeros((len(y), y.shape[-1]), bool)
+    bad = np.array([_dead_bands(one, centre) for one in y])
+    y = filled(y, np.broadcast_to(~bad[:, None], y.shape)) if bad.any() else y
     for _ in range(_PASSES):
         if not (more := _worst_detectors(y, centre) & ~bad).any():
             break
         bad |= more
         y = filled(y, np.broadcast_to(~bad[:, None], y.shape))
     return bad
+
+
+def _dead_bands(y: Array, centre: float) -> Array:
+    """The runs of detectors that read one value in all views, and end in a jump on one side only."""
+    constant, means, dead = (y == y[0]).all(axis=0), y.mean(axis=0), np.zeros(y.shape[1], bool)
+    ends = np.flatnonzero(np.diff(constant, prepend=False, append=False))
+    usual = np.median(np.abs(np.diff(means[~constant]))) if np.count_nonzero(~constant) > 1 else np.inf
+    for first, last in ends.reshape(-1, 2):
+        for inside, way in ((first, -1), (last - 1, 1)):
+            if 0 <= inside + 2 * way < len(means):
+                jump, after = np.abs(np.diff(means[[inside, inside + way, inside + 2 * way]]))
+                mirror = min(max(round(2 * centre - inside + way), 0), len(means) - 1)
+                dead[first:last] |= jump > max(_CLIFF * after, _FAR * usual) and not constant[mirror]
+    return dead
 
 
 def _worst_detectors(y: Array, centre: float) -> Array:

@@ -19,8 +19,8 @@ from .._frames.reading import ChainedFrames
 from .._options import PictureKeywords
 from ..costs import Cost
 from ..costs._names import as_cost
-from ..deconvolution import _channels as _deblurring
-from ..deconvolution._calibration import Deblurring
+from ..deconvolution import _channels
+from ..deconvolution._deblurring import Deblurring
 from ..denoising import Plan, _calibration, _levels
 from ..denoising._denoise import check_options
 from ..denoising._plan import recipe_of
@@ -218,14 +218,12 @@ def _calibrate_blur(
     _refuse_others(options, "deconvolve")
     if array.dtype.kind == "c":
         raise TypeError("array is complex; deconvolve its real and imaginary parts")
-    checked, kernel = _deblurring.check_options(
-        array.shape, psf, {"cost": cost, "threads": threads, **options}
-    )
+    checked, kernel = _channels.check_options(array.shape, psf, {"cost": cost, "threads": threads, **options})
     if not checked.cost._effective_traits().separable:
         raise ValueError("this cost cannot be done in chunks, as its traits do not say that it is separable")
     checked = checked._replace(cost=checked.cost._detached_copy())  # the work is done later
     frames = _reading.DaskFrames(array, mask, missing, checked.layout, checked.frame_axes)
-    return _deblurring.calibrate(frames, kernel, checked, array.shape, settle=True)
+    return _channels.calibrate(frames, kernel, checked, array.shape, settle=True)
 
 
 def _mapped(array: Any, recipe: _chunks.Local, mask: Any, threads: int) -> Any:

@@ -11,7 +11,7 @@ from .._core.parallel import resolve
 from .._core.tiling import Block, corner, with_halo
 from .._core.types import Array, Shape
 from .._stages import Run, Smoothing
-from ..deconvolution._calibration import Deblurring
+from ..deconvolution._deblurring import Deblurring
 from ..denoising._recipe import Recipe
 from . import _missing
 

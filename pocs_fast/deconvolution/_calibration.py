@@ -3,23 +3,20 @@
 import copy
 import itertools
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._core import psf as psfs
-from .._core.arrays import native
 from .._core.bounds import Bounds
 from .._core.control import Control
 from .._core.convolution import Grid, padded_shape
 from .._core.info import deferring, warn
 from .._core.layout import Layout
-from .._core.types import Array, Callback, Shape
-from .._frames import sampling
-from .._frames.reading import ArrayFrames, Frames
+from .._core.types import Array, Shape
+from .._frames import holes, sampling
+from .._frames.reading import Frames
 from .._frames.sampling import Sample
 from .._inverse import engine
 from .._inverse.faults import FILL, Faults
@@ -28,30 +25,21 @@ from .._inverse.problem import Problem
 from .._inverse.risk import Sure
 from .._inverse.rule import Rule
 from .._inverse.search import best_of, search
-from .._inverse.stopping import Driver, GradientStopping
+from .._inverse.stopping import GradientStopping
 from .._measurements import Convolved, Convolving, Fidelity
 from .._options import Options
-from .._stages import Run
 from ..costs import Cost, FilteredVariation, _orders
 from ..noise import Noise
-from . import _coarse, _noise
+from . import _coarse, _noise, _windows
+from ._deblurring import MAX_ITER, TOL, Deblurring, Solved
 from ._noise import Findings, Measured, Screened
 
-#: The share of its mean gradient by which a last cycle changes the estimate.
-TOL = 0.01
-#: Several times what a sparse scene, the slowest kind, takes.
-MAX_ITER = 500
 # A lone frame of up to this many samples is calibrated whole.
 _MAX_WHOLE = 1 << 20
 # The samples in the windows that stand for a larger array. They place the mean gradient within a few percent.
 _WINDOW_SAMPLES = 1 << 18
 # The samples of each frame among which those windows are chosen.
 _CANDIDATE_SAMPLES = 1 << 21
-# The usual side of a window, by the number of axes.
-_WINDOW_SIDES = {1: 1 << 14, 2: 64, 3: 40}
-# A window is at least this many times as wide as the box that holds `_PSF_CORE` of the PSF.
-_WINDOW_CORES = 3
-_PSF_CORE = 0.9
 # A chunk's halo is this many times the distance that holds `_HALO_SHARE` of the PSF, plus `_HALO_MARGIN`
 # samples for the cost. The boundary's influence is then far below 1%.
 _HALO_REACHES, _HALO_SHARE, _HALO_MARGIN = 3, 0.95, 20
@@ -59,8 +47,6 @@ _HALO_REACHES, _HALO_SHARE, _HALO_MARGIN = 3, 0.95, 20
 _CALIBRATIONS = 3
 # An estimate without some outliers replaces the first if it is below this share of it.
 _LESS_NOISE = 0.93
-# The samples on which the order of smoothness is chosen.
-_ORDER_SAMPLES = 1 << 15
 # The order is not chosen if a wide PSF would give a window's grid more samples than this.
 _MAX_ORDER_GRID = 1 << 18
 # Objects on a dark ground have a median below this share of their brightest; few photographs have.
@@ -71,79 +57,6 @@ _N_DARK_SAMPLES = 4096
 _FIRST_FACTORS = 0.9, 0.4, 0.4, 0.4
 # In that search, SURE inverts the blur with this share of the solver's damping, and so sees a little further.
 _SURE_DAMPING = 0.4
-
-
-@dataclass
-class Solved:
-    """One window's result, and how it came about."""
-
-    frame: Array
-    driver: Driver
-    #: What was left out or skipped.
-    notes: tuple[str, ...]
-    #: Which samples were used, as (channels, planes, rows, columns); None if no valid one was left out.
-    used: Array | None
-
-    def effort(self) -> tuple[bool, int]:
-        """A key by which the run that is worst off is the greatest."""
-        return not self.driver.control.converged, self.driver.control.iterations
-
-
-class Deblurring(ABC):
-    """A calibration that deconvolves any frame or chunk of an array."""
-
-    options: Options
-    noise: Noise
-    notes: tuple[str, ...]
-    #: The cycles that the last frame took.
-    steps: int
-
-    @property
-    def layout(self) -> Layout:
-        """That of one frame."""
-        return self.options.layout
-
-    @property
-    def frame_axes(self) -> Shape:
-        """The axes that index frames."""
-        return self.options.frame_axes
-
-    def stacked(self, x: Array) -> Array:
-        """A view of `x` as (channels, *frames, planes, rows, columns)."""
-        return self.layout.stacked(x, self.frame_axes)
-
-    @abstractmethod
-    def halo(self) -> Shape:
-        """How far a chunk must reach beyond the samples that are wanted of it."""
-
-    @abstractmethod
-    def solve(
-        self,
-        window: Sample,
-        position: Sequence[int],
-        control: Control,
-        show: Callable[[Array], Array] = np.asarray,
-    ) -> Solved:
-        """Deconvolve one window of the frame at this position."""
-
-    def control(self, threads: int, callback: Callback | None = None) -> Control:
-        """The control of one frame's run."""
-        tol = TOL if self.options.tol is None else self.options.tol
-        return Control(tol, self.options.max_iter or MAX_ITER, threads, callback)
-
-    def run_frames(
-        self, source: Array, valid: Array | None, target: Array, run: Run, origin: Sequence[int]
-    ) -> None:
-        """Fill a stacked target from a stacked chunk that starts here: in the series, and then in a frame."""
-        frames = ArrayFrames(source, valid)
-        for number, index in enumerate(np.ndindex(frames.counts)):
-            window = sampling.whole_frames(frames, [number])._replace(
-                corners=np.array([origin[-3:]], np.intp)
-            )
-            position = [a + b for a, b in zip(origin[:-3], index, strict=True)]
-            solved = self.solve(window, position, self.control(run.threads))
-            target[:, *index] = solved.frame
-            solved.driver.control.finish(solved.driver.shortfall)
 
 
 @dataclass
@@ -189,12 +102,20 @@ class Deconvolution(Deblurring):
             ends = (np.stack([grid.extended(one) for one in end]) if end.ndim else end for end in bounds)
             scaled = Bounds(*(np.asarray((end - offsets) / sigmas, y.dtype) for end in ends))
 
-        from_coarse = _coarse.pays(grid, self.layout)
+        from_coarse, given = (
+            _coarse.pays(grid, self.layout),
+            y.size if weights is None else np.count_nonzero(weights),
+        )
 
         def start(fidelity: Fidelity) -> Array:
             if from_coarse:
                 return self._coarse_solution(fidelity, bounds, control)
-            return np.stack([grid.extended(frame) for frame in fidelity.y.reshape(y.shape)])
+            frames, used = fidelity.y.reshape(y.shape), fidelity.weights
+            if used is not None and np.count_nonzero(used) < given:  # outliers would linger in the scene
+                frames = holes.interpolated(frames[:, None], used.reshape(y.shape)[:, None] > 0, threads)[
+                    :, 0
+                ]
+            return np.stack([grid.extended(frame) for frame in frames])
 
         def restored(x: Array) -> Array:
             frames = x[:, *grid.frame] * sigmas.astype(x.dtype)
@@ -240,7 +161,7 @@ class Deconvolution(Deblurring):
         whole, self.whole = self.whole, None
         screened = whole[0] if whole else _noise.screened(window, self.psf, self.options)
         measured = whole[1] if whole else self.units.measured(screened.windows, control.threads)
-        bounds, outliers, options = _cut(self.bounds, window, 0, position), None, self.options
+        bounds, outliers, options = _windows.cut(self.bounds, window, 0, position), None, self.options
         for attempt in range(_CALIBRATIONS, 0, -1):
             problem, faults = self.problem(measured, bounds, control, show), None
             if options.noise is None:
@@ -310,7 +231,7 @@ def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle
     if alone or not separable:
         screened = _noise.screened(sampling.whole_frames(frames, [0]), psf, options)
     else:
-        sides = _window_sides(frames.extent, psf)
+        sides = _windows.window_sides(frames.extent, psf)
         windows = sampling.take(frames, range(len(frames)), threads, sides, _CANDIDATE_SAMPLES)
         windows = _noise.without_fills(windows).windows
         kept = sampling.by_activity(
@@ -323,7 +244,7 @@ def calibrate(frames: Frames, psf: Array, options: Options, shape: Shape, settle
             least = float(screened.windows.patches.min())
         bounds = Bounds.of(0 if least >= 0 else None, None)
     else:
-        bounds = _stacked(options.bounds, shape, options)
+        bounds = _windows.stacked(options.bounds, shape, options)
 
     decided, found = _decide(screened.windows, psf, options, bounds, frames.counts)
     if alone and not settle:
@@ -341,7 +262,7 @@ def _decide(
     windows: Sample, psf: Array, options: Options, bounds: Bounds, counts: Shape
 ) -> tuple[Deconvolution, Findings]:
     """The noise, the cost and a first strength, from some windows."""
-    found, sides = _noise.find(windows, psf, options), _window_sides(windows.extent, psf)
+    found, sides = _noise.find(windows, psf, options), _windows.window_sides(windows.extent, psf)
     decided = Deconvolution(options, psf, found.units, found.noise, options.cost, Rule(found.scenes), bounds)
     by_default = options.default_cost and _order_is_worth_choosing(found, bounds)
     # The rule was fitted to TV, and misjudges a cost that is known to be of another order.
@@ -349,7 +270,11 @@ def _decide(
     wanted = (by_default or unlike_tv) and not found.understated and max(sides) > 2
     if options.candidates or (wanted and math.prod(padded_shape(sides, psf)) <= _MAX_ORDER_GRID):
         _choose_order(
-            decided, found, *_side_by_side(*_fewer(windows, found.measured, sides), decided, counts)
+            decided,
+            found,
+            *_windows.side_by_side(
+                *_windows.fewer(windows, found.measured, sides), decided.psf, decided.bounds, counts
+            ),
         )
     elif wanted:
         decided.notes += ("the search for the order and the strength was skipped, as the PSF is wide",)
@@ -365,13 +290,17 @@ def _settled(
     for attempt in range(_CALIBRATIONS, 0, -1):
         control = decided.control(options.threads)
         control.tol = control.tol if options.refine else math.inf  # the reviews are enough
-        problem = decided.problem(*_side_by_side(windows, found.measured, decided, counts), control)
+        problem = decided.problem(
+            *_windows.side_by_side(windows, found.measured, decided.psf, decided.bounds, counts), control
+        )
         faults = Faults.none(problem.fidelity) if options.noise is None else None
         _, faults, decided.shares, _ = engine.solve(problem, faults, options.alpha, options.refine)
         decided.rule.provisional = False
         if faults is None or not faults.outliers.any() or attempt == 1:
             break
-        windows = Screened(windows, ()).without(_apart(faults.outliers, windows.patches.shape, decided.psf))
+        windows = Screened(windows, ()).without(
+            _windows.apart(faults.outliers, windows.patches.shape, decided.psf)
+        )
         with deferring():
             again, findings = _decide(windows, decided.psf, options, decided.bounds, counts)
         if not again.has_less_noise(decided):
@@ -433,79 +362,3 @@ def _order_is_worth_choosing(found: Findings, bounds: Bounds) -> bool:
 
 def _is_counted(noise: Noise) -> bool:
     return any(one.gain > 0 for one in noise.channels or [noise])
-
-
-def _window_sides(extent: Shape, psf: Array) -> Shape:
-    usual = _WINDOW_SIDES[max(sum(n > 1 for n in extent), 1)]
-    cores = (2 * reach + 1 for reach in psfs.reaches(psf, _PSF_CORE))
-    return tuple(min(n, max(usual, _WINDOW_CORES * core)) for n, core in zip(extent, cores, strict=True))
-
-
-def _fewer(windows: Sample, measured: Measured, sides: Shape) -> tuple[Sample, Measured]:
-    """As many windows, or parts of a lone one, as the choice of an order needs."""
-    y, weights = measured
-    count = max(_ORDER_SAMPLES // math.prod(sides), 1)
-    if len(windows.corners) > 1 or y[0].size <= 2 * _ORDER_SAMPLES:
-        step = max(len(windows.corners) * math.prod(sides) // _ORDER_SAMPLES, 1)
-        kept = slice(step // 2, None, step)
-        return windows.select(kept), Measured(y[:, kept], None if weights is None else weights[:, kept])
-    parts = sampling.take(ArrayFrames(y[:, 0], None), [0], 1, sides, y[0].size)
-    parts = parts.select(sampling.by_activity(parts, count))
-    if weights is not None:
-        weights = ArrayFrames(weights[:, 0], None).read([0], parts.corners, sides)[0][:, 0]
-    placed = parts._replace(corners=parts.corners + windows.corners, frames=parts.frames + windows.frames)
-    return placed, Measured(parts.patches, weights)
-
-
-def _gap(shape: Shape, psf: Array) -> tuple[int, int]:
-    """The axis along which windows of this shape are laid side by side, and the margin of each."""
-    reaches = psfs.reaches(psf, _PSF_CORE)
-    axis = min((a for a in range(3) if shape[2 + a] > 1), key=lambda a: reaches[a], default=2)
-    return axis, (reaches[axis] + 1) * (shape[1] > 1)
-
-
-def _apart(joined: Array, shape: Shape, psf: Array) -> Array:
-    """The inverse of `_side_by_side`, for a flat array."""
-    (axis, gap), sides = _gap(shape, psf), list(shape[2:])
-    sides[axis : axis + 1] = shape[1], shape[2 + axis] + 2 * gap
-    return np.moveaxis(joined.reshape(shape[0], *sides), 1 + axis, 1).take(
-        range(gap, gap + shape[2 + axis]), 2 + axis
-    )
-
-
-def _side_by_side(
-    windows: Sample, measured: Measured, decided: Deconvolution, counts: Shape
-) -> tuple[Measured, Bounds]:
-    """Windows as one, in a row, with gaps that the PSF hardly crosses. The gaps are missing samples."""
-    y, weights = measured
-    (axis, gap), widths = _gap(y.shape, decided.psf), [(0, 0)] * 4
-    widths[1 + axis] = gap, gap
-
-    def joined(parts: Any, mode: Any = "edge") -> Array:
-        return np.concatenate([np.pad(part, widths, mode) for part in parts], 1 + axis)
-
-    weights = joined((np.ones_like(y) if weights is None else weights).swapaxes(0, 1), "constant")
-    positions = (np.unravel_index(number, counts) if counts else () for number in windows.frames)
-    boxes = [_cut(decided.bounds, windows, index, position) for index, position in enumerate(positions)]
-    bounds = Bounds(*(joined(each) if each[0].ndim else each[0] for each in zip(*boxes, strict=True)))
-    return Measured(
-        native(joined(y.swapaxes(0, 1)))[:, None], None if (weights == 1).all() else weights[:, None]
-    ), bounds
-
-
-def _stacked(bounds: Bounds, shape: Shape, options: Options) -> Bounds:
-    """Bounds that are numbers, or views of the shape of the stacked data."""
-    stack = options.layout.stacked
-    return Bounds(
-        *(
-            end.reshape(()) if end.size == 1 else stack(np.broadcast_to(end, shape), options.frame_axes)
-            for end in bounds
-        )
-    )
-
-
-def _cut(bounds: Bounds, windows: Sample, index: int, position: Sequence[Any]) -> Bounds:
-    """The stacked bounds of a series, for one window of the frame at this position."""
-    box = (slice(at, at + n) for at, n in zip(windows.corners[index], windows.patches.shape[2:], strict=True))
-    at: Any = (slice(None), *position, *box)
-    return Bounds(*(end[at] if end.ndim else end for end in bounds))

@@ -18,7 +18,8 @@ from .._inverse.rule import ISOTROPIC_TV
 from .._options import Options
 from ..noise import Noise, _terms
 from . import _calibration
-from ._calibration import Deblurring, Deconvolution, Solved
+from ._calibration import Deconvolution
+from ._deblurring import Deblurring, Solved
 
 
 def check_options(

@@ -15,8 +15,8 @@ from .._frames.reading import ArrayFrames
 from .._options import PictureKeywords
 from ..costs import Cost
 from ..noise import Noise
-from ._calibration import MAX_ITER, TOL, Solved
 from ._channels import calibrate, check_options
+from ._deblurring import MAX_ITER, TOL, Solved
 
 
 class _DeconvolveKeywords(PictureKeywords, total=False):

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._core import atomic, checks
 from .._core.arrays import numeric
+from .._core.info import deferring, warn
 from .._core.types import Array
 from . import _formats
 from ._formats import StoreFormat
@@ -79,7 +80,11 @@ class Image:
         given, old = numeric("data", data), self.data
         if given.shape != old.shape:
             raise ValueError(f"data has shape {given.shape}; it must have the image's shape {old.shape}")
-        return Image(self._picture.with_data(given), self._store)
+        with deferring() as raised:
+            picture = self._picture.with_data(given)
+        for message, category in raised:  # the cure that a warning names is the command's
+            warn(message.partition("; to keep them")[0], category)
+        return Image(picture, self._store)
 
     def _write(self, path: Path) -> None:
         picture, store, target = self._picture, self._store, _formats.output_store_format(path)

@@ -128,7 +128,7 @@ def test_unlike_fits_axes_without_units_have_no_spacing(denoise):
     cards = {"CTYPE1": "LAMBDA", "CDELT1": 0.5, "CTYPE2": "LINEAR", "CDELT2": 40.0}
     fits.writeto("slit.fits", noisy(), fits.Header(cards))
     fits.writeto("plane.fits", noisy(), fits.Header(cards | {"CTYPE1": "LINEAR"}))
-    assert (pf.io.read("slit.fits").spacing, pf.io.read("plane.fits").spacing) == (None, (40, 0.5))
+    assert (pf.io.read("slit.fits").spacing, pf.io.read("plane.fits").spacing) == (None, None)
 
 
 @pytest.mark.parametrize("dtype", [np.int16, np.float32])

@@ -45,6 +45,16 @@ def test_a_dead_detector_is_named_and_left_out(sound):
     assert automatic(y, mask=info.mask[0])[0] == automatic(np.ma.masked_invalid(y))[0] > sound - 0.5
 
 
+@pytest.mark.parametrize(
+    ("where", "value"), [(np.s_[:, :16], 0), (np.s_[:, 90:99], 0), (np.s_[30:34, 60:66], -9999)]
+)
+def test_a_dead_band_or_patch_is_left_out(where, value):
+    y, mask = SINOGRAMS["sound"].copy(), np.ones(SCANNER.dimsd, bool)
+    y[where], mask[where] = value, False
+    with pytest.warns(UserWarning, match="left out"):
+        assert automatic(y)[0] > automatic(y, mask=mask)[0] - 0.7
+
+
 def test_zingers_are_left_out(sound):
     with pytest.warns(UserWarning, match="outliers were left out"):
         score, info = automatic(SINOGRAMS["zingers"])
