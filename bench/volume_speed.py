@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import zarr
 from skimage import restoration
+from threadpoolctl import threadpool_limits
 
 import pocs_fast as pf
 import pocs_fast.dask
@@ -78,6 +79,16 @@ def scan(folder):
     report("peak memory by slabs, 480 slices of 128² over 48", peaks[1] / peaks[0], "x", most=1.3, note=note)
 
 
+def projector():
+    heading("Radon at 1024² from 180 views; float32, one thread")
+    A, x = (
+        pf.Radon((1024, 1024), np.linspace(0, np.pi, 180, endpoint=False), detectors=1024),
+        np.ones(1 << 20, "f4"),
+    )
+    with threadpool_limits(1):
+        report("forward and back", 1e3 * race(lambda: A.rmatvec(A @ x), repeats=3)[0], "ms")
+
+
 def wide_field():
     heading(
         "a real 45×130×133 wide-field stack with a PSF as large, against 100 iterations of Richardson–Lucy"
@@ -93,4 +104,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
         scan(scratch)
+    projector()
     wide_field()
