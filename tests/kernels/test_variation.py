@@ -7,7 +7,7 @@ import pytest
 
 import pocs_fast as pf
 from pocs_fast import _kernels
-from pocs_fast.costs import _tv
+from pocs_fast.costs import _tv, _tv_solver
 from tests.support import close, sweep
 
 
@@ -70,9 +70,9 @@ def test_prox_iterations_at_every_length(build, dtype, isotropic, unit, rng):
 @pytest.mark.parametrize("shape", [(n, 4200) for n in (7, 8, 13, 23, 40)] + [(17, 40, 50)])
 def test_wavefronts_and_seams_change_no_bit(shape, rng, monkeypatch):
     x = rng.standard_normal(shape)
-    monkeypatch.setattr(_tv, "_CACHE", 0)
+    monkeypatch.setattr(_tv_solver, "_CACHE", 0)
     expected = few_iterations(pf.TV(True), x, 0.4, 11, threads=1)
-    monkeypatch.setattr(_tv, "_CACHE", 1 << 30)
+    monkeypatch.setattr(_tv_solver, "_CACHE", 1 << 30)
     for threads in (1, 2, 3):
         np.testing.assert_array_equal(few_iterations(pf.TV(True), x, 0.4, 11, threads=threads), expected)
 
