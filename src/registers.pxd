@@ -78,6 +78,9 @@ cdef extern from *:
       #define PF_MIDDLE(a, b) _mm256_permute2x128_si256((__m256i) a, (__m256i) b, 0x21)
       #define pf_previous_s(a, b) ((pf_floats) _mm256_alignr_epi8((__m256i) b, PF_MIDDLE(a, b), 12))
       #define pf_previous_d(a, b) ((pf_doubles) _mm256_alignr_epi8((__m256i) b, PF_MIDDLE(a, b), 8))
+    #elif defined(PF_X86)
+      #define pf_previous_s(a, b) ((pf_floats) _mm_shuffle_ps(_mm_shuffle_ps(a, b, 0x0f), b, 0x98))
+      #define pf_previous_d(a, b) ((pf_doubles) _mm_shuffle_pd(a, b, 1))
     #elif PF_BYTES == 16
       #define pf_previous_s(a, b) ((pf_floats) {a[3], b[0], b[1], b[2]})
       #define pf_previous_d(a, b) ((pf_doubles) {a[1], b[0]})

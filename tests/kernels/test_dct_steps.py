@@ -9,7 +9,7 @@ from tests.support import close
 
 @pytest.mark.parametrize("uneven", [False, True])
 def test_a_step_and_the_cost_match_scipy_at_every_length(build, dtype, uneven, rng):
-    for shape in [*((n, 43 - n) for n in range(3, 41)), (66, 257), (65, 258), (130, 5), (3, 520)]:
+    for shape in [*((n, 43 - n) for n in range(3, 41)), (66, 513), (65, 514), (130, 5), (3, 1040)]:
         x, noise_map = rng.standard_normal((1, *shape)).astype(dtype), rng.random((1, *shape)).astype(dtype)
         bound, expected, cost = 0.3 * noise_map[0, :-2, :-2] if uneven else 0.3, x[0].astype(float), 0
         for kernel in default_filters(2):
