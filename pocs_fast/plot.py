@@ -28,7 +28,11 @@ _FLATTEST = 0.3
 _TALLEST = 2
 # The residual's grey scale ends here, so that a few outliers do not flatten it.
 _RESIDUAL_PERCENTILE = 99.5
-# Over the noise, it ends at so many deviations.
+# With a close-up, the pictures' grey scale leaves out this percentage at each end, such as a few stars.
+_SATURATED = 0.5
+# A picture that is this many times as long as it is wide is stretched to fill its panel.
+_THINNEST = 8
+# Over the noise, the residual's scale ends at so many deviations.
 _DEVIATIONS = 3
 # A close-up has at most this many samples along each axis, and at most a third of them all.
 _CLOSE_UP = {1: 200, 2: 96}
@@ -74,7 +78,7 @@ def compare(
         That of the noise, as ``info.noise.deviation(after)`` gives it. The residual is then shown over it,
         and should look even everywhere.
     zoom : bool
-        Also show the part with the most detail, close up.
+        Also show the part with the most detail, close up. The darkest and brightest 0.5% are then saturated.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw in; by default a new one of pyplot's.
 
@@ -114,11 +118,11 @@ def compare(
     if len(layout.active) < 2:
         width, height = _SIGNAL_PANEL
         figure, axes = _panels(3, width / len(views) ** 0.5, height, figure, stacked=True, views=len(views))
-        for (_, span), own in zip(views, axes.reshape(-1, 3), strict=True):
+        for number, ((_, span), own) in enumerate(zip(views, axes.reshape(-1, 3), strict=True)):
             own[1].sharey(own[0])
             for ax, name, signal in zip(own, names, (first, second, residual), strict=True):
                 ax.plot(np.arange(signal.shape[1])[span], signal[0, span], linewidth=0.8)
-                ax.set_title(name)
+                ax.set_title(f"{name}, close up" if number else name)
         return figure
     aspect = min(max(first.shape[0] / first.shape[1], 1 if zoom else _FLATTEST), _TALLEST)
     figure, axes = _panels(
@@ -126,11 +130,15 @@ def compare(
     )
     known = second[np.isfinite(second)]
     low, high = (known.min(), known.max()) if known.size else (0, 1)
+    if zoom and known.size and np.ptp(ends := np.percentile(known, [_SATURATED, 100 - _SATURATED])):
+        low, high = ends
+    is_thin = max(first.shape[:2]) > _THINNEST * min(first.shape[:2])
     # Over the noise, the mean of several channels would be fainter than any of them.
     residual = np.nan_to_num(residual[..., 0] if reach else residual.mean(-1), posinf=0, neginf=0)
     reach = reach or np.percentile(np.abs(residual), _RESIDUAL_PERCENTILE) or 1
     for number, (box, own) in enumerate(zip(views, axes.reshape(-1, 3), strict=True)):
         style: dict[str, Any] = {"cmap": "gray", "interpolation": "nearest" if number else None}
+        style["aspect"] = "auto" if is_thin else None
         for ax, image in zip(own, (first, second), strict=False):
             scaled = np.nan_to_num((image[box] - low) / (high - low or 1)).clip(0, 1)
             ax.imshow(scaled.squeeze(-1) if scaled.shape[-1] == 1 else scaled, vmin=0, vmax=1, **style)
