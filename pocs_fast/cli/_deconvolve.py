@@ -79,16 +79,19 @@ class _Psf(NamedTuple):
     spacing: tuple[float, ...] | None
     axes: str
     source: str
+    #: Whether its file does not name its axes.
+    guessed: bool
 
     def for_picture(self, picture: Picture, labelled: bool) -> "_Psf":
-        """With its axes in the picture's order. A bare array has no letters, and one format has one order."""
+        """With its axes in the picture's order. Within one format, only stated letters count."""
         axes = "".join(axis for axis in picture.axes if axis in SPACE)
         bare = _formats.is_bare(self.source) or (_formats.is_bare(picture.source) and not labelled)
-        if bare or self.source == picture.source or sorted(axes) != sorted(self.axes):
+        alike = self.source == picture.source and (labelled or self.guessed or picture.guessed_depth)
+        if bare or alike or sorted(axes) != sorted(self.axes):
             return self
         order = [self.axes.index(axis) for axis in axes]
         spacing = self.spacing and tuple(self.spacing[at] for at in order)
-        return _Psf(self.data.transpose(order), spacing, axes, self.source)
+        return self._replace(data=self.data.transpose(order), spacing=spacing, axes=axes)
 
 
 @dataclass(frozen=True)
@@ -160,7 +163,7 @@ def _read_psfs(path: Path, limit: int) -> list[_Psf]:
         for data in each:
             normalised(check_psf(data, data.ndim))
     axes = "".join(axis for axis in picture.axes if axis in SPACE)
-    return [_Psf(data, frame.spacing, axes, picture.source) for data in each]
+    return [_Psf(data, frame.spacing, axes, picture.source, picture.guessed_depth) for data in each]
 
 
 def _run(args: argparse.Namespace) -> int:

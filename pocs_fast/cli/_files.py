@@ -38,7 +38,16 @@ def process(job: Job, smoothing: Settings) -> Done:
         job.output.parent.mkdir(parents=True, exist_ok=True)
         check_output(job.output, smoothing.overwrite)
     _warn_of_untouched(picture)
-    summaries, tally = list[Summary](), Tally()
+    (first, *others), done = in_memory(images, smoothing, _formats.is_own_format(picture, suffix))
+    smoothing.checkpoint()
+    with naming(job.output), atomic.replacing_file(job.output) as temporary:
+        _formats.write(temporary, replace(first, others=tuple(others)), suffix)
+    return done
+
+
+def in_memory(images: list[Picture], smoothing: Settings, keeps_format: bool) -> tuple[list[Picture], Done]:
+    """The results for the images of one input, and what the report says of them."""
+    picture, summaries, tallies = images[0], list[Summary](), list[Tally]()
     total = sum(1 for image in images for _ in image.frames())
 
     def smooth(own: Settings, frame: Frame) -> Array:
@@ -46,7 +55,8 @@ def process(job: Job, smoothing: Settings) -> Done:
             progress.report("frame", len(summaries) + 1, total)
         with deferring() as raised:
             result, summary = own.apply(frame)
-        for message, category in raised:
+        # A frame with no valid sample passes as zeros, and what is said of those would mislead.
+        for message, category in raised if frame.mask is None or frame.mask.any() else ():
             warn(
                 f"column {picture.columns[len(summaries)]}: {message}" if picture.columns else message,
                 category,
@@ -55,27 +65,43 @@ def process(job: Job, smoothing: Settings) -> Done:
         return result
 
     def each(image: Picture, frame: Frame) -> Array:
-        nonlocal tally
         split, own = _pictorial.phases(frame, image.mosaic), smoothing.for_picture(image)
         result = _pictorial.mosaic(
             _pictorial.smoothed(split, functools.partial(smooth, own), smoothing), image.mosaic, frame
         )
         held = result if smoothing.makes_plans and smoothing.dtype is None else _held(result, image)
-        tally = tally.plus(
-            Tally.of(frame.data, held, frame.mask, mean_variance(summaries[-1].noise), _step(image))
-        )
+        step = _step(image, keeps_format)
+        tallies.append(Tally.of(frame.data, held, frame.mask, mean_variance(summaries[-1].noise), step))
         return result
 
-    done, *others = (_smoothed(image, smoothing, functools.partial(each, image)) for image in images)
-    smoothing.checkpoint()
-    with naming(job.output), atomic.replacing_file(job.output) as temporary:
-        _formats.write(temporary, replace(done, others=tuple(others)), suffix)
-    return Done(next((one for one in summaries if one.noise.sigma), summaries[-1]), images, tally)
+    results = []
+    for image in images:
+        start = len(summaries)
+        results.append(result := _smoothed(image, smoothing, functools.partial(each, image)))
+        if keeps_format and (old := image.envelope) and (new := old.coding.fitted(result.data)) != old.coding:
+            tallies[start:] = _rescaled(_marked(image, smoothing), result, new, summaries[start:])
+    first = next((one for one in summaries if one.noise.sigma), summaries[-1])
+    return results, Done(first, images, functools.reduce(Tally.plus, tallies))
 
 
-def _step(picture: Picture) -> float:
+def _rescaled(image: Picture, result: Picture, coding: Coding, summaries: list[Summary]) -> list[Tally]:
+    """The tallies of a result that is written with a new scale. Warn if its steps are too coarse."""
+    variances = [mean_variance(one.noise) for one in summaries]
+    if (step := abs(coding.scale)) ** 2 > max(variances):
+        warn(
+            f"to hold the results, the output's step grows to {step:.3g}, which is more than the noise; "
+            "to keep faint signal, pass --dtype float32",
+            UserWarning,
+        )
+    return [
+        Tally.of(old.data, coding.decode(coding.encode(new.data)), old.mask, variance)
+        for old, new, variance in zip(image.frames(), result.frames(), variances, strict=True)
+    ]
+
+
+def _step(picture: Picture, keeps_format: bool) -> float:
     """The step between the values of a picture as it is written; 0 if they are floating-point numbers."""
-    coding = picture.envelope.coding if picture.envelope else Coding(picture.dtype)
+    coding = picture.envelope.coding if picture.envelope and keeps_format else Coding(picture.dtype)
     return 0.0 if coding.dtype.kind == "f" else abs(coding.scale)
 
 

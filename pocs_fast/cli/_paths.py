@@ -147,6 +147,11 @@ class Jobs:
                 raise ValueError(f"{option} {path} is also the output; name another file")
         census, last = Census(), None
         linked: dict[Path, Job] = {}
+        unused = {
+            one: f"--{one.selector.flag} is for {one.name} files, and no input is one"
+            for one in _formats.FORMATS
+            if one.selector and one.selector.required_in_folders and self._is_wanted(one)
+        }
         # Every walk is sorted, so in their merger two jobs whose outputs clash are neighbours.
         for job in heapq.merge(*map(self._of, self._inputs), key=lambda job: job.output.parts):
             if job.kind == "stray":
@@ -165,13 +170,16 @@ class Jobs:
                 linked[_real(job.output)] = job
             last = job
             census.stores += job.kind == "store"
-            if job.kind == "store" and (found := _formats.store_format(job.input)):
+            if found := _formats.store_format(job.input) if job.kind == "store" else None:
                 census.extras.add(found.extra or "dask")
+            if unused and (own := found or _formats.by_suffix(job.input)):
+                unused.pop(own, None)
             census.files += job.kind != "store"
             if job.kind == "file" and (self._overwrite or not job.finished()):
                 census.pending += 1
                 with contextlib.suppress(OSError):  # its job will report that
                     census.size += os.path.getsize(job.input)
+        census.cures.update(unused.values())
         for job in self if linked else ():
             if (link := linked.get(_real(job.output), job)) != job:
                 raise ValueError(f"{link.input} and {job.input} would both be written to {_real(job.output)}")
@@ -192,7 +200,9 @@ class Jobs:
                     )
                 return
             source, target = _formats.store_format(self._inputs[0]), _formats.output_store_format(output)
-            if source != target and (store := source or target):
+            # A file that is only named like a store, as classic netCDF is, gets its cause when it is read.
+            misnamed = source is None and _formats.by_suffix(self._inputs[0]) == target
+            if source != target and not misnamed and (store := source or target):
                 name = store.name
                 article = "an" if name[0] in "AEFHILMNORSX" else "a"  # as the letters of a name are spoken
                 raise ValueError(

@@ -1,6 +1,7 @@
 """What the commands tell the user: messages, warnings, progress, the report file and the summary."""
 
 import contextlib
+import functools
 import json
 import sys
 import time
@@ -127,6 +128,11 @@ def collecting(messages: list[str]) -> Iterator[None]:
         yield
     finally:
         _collected.reset(token)
+
+
+def collecting_here() -> Callable[[], object]:
+    """A function by which another thread sends its warnings where this thread's go."""
+    return functools.partial(_collected.set, _collected.get())
 
 
 class Report:

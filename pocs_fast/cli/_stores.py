@@ -13,6 +13,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from .._core import atomic, progress
 from .._core.info import deferring, warn
 from .._core.tally import Tally
@@ -20,11 +22,12 @@ from .._version import __version__
 from ..denoising import Plan
 from ..denoising._calibration import UnsureWarning
 from ..io._formats import is_store
-from ..io._picture import Frame, Picture
+from ..io._missing import holds
+from ..io._picture import SPACE, Frame, Picture
 from ..io._store import Store
-from . import _pictorial
+from . import _files, _pictorial
 from ._paths import Job, check_output, naming
-from ._report import say
+from ._report import collecting_here, say
 from ._smoothing import Done, Index, Settings, Summary, missing_values, time_points
 
 # Long enough for a busy scheduler to answer, and short enough that a wrong address fails soon.
@@ -61,7 +64,8 @@ def _own_threads() -> Iterator[None]:
     if dask.config.get("scheduler", None) != "threads":
         yield
         return
-    with ThreadPoolExecutor(dask.config.get("num_workers", None)) as pool, dask.config.set(pool=pool):
+    workers = dask.config.get("num_workers", None)
+    with ThreadPoolExecutor(workers, initializer=collecting_here()) as pool, dask.config.set(pool=pool):
         yield
 
 
@@ -232,8 +236,15 @@ def _fill(store: Store, draft: _Draft, pictures: list[Picture], smoothing: Setti
     first: Summary | None = None
     tally = Tally()
     for position, picture in enumerate(pictures):
-        numbers, missing = itertools.count(), missing_values(picture)
+        numbers, missing = itertools.count(), _missing(picture, smoothing.dtype)
         with store.backend.writing(draft.store, picture.member) as target, _own_threads():
+            if _is_done_whole(picture, smoothing):
+                own = replace(smoothing, nodata="none")  # `_inspected` has settled what is missing
+                whole = store.loaded(picture).retyped(target.dtype)
+                (result,), done = _files.in_memory([whole], own, keeps_format=True)
+                target[...] = result.data
+                first, tally = first or done.summary, tally.plus(done.tally or Tally())
+                continue
             for series in _series(picture):
                 plans = []
                 for source, index in _calibration_sources(picture, series):
@@ -262,6 +273,32 @@ def _fill(store: Store, draft: _Draft, pictures: list[Picture], smoothing: Setti
                     tally = functools.reduce(Tally.plus, filter(None, work.compute() or ()), tally)
     assert first is not None
     return first, tally
+
+
+def _is_done_whole(picture: Picture, smoothing: Settings) -> bool:
+    """Whether an array holds signals that get the exact method, which cannot work block by block."""
+    if not smoothing.makes_plans or sum(axis in SPACE for axis in picture.axes) > 1:
+        return False
+    if smoothing.plan:
+        return smoothing.plan.method == "exact"
+    return smoothing.options.get("cost") in ("auto", "tgv", "trend")
+
+
+def _missing(picture: Picture, dtype: np.dtype[Any] | None) -> tuple[float, ...] | None:
+    """The values that mark missing samples. No sample may have one that the output's dtype cannot hold."""
+    from ..dask._reading import as_dask
+
+    values = missing_values(picture)
+    if values is None or dtype is None or dtype.kind == "f":
+        return values
+    if lost := [value for value in values if not holds(dtype, value)]:
+        array = as_dask(picture.data)
+        if (~np.isfinite(array) | np.isin(array, lost)).any().compute():
+            raise ValueError(
+                f"{picture.member or 'it'} has missing samples, which {dtype.name} cannot mark; "
+                "pass --dtype float32"
+            )
+    return tuple(value for value in values if holds(dtype, value)) or None
 
 
 def _series(picture: Picture) -> Iterator[tuple[range | slice, ...]]:
@@ -300,7 +337,9 @@ def _counting(blocks: int) -> Any:
 
 def first_plan(job: Job, smoothing: Settings) -> Plan:
     """The plan for the time points of a store's first image."""
-    picture = _inspected(job, smoothing).contents.pictures[0]
+    picture = (store := _inspected(job, smoothing)).contents.pictures[0]
+    if _is_done_whole(picture, smoothing):
+        return smoothing.calibrate(list(store.loaded(picture).frames()))
     return smoothing.calibrate_store(picture, list(time_points(picture)))
 
 

@@ -144,8 +144,14 @@ class Columns:
         return first + np.flatnonzero(filled[first : last + 1]), width
 
     def _begins_with_numbered_header(self) -> bool:
-        """Whether the first row is 0, 1, 2 and so on, as pandas writes for columns without names."""
+        """Whether the first row is 0, 1, 2 and so on, or has an empty corner above a column of labels.
+
+        pandas writes those for columns without names, and for columns that are named by numbers.
+        """
         words = [self.grid.word(cell) for cell in self.grid.row(self.rows[0])]
+        if not words[0] and self._are_labels(self.cells(0)[1:]):
+            self._doubtful = np.r_[self.rows[0], self._doubtful]
+            return True
         names = words if words[0] else words[1:]
         if len(self.rows) < 2 or not names or names != [str(place) for place in range(len(names))]:
             return False
@@ -153,6 +159,13 @@ class Columns:
         if found := not words[0] or len(names) > 2 or bool(fractions.all()):
             self._doubtful = np.r_[self.rows[0], self._doubtful]
         return found
+
+    def _are_labels(self, cells: Array) -> bool:
+        """Whether cells are all text, or all numbers that only rise or fall."""
+        for field, mark in (("point", "."), ("comma", ",")):
+            if self.grid.field(field, cells).all():
+                return bool(_direction(self.grid.numbers(cells, mark)))
+        return bool((self.grid.kinds[cells] == TEXT).all())
 
     def _heading(self, row: int) -> list[str]:
         cells = self.grid.row(row)

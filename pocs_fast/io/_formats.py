@@ -68,7 +68,10 @@ class Format:
         They are empty if the command was not given the flag, and None if a script reads one image.
         """
         for other in FORMATS:
-            if (theirs := other.selector) and theirs != self.selector and (selection or {}).get(theirs.flag):
+            # A mixed folder needs some flags for some of its files. The command speaks of those once.
+            if (theirs := other.selector) is None or theirs == self.selector or theirs.required_in_folders:
+                continue
+            if (selection or {}).get(theirs.flag):
                 warnings.warn(f"--{theirs.flag} is for {other.name} files, and this is none", stacklevel=2)
         if self.selector is None:
             return []
@@ -133,7 +136,7 @@ _DATASET = Selector(
     required_in_folders=True,
 )
 # A block of the user's own may come first, as in MATLAB's files.
-_HDF5_STARTS = tuple((offset, b"\x89HDF\r\n\x1a\n") for offset in (0, 512, 1024, 2048))
+_HDF5_STARTS = tuple((offset, b"\x89HDF\r\n\x1a\n") for offset in (0, *(512 << n for n in range(6))))
 
 FORMATS: tuple[Format, ...] = (
     FileFormat("PNG", "._png", (".png",), ((0, b"\x89PNG"),), sidecars=True),
@@ -170,7 +173,7 @@ _UNSUPPORTED = {
 #: Files that are named so get a hint when a folder's walk passes over them.
 DICOM_SUFFIXES = ".dcm", ".dicom", ".ima"
 # Every signature must lie within this many bytes of a file's start.
-_SIGNATURE_BYTES = 2056
+_SIGNATURE_BYTES = (1 << 14) + 8
 # The start of a deflated gzip file, from RFC 1952.
 _GZIP = b"\x1f\x8b\x08"
 _GZIP_SUFFIX = ".gz"

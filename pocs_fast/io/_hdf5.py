@@ -35,6 +35,8 @@ _SHORTEST = 8
 _MOST_NAMED = 20
 # Where Data Exchange keeps its measurements.
 _EXCHANGE = "exchange/data"
+# The axes of its projections, flats and darks, unless they state others.
+_EXCHANGE_AXES = "theta:y:x"
 # Names of a leading axis that counts the exposures of a scan.
 _SCANNED = re.compile(r"theta|angle|rotation|omega|frame|scan|time", re.IGNORECASE)
 # The names that libraries make up for axes that have none.
@@ -95,11 +97,16 @@ def _attributes(node: Any) -> dict[str, Any]:
 
 def _walk(group: Any, path: str = "", trail: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
     """Each link's path and what it leads to, or None if it is broken. No soft link to a group is entered."""
-    for name in group:
+    for name in _names(group):
         yield (member := join(path, name)), (node := _get(group, name))
         is_hard = isinstance(group.get(name, getlink=True), h5py.HardLink)
         if is_hard and isinstance(node, h5py.Group) and node.id not in (*trail, group.id):
             yield from _walk(node, member, (*trail, group.id))
+
+
+def _names(group: Any) -> list[str]:
+    """A group's links. h5py gives bytes for a name that is not UTF-8, and such a link is only copied."""
+    return [name for name in group if isinstance(name, str)]
 
 
 def _get(group: Any, path: str) -> Any:
@@ -200,7 +207,10 @@ def _picture(root: Path, file: Any, member: str, limit: int, given: str | None) 
         raise ValueError(why)
     _check_readable(dataset)
     check_size("one chunk", math.prod(dataset.chunks or (1,)) * array.dtype.itemsize, limit)
-    names, guessed = ([], False) if given else _axis_names(dataset, array, _attributes(parent))
+    group = _attributes(parent)
+    if member.startswith(_EXCHANGE) and "theta" in parent:
+        group.setdefault("axes", _EXCHANGE_AXES)
+    names, guessed = ([], False) if given else _axis_names(dataset, array, group)
     if ranges := [key for key in _cf.RANGES if key in array.attrs]:
         warnings.warn(f"{member}: samples beyond its {ranges[0]} count as data, as in xarray", stacklevel=2)
     samples: Any = array
@@ -208,7 +218,7 @@ def _picture(root: Path, file: Any, member: str, limit: int, given: str | None) 
         samples,
         axes_of(array.shape, names, given),
         guessed_depth=guessed,
-        nodata=_cf.missing(array, _fill_values(dataset, "_NCProperties" in file.attrs)),
+        nodata=_cf.missing(array, _fill_values(dataset)),
         own=tuple(f"the {key} {array.attrs[key]!r}" for key in _cf.MEANING if key in array.attrs),
         member=member,
         skip_reason=None if dataset.id.get_storage_size() or dataset.is_virtual else EMPTY,
@@ -233,10 +243,14 @@ def _check_readable(dataset: Any) -> None:
             raise ValueError(f"it is a virtual dataset, and its source {source.file_name} is missing")
 
 
-def _fill_values(dataset: Any, is_netcdf: bool) -> list[float]:
+def _is_netcdf(node: Any) -> bool:
+    return "_NCProperties" in node.file.attrs
+
+
+def _fill_values(dataset: Any) -> list[float]:
     """HDF5's own fill value, unless it is zero. netCDF also sets one for bytes, where it means nothing."""
     fill = np.asarray(dataset.fillvalue).item()
-    return [] if not fill or (is_netcdf and dataset.dtype.itemsize == 1) else [fill]
+    return [] if not fill or (_is_netcdf(dataset) and dataset.dtype.itemsize == 1) else [fill]
 
 
 def _axis_names(dataset: Any, array: _Dataset, group: dict[str, Any]) -> tuple[AxisNames, bool]:
@@ -298,7 +312,7 @@ def _lies_elsewhere(node: Any, file: Any) -> bool:
 def members(root: Path, group: str) -> list[str]:
     """The links within a group."""
     with h5py.File(root, "r") as file:
-        return [] if (found := _get(file, group)) is None else list(found)
+        return [] if (found := _get(file, group)) is None else _names(found)
 
 
 def copy_without_samples(
@@ -363,6 +377,9 @@ def _replace(file: Any, member: str, old: Any, dtype: np.dtype[Any], is_own: boo
             new.attrs.create(key, _cf.converted(old.attrs[key], dtype, f"the {key} of {member}"))
         else:
             new.attrs.create(key, old.attrs[key], dtype=own)
+    # Without the attribute, netCDF's readers would look for the default fill value of the new type.
+    if dtype != old.dtype and _is_netcdf(old) and _fill_values(old) and "_FillValue" not in new.attrs:
+        new.attrs["_FillValue"] = np.array([new.fillvalue], dtype)
     for axis, scale in scales:
         new.dims[axis].attach_scale(scale)
 

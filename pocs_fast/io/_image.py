@@ -176,7 +176,10 @@ def read(
         raise TypeError(f"dataset must be a path within the file, not {dataset!r}")
     selection = None if dataset is None else {"dataset": [dataset]}
     with _naming(source):
-        if _formats.is_store(source):
+        found = _formats.store_format(source)
+        if dataset is not None and not (found and found.selector):
+            warnings.warn("dataset is for HDF5 files, and this is none", stacklevel=2)
+        if found:
             store = Store(source, limit, axes, selection)
             return Image(store.read(), store)
         if source.is_dir():

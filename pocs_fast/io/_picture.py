@@ -205,7 +205,11 @@ class Picture:
             return replace(self, nodata=kept, tiff=_with_nodata(self.tiff, kept[0] if kept else None))
         if kept or dtype.kind == "f":
             mark = kept[0] if kept else math.nan
-        elif has_blank or any(tag[0] in (_gdal.NODATA, *_gdal.GEOREFERENCE) for tag in self.tiff.tags):
+        elif (
+            has_blank
+            or self.columns  # a table's gaps keep their spelling, so the mark is never written there
+            or any(tag[0] in (_gdal.NODATA, *_gdal.GEOREFERENCE) for tag in self.tiff.tags)
+        ):
             mark = np.iinfo(dtype).min or np.iinfo(dtype).max
             kept = (mark,)
         else:

@@ -96,9 +96,13 @@ class Store:
         if others:
             example = f"--dataset {picture.member}" if self.format.selector else self._path / picture.member
             raise ValueError(f"it holds {len(others) + 1} images or variables; name one, such as {example}")
+        return self.loaded(picture)
+
+    def loaded(self, picture: Picture) -> Picture:
+        """One of the store's pictures, with its samples in memory."""
         check_size("the array", math.prod(picture.data.shape) * picture.data.dtype.itemsize, self._limit)
         if picture.skip_reason == EMPTY:
-            warnings.warn(f"{EMPTY}, so all of it is the fill value", stacklevel=3)
+            warnings.warn(f"{EMPTY}, so all of it is the fill value", stacklevel=4)
         with guarded(f"unreadable {self.format.name} store"):
             return replace(picture, data=np.asarray(picture.data[...]))
 

@@ -164,3 +164,42 @@ def test_the_commands_plot_has_a_close_up(denoise, shape):
     put("a.npy", noisy(shape))
     denoise("a.npy", "-o", "b.npy", "--plot", "p.png")
     assert Image.open("p.png").height >= 600
+
+
+def scaled_nifti(name, values):
+    image = nibabel.Nifti1Image(values, np.eye(4))
+    image.set_data_dtype(np.uint8)
+    nibabel.save(image, name)
+    return nibabel.load(name).get_fdata()
+
+
+def test_a_coarser_scale_is_in_the_report(denoise):
+    stars, psf = np.zeros((48, 48)), np.zeros((11, 11))
+    stars[12::12, 12::12], psf[5, 5] = 50_000, 1
+    np.save("psf.npy", ndimage.gaussian_filter(psf, 1.5))
+    before = scaled_nifti(
+        "a.nii", np.random.default_rng(0).normal(ndimage.gaussian_filter(stars, 1.5) + 50, 5)
+    )
+    assert main(["deconvolve", "a.nii", "-o", "b.nii", "--psf", "psf.npy", "--report", "r.jsonl"]) == 0
+    (line,) = report()
+    assert line["light"] == pytest.approx(nibabel.load("b.nii").get_fdata().sum() / before.sum(), abs=1e-4)
+    assert any("step grows" in text and "--dtype float32" in text for text in line["warnings"])
+
+
+def test_scaled_integers_are_not_rounded_in_a_format_that_gets_floats(denoise):
+    scaled_nifti("a.nii", noisy((64, 64), sigma=0.15) + np.linspace(0, 3, 64))
+    assert "undoes" in denoise("a.nii", "-o", "b.nii", "--sigma", 0.18)
+    assert "undoes" not in denoise("a.nii", "-o", "b.tif", "--sigma", 0.18)
+
+
+def test_a_frame_that_is_all_missing_does_not_speak_for_the_others(denoise):
+    put("a.npy", np.stack([noisy(), np.full((32, 40), np.nan)]))
+    assert "unchanged" not in denoise("a.npy", "-o", "b.npy", "--axes", "TYX")
+
+
+def test_the_plot_shows_thin_frames_and_faint_backgrounds():
+    frame = np.tile(np.linspace(0, 1, 640), (2, 1))
+    frame[0, 0] = 1000
+    ax = plot.compare(frame, frame, zoom=True, figure=Figure()).axes[0]
+    assert ax.get_aspect() == "auto"
+    assert np.ma.median(ax.images[0].get_array()) == pytest.approx(0.5, abs=0.01)

@@ -217,3 +217,97 @@ def test_deconvolve_and_scripts(denoise):
     pf.io.write("b.h5", image.with_data(EACH))
     np.testing.assert_array_equal(pf.io.read("b.h5").data, EACH)
     assert "from an HDF5 store only" in denoise("a.h5", "-o", "c.tif", code=1)
+
+
+@pytest.mark.parametrize(("kind", "dtype"), [("i2", "float32"), ("u2", "int32"), ("f4", "float64")])
+def test_netcdfs_default_fill_stays_missing_in_another_dtype(denoise, kind, dtype):
+    gaps = np.random.default_rng(0).random(FRAMES[0].shape) < 0.02
+    with netCDF4.Dataset("a.nc", "w") as file:
+        for name, size in zip("yx", gaps.shape, strict=True):
+            file.createDimension(name, size)
+        file.createVariable("heat", kind, ("y", "x"))[:] = np.ma.array(FRAMES[0].astype(kind), mask=gaps)
+    denoise("a.nc", "-o", "b.nc", "--dtype", dtype)
+    with netCDF4.Dataset("b.nc") as file:
+        assert file["heat"].dtype == dtype
+        np.testing.assert_array_equal(file["heat"][:].mask, gaps)
+
+
+def test_floats_become_integers_unless_some_are_missing(denoise):
+    with h5py.File("a.h5", "w") as file:
+        file["whole"] = FRAMES[0]
+        file["holed"] = np.where(np.eye(*FRAMES[0].shape), np.nan, FRAMES[0])
+    denoise("a.h5", "-o", "b.h5", "--dataset", "whole", "--dtype", "uint8")
+    with h5py.File("b.h5") as file:
+        assert file["whole"].dtype == np.uint8
+        np.testing.assert_allclose(file["whole"], EACH[0], atol=0.51)
+    error = denoise("a.h5", "-o", "c.h5", "--dataset", "holed", "--dtype", "uint8", code=1)
+    assert "holed has missing samples, which uint8 cannot mark" in error
+
+
+@pytest.mark.parametrize("cost", ["auto", "tgv", "trend"])
+def test_spectra_take_the_costs_that_cannot_go_block_by_block(denoise, cost):
+    counts = np.random.default_rng(0).poisson(200 + 150 * np.sin(np.arange(300) / 20), (2, 300))
+    counts[0, 7] = -1
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("counts", data=counts, fillvalue=-1).attrs["interpretation"] = "spectrum"
+    flags = ["--dataset", "counts", "--cost", cost]
+    denoise("a.h5", "-o", "b.h5", *flags, "--dtype", "float64", "--report", "r.jsonl")
+    wanted = np.where(counts < 0, -1, [pf.denoise(one, cost, mask=one >= 0) for one in counts])
+    with h5py.File("b.h5") as file:
+        np.testing.assert_allclose(file["counts"], wanted, atol=0.05)
+    assert 0.8 < report()[0]["removed"] < 1.1
+    denoise("a.h5", "-o", "c.h5", *flags, "--save-plan", "plan.json", "--plot", "plot.png")
+    with h5py.File("c.h5") as file:
+        assert file["counts"].dtype == counts.dtype
+        assert np.std(file["counts"][:] - wanted) < 3
+
+
+def test_data_exchange_has_default_axes(denoise):
+    with h5py.File("a.h5", "w") as file:
+        file["exchange/data"], file["exchange/theta"] = FRAMES, [0.0, 60, 120]
+    denoise("a.h5", "-o", "b.h5")
+    with h5py.File("b.h5") as file:
+        np.testing.assert_allclose(file["exchange/data"], EACH, atol=0.01)
+
+
+def test_a_long_user_block_and_a_latin_1_name_are_kept(denoise):
+    with h5py.File("a.h5", "w", userblock_size=8192) as file:
+        file["picture"], file[b"current in \xb5A"] = FRAMES[0], [1, 2]
+    denoise("a.h5", "-o", "b.h5")
+    with h5py.File("b.h5") as file:
+        assert (file.userblock_size, list(file[b"current in \xb5A"])) == (8192, [1, 2])
+        np.testing.assert_allclose(file["picture"], EACH[0], atol=0.01)
+
+
+def test_classic_netcdf_names_its_converter_whatever_the_output(denoise):
+    netCDF4.Dataset("a.nc", "w", format="NETCDF3_CLASSIC").close()
+    assert "nccopy" in denoise("a.nc", "-o", "b.nc", code=1)
+
+
+def test_a_mixed_folder_is_not_warned_of_the_flags_that_it_needs(denoise):
+    put("in/a.png")
+    with h5py.File("in/b.h5", "w") as file:
+        file["picture"] = FRAMES[0]
+    error = denoise("in", "-o", "out", "--dataset", "picture", "--columns", "2")
+    assert "--dataset" not in error
+    assert error.count("--columns is for CSV files, and no input is one") == 1
+
+
+def test_clipping_within_a_block_is_in_the_report(denoise):
+    with h5py.File("a.h5", "w") as file:
+        file["picture"] = (10 * FRAMES[0]).astype(np.uint16)
+    assert "a.h5: warning: results" in denoise(
+        "a.h5", "-o", "b.h5", "--dtype", "uint8", "--report", "r.jsonl"
+    )
+    assert "cut off at 255" in report()[0]["warnings"][0]
+
+
+def test_a_psf_in_the_same_format_is_matched_by_its_letters(denoise):
+    psf = np.outer([1, 4, 6, 4, 1], [0, 1, 8, 1, 0.0])
+    for name, data, axes in (("a.h5", FRAMES[0], "y:x"), ("yx.h5", psf, "y:x"), ("xy.h5", psf.T, "x:y")):
+        with h5py.File(name, "w") as file:
+            file["exchange/data"] = data
+            file["exchange/data"].attrs["axes"] = axes
+    for name in ("yx.h5", "xy.h5"):
+        assert main(["deconvolve", "a.h5", "--psf", name, "-o", f"by_{name}"]) == 0
+    np.testing.assert_allclose(pf.io.read("by_xy.h5").data, pf.io.read("by_yx.h5").data, atol=0.01)

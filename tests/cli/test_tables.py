@@ -120,3 +120,23 @@ def test_real_spectra(denoise, name):
     old, new = (np.loadtxt(one, delimiter=",", skiprows=1)[:, -1] for one in (path, "b.csv"))
     assert np.median(np.abs(np.diff(new, 2))) < 0.5 * np.median(np.abs(np.diff(old, 2)))
     assert new.sum() == pytest.approx(old.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("labels", [400 + 2.5 * np.arange(60), [f"well {n}" for n in range(60)]])
+def test_numbers_beside_an_empty_corner_are_a_header(denoise, labels):
+    values = np.random.default_rng(0).normal(15, 3, (60, 2)).round(3)
+    rows = [f"{label},{a},{b}" for label, (a, b) in zip(labels, values, strict=True)]
+    Path("a.csv").write_text("\n".join([",10.5,20.5", *rows]))
+    assert "line 1, taken for a heading" in denoise("a.csv", "-o", "b.csv", "--columns", "20.5")
+    assert Path("b.csv").read_text().startswith(",10.5,20.5\n")
+    assert np.loadtxt("b.csv", delimiter=",", skiprows=1, usecols=2).std() < 1.5
+
+
+@pytest.mark.parametrize("dtype", ["int32", "uint8"])
+def test_gaps_stay_when_results_are_rounded(denoise, dtype):
+    counts = np.random.default_rng(0).poisson(100, 60)
+    Path("a.csv").write_text("t,n\n" + "".join(f"{t},{'' if t == 5 else n}\n" for t, n in enumerate(counts)))
+    denoise("a.csv", "-o", "b.csv", "--dtype", dtype)
+    cells = [line.split(",")[1] for line in Path("b.csv").read_text().splitlines()[1:]]
+    assert cells.pop(5) == ""
+    assert np.abs(np.array(list(map(int, cells))) - 100).max() < 10
