@@ -13,6 +13,8 @@ cdef enum:
 cdef struct Steps:
     double dual, rate, weight, offset
 
+cimport turns  # no-cython-lint
+
 cdef extern from "<math.h>" nogil:
     double fabs(double)
     float fabsf(float)

@@ -1,6 +1,7 @@
 """What the processor and the OpenMP runtime offer. Built for the baseline, so it loads anywhere."""
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.pycapsule cimport PyCapsule_New
 
 
 cdef extern from *:
@@ -73,6 +74,11 @@ cdef extern from *:
     bint pf_release()
     bint pf_avx2()
     bint pf_avx512()
+
+
+cdef int flag = 0
+#: The flag that all kernel families share; see turns.pxd.
+between_kernels = PyCapsule_New(&flag, "pocs_fast._kernels._runtime_baseline.between_kernels", NULL)
 
 
 def has_openmp():
