@@ -40,6 +40,10 @@ cdef inline void five_taps(const real* a, const real* b, const real* c, const re
                            const real* taps, real* restrict out, Py_ssize_t n) noexcept nogil:
     cdef real far = taps[0], near = taps[1], centre = taps[2]
     cdef Py_ssize_t k
+    if far == 0:
+        for k in range(n):
+            out[k] = centre * c[k] + (near * b[k] + near * d[k])
+        return
     for k in range(n):
         out[k] = centre * c[k] + (far * a[k] + far * e[k]) + (near * b[k] + near * d[k])
 
