@@ -16,9 +16,6 @@ from taut_string cimport REREADS, Link, Stretch, Tube, funnel, quick
 
 # A gain is at least this share of the noise variance.
 cdef double PROGRESS = 1e-5
-# The estimate's own error grows as the root of the degrees of freedom, and on a short signal would
-# often favour far too small a weight. This many roots are added; on an image they do not matter.
-cdef double CAUTION = 4
 
 cdef enum:
     MOST = 60  # weights that are tried, each √2 times the last
@@ -32,16 +29,16 @@ cdef class WeightSearch:
     """The weights that were tried on `size` samples: upwards from a first guess, and then downwards.
 
     It turns back `patience` weights beyond the best. If that is more than one, the curve is rough, and is
-    smoothed. Weights are in sigmas.
+    smoothed. `caution` roots of the degrees of freedom are added to the risk. Weights are in sigmas.
     """
 
     cdef Tried[2 * MOST + 1] tried
-    cdef double size, first
+    cdef double size, first, caution
     cdef Py_ssize_t patience, index, best, lowest, highest
     cdef bint rising
 
-    def __cinit__(self, double size, Py_ssize_t patience):
-        self.size, self.patience, self.rising = size, patience, True
+    def __cinit__(self, double size, Py_ssize_t patience, double caution):
+        self.size, self.patience, self.caution, self.rising = size, patience, caution, True
         self.index = self.best = self.lowest = self.highest = MOST
 
     cdef double weight(self, double index) noexcept nogil:
@@ -54,7 +51,7 @@ cdef class WeightSearch:
 
     cdef double go_on(self, double distance, double freedom, double cost) noexcept nogil:
         freedom = larger(freedom, 0.0)
-        cdef double risk = (distance + 2 * freedom + CAUTION * sqrt(freedom)) / self.size - 1
+        cdef double risk = (distance + 2 * freedom + self.caution * sqrt(freedom)) / self.size - 1
         self.tried[self.index] = Tried(risk, distance / self.size, cost / self.size)
         if risk < self.tried[self.best].risk - PROGRESS:
             self.best = self.index

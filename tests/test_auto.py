@@ -5,6 +5,7 @@ import pickle
 import dask.array as da
 import numpy as np
 import pytest
+import skimage.data
 from scipy import ndimage
 from scipy.signal import savgol_filter
 
@@ -136,3 +137,9 @@ def test_a_new_cost_works_in_all_three_calls(cost):
     assert pf.snr(clean, pf.deconvolve(blurred, psf, cost)) > pf.snr(clean, blurred) + 3
     A = np.random.default_rng(0).standard_normal((clean.size // 3, clean.size))
     assert pf.snr(clean, pf.reconstruct(A, A @ clean.ravel(), cost, shape=clean.shape)) > 14
+
+
+def test_a_smooth_image_under_strong_noise_is_not_oversmoothed():
+    clean = skimage.data.cell().astype(np.float32)
+    x = np.random.default_rng(5).normal(clean, 50)
+    assert pf.snr(clean, pf.denoise(x, "auto")) > pf.snr(clean, pf.denoise(x)) - 0.4

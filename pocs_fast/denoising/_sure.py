@@ -56,8 +56,11 @@ _FIRST_TREND_WEIGHT = 0.2
 _TREND_TOL = 1e-3
 # As in the search's kernel, a gain is at least this share of the noise variance.
 _PROGRESS = 1e-5
-# That kernel adds so many roots of the degrees of freedom to the risk, for the estimate's own error.
+# The estimate's own error grows as the root of the degrees of freedom, and on a short signal would often
+# favour far too small a weight. So this many roots are added to the risk.
 _CAUTION = 4
+# An image has many samples, and a smooth one has so few degrees of freedom that more would oversmooth it.
+_IMAGE_CAUTION = 1
 # A trend filter has few degrees of freedom, and so much caution would make it smooth too much.
 _TREND_CAUTION = 2.0
 # For a fixed number of iterations: the first weight that is tried under white noise, in sigmas.
@@ -138,10 +141,7 @@ def _take_steps(
                 else np.concatenate([one for one in maps if one is not None]),
             )
         ]
-    # A filter fits fewer ways near a patch's edge, which would favour too many steps.
-    reaches = stepper.halo((1,)) or (0, 0, 0)
-    margins = [2 * reach if n > 16 * reach else 0 for reach, n in zip(reaches, v.shape[1:], strict=True)]
-    scale = math.prod(n / (n - 2 * m) for m, n in zip(margins, v.shape[1:], strict=True))
+    margins, scale = _interior(v.shape[1:], stepper.halo((1,)) or (0, 0, 0))
     while True:
         cost, slope = stepper.measure(w, threads)
         distance, response = _kernels.step_search.progress(v, w, perturbed, probe, margins, sigma)
@@ -149,6 +149,15 @@ def _take_steps(
             return
         for state, noise_map in states:
             stepper.run(state, box, state, (length * sigma,), threads, noise_map)
+
+
+def _interior(sides: Shape, reaches: Shape) -> tuple[list[int], float]:
+    """The margins of a patch that the risk leaves out, and the factor that makes up for them.
+
+    A filter fits fewer ways near a patch's edge and smooths less there, which favours too much smoothing.
+    """
+    margins = [2 * reach if n > 16 * reach else 0 for reach, n in zip(reaches, sides, strict=True)]
+    return margins, math.prod(n / (n - 2 * m) for m, n in zip(margins, sides, strict=True))
 
 
 def probes_wanted(size: int, components: Sequence[Noise]) -> int:
@@ -165,7 +174,7 @@ def search_weight(stage: Prox, layout: Layout, sample: Probed, few: bool, thread
     if lines is None:
         tried, cost, solved = _try_weights(stage, stage.group_layout(layout), sample, few, threads)
     else:
-        tried = _kernels.weight_search.WeightSearch(sample.data.size, _CHEAP_PATIENCE if few else 1)
+        tried = _kernels.weight_search.WeightSearch(sample.data.size, _CHEAP_PATIENCE if few else 1, _CAUTION)
         cost, residual = _try_line_weights(tried, sample, threads)
     factor = 1 if lines is None else lines.scale
     return _at_weight(tried.best_weight(), tried.curves(), cost, sample, factor)._replace(
@@ -191,8 +200,16 @@ def _at_weight(
             "weight": [weight * sigma / factor for weight in weights],
         }
 
-    error = min([row[0] for row in rows]) * sigma * sigma * sample.data.size
+    error = min(_vertex([row[0] for row in curves] or [1.0])[2], 1.0) * sigma * sigma * sample.data.size
     return Optimum((weight * sigma / factor,) if weight else (), True, history, error=error)
+
+
+def _vertex(risks: Sequence[float]) -> tuple[int, float, float]:
+    """Which risk is least; and how far from it, and how low, the parabola through its neighbours dips."""
+    best = min(range(len(risks)), key=risks.__getitem__)
+    before, after = risks[max(best - 1, 0)], risks[min(best + 1, len(risks) - 1)]
+    shift = (before - after) / (2 * bend) if (bend := before - 2 * risks[best] + after) > 0 else 0.0
+    return best, shift, risks[best] - (before - after) * shift / 4 * (0 < best < len(risks) - 1)
 
 
 def _search_trend(stage: Prox, lines: TrendLines, sample: Probed, threads: int) -> Optimum:
@@ -222,9 +239,7 @@ def _search_trend(stage: Prox, lines: TrendLines, sample: Probed, threads: int) 
             weights.tolist(),
             strict=True,
         )
-    best = min(range(len(risks)), key=risks.__getitem__)
-    before, after = risks[max(best - 1, 0)], risks[min(best + 1, len(risks) - 1)]
-    shift = (before - after) / (2 * bend) if (bend := before - 2 * risks[best] + after) > 0 else 0.0
+    best, shift, _ = _vertex(risks)
     weight = rows[best][3] * 2 ** (step * shift) * (risks[best] < 1)
     cost = float(np.abs(np.diff(x, lines.order + 1)).sum()) / sample.sigma
     optimum = _at_weight(weight, rows, cost, sample, lines.scale)
@@ -248,22 +263,20 @@ def search_iterations(
         return min(wanted, stage.max_iter or wanted)
 
     both = arrays(sample.data, vectors.combine(1, sample.data, epsilon, sample.probes[0]))
-    x, probe, local = both[: len(both) // 2], arrays(sample.probes[0]), None
+    x, probe = (one.reshape(sample.data.shape) for one in (both[: len(both) // 2], arrays(sample.probes[0])))
+    (margins, scale), local = _interior(x.shape[1:], (1, 1, 1)), None
     if sample.noise_map is not None:
         local = (
             arrays(sample.noise_map, sample.perturbed_map(0)).mean(axis=1, keepdims=True) ** stage.map_power
         )
-    tried = _kernels.weight_search.WeightSearch(x.size, 1)
+    tried = _kernels.weight_search.WeightSearch(x.size, 1, _IMAGE_CAUTION)
     weight = tried.first_weight(math.sqrt(x.size) / (_FIRST_WEIGHT * redundancy))
     unit = sigma / max(layout.scales(getattr(stage.cost, "spacing", None)))
     while weight:
-        w, perturbed = np.split(iterate(both, weight * unit, count(weight), local, threads), 2)
-        freedom = vectors.inner(probe, perturbed - w) / epsilon
-        distance = (vectors.norm(w - x) / sigma) ** 2
-        # At a prox, what is removed supports the cost.
-        weight = tried.next_weight(
-            distance, freedom, vectors.inner(x - w, w - w.mean()) / sigma / sigma / weight
-        )
+        w, perturbed = iterate(both, weight * unit, count(weight), local, threads).reshape(2, *x.shape)
+        distance, response = _kernels.step_search.progress(x, w, perturbed, probe, margins, sigma)
+        cost = vectors.inner(x - w, w - w.mean()) / sigma / sigma / weight  # what a prox removes supports it
+        weight = tried.next_weight(scale * distance, scale * response / sample.epsilon, cost)
     weight, curves = tried.best_weight(), tried.curves()
     optimum = _at_weight(weight, curves, curves[0][2] * x.size, sample, sigma / unit)
     return optimum._replace(strides=(count(weight) if weight else 0,))
@@ -302,7 +315,7 @@ def _try_weights(
     costs = [cost, *(stage.weighted(layout, sample.perturbed_map(index)) for index in range(len(probes)))]
     solvers = [one._solver_for(v, threads) for one in costs]
     patience = (_CHEAP_PATIENCE if solvers[0].exact else _PATIENCE) if few else 1
-    tried = _kernels.weight_search.WeightSearch(v.size, patience)
+    tried = _kernels.weight_search.WeightSearch(v.size, patience, _CAUTION)
     slope = vectors.norm(cost._subgradient_at(v, threads), threads)
     weight = sigma * tried.first_weight(slope) if slope else 0.0
     most, cut_short = min(stage.max_iter or _MAX_ITER, _MAX_ITER), False

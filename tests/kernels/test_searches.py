@@ -52,7 +52,7 @@ def test_the_last_step_ends_where_the_risk_is_least():
 
 @pytest.mark.parametrize("first", [0.01, 1, 30])
 def test_the_weight_of_least_risk_is_found_from_either_side(first):
-    search = _kernels.weight_search.WeightSearch(1, 1)
+    search = _kernels.weight_search.WeightSearch(1, 1, 4)
     weight = search.first_weight(1 / first)
     while weight:
         weight = search.next_weight(np.log(weight / 0.7) ** 2 / 99, 0, 0)
@@ -62,7 +62,7 @@ def test_the_weight_of_least_risk_is_found_from_either_side(first):
 @pytest.mark.parametrize("probes", ["none", "linear", "twins"])
 def test_a_signals_risk_estimate_follows_its_true_error(dtype, probes, rng):
     clean = rng.normal(0, 4, (4, 250)).repeat(40, axis=1)
-    x, search = rng.normal(clean, 2).astype(dtype), _kernels.weight_search.WeightSearch(clean.size, 3)
+    x, search = rng.normal(clean, 2).astype(dtype), _kernels.weight_search.WeightSearch(clean.size, 3, 4)
     draws = None if probes == "none" else rng.choice([-1, 1], (2, *x.shape)).astype(dtype)
     epsilon = 0.01 * (probes == "twins")
     cost, (*moments, correlations) = _kernels.weight_search.run_tv(
