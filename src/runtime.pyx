@@ -76,7 +76,7 @@ cdef extern from *:
     bint pf_avx512()
 
 
-cdef int flag = 0
+cdef void* flag = NULL
 #: The flag that all kernel families share; see turns.pxd.
 between_kernels = PyCapsule_New(&flag, "pocs_fast._kernels._runtime_baseline.between_kernels", NULL)
 

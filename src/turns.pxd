@@ -12,31 +12,34 @@ cdef extern from *:
     /* Longer than most stretches of Python in a call; after it, the other thread has probably left ours. */
     #define PF_SPIN_NANOSECONDS 200000
 
-    static volatile int* pf_between_kernels = NULL;
+    /* The thread that is between kernels, or NULL. */
+    static PyThreadState* volatile* pf_between_kernels = NULL;
 
     static CYTHON_INLINE PyThreadState* pf_enter_kernel(void) {
-        static int unshared;
+        static PyThreadState* unshared;
         PyThreadState* state;
         if (!pf_between_kernels && !PyErr_Occurred()) {
             void* shared = PyCapsule_Import("pocs_fast._kernels._runtime_baseline.between_kernels", 0);
-            pf_between_kernels = shared ? (int*) shared : &unshared;
+            pf_between_kernels = shared ? (PyThreadState**) shared : &unshared;
             PyErr_Clear();
         }
         state = PyEval_SaveThread();
-        if (pf_between_kernels) *pf_between_kernels = 0;
+        if (pf_between_kernels) *pf_between_kernels = NULL;
         return state;
     }
 
     static CYTHON_INLINE void pf_leave_kernel(PyThreadState* state) {
         struct timespec start, now;
         long long waited = 0;
-        if (pf_between_kernels && *pf_between_kernels && timespec_get(&start, TIME_UTC)) {
+        /* A parallel loop within a kernel leaves this thread's own mark, which is not waited for. */
+        PyThreadState* other = pf_between_kernels ? *pf_between_kernels : NULL;
+        if (other && other != state && timespec_get(&start, TIME_UTC)) {
             while (*pf_between_kernels && waited >= 0 && waited < PF_SPIN_NANOSECONDS) {
                 timespec_get(&now, TIME_UTC);
                 waited = (now.tv_sec - start.tv_sec) * 1000000000LL + (now.tv_nsec - start.tv_nsec);
             }
         }
-        if (pf_between_kernels) *pf_between_kernels = 1;
+        if (pf_between_kernels) *pf_between_kernels = state;
         PyEval_RestoreThread(state);
     }
 
