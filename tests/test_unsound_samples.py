@@ -78,6 +78,18 @@ def test_reconstruct_leaves_the_same_faults_out(fault, rng):
     assert far_error(result, clean, marked) < 1.15 * far_error(sound, clean, marked)
 
 
+@pytest.mark.parametrize("cost", ["tv", "tgv"])
+@pytest.mark.parametrize("cluster", [np.s_[30:32, 40:42], np.s_[:2, 20:22]], ids=["inside", "at the border"])
+@pytest.mark.parametrize("psf", ["box", "gaussian"])
+def test_cross_validation_does_not_fit_a_cluster(psf, cluster, cost):
+    y = (A := pf.Blur(PSFS[psf], (x := PHOTO[:70, :90] + 10).shape)) @ x.ravel()
+    y = np.random.default_rng(0).normal(y, 1).reshape(A.dimsd)
+    sound = pf.reconstruct(A, y, cost, sigma="auto")
+    y[cluster] = 4095
+    with pytest.warns(UserWarning, match="left out"):
+        assert pf.snr(x, pf.reconstruct(A, y, cost, sigma="auto")) > pf.snr(x, sound) - 0.5
+
+
 @pytest.mark.parametrize("fault", ["border", "2 by 2", "fill"])
 @pytest.mark.parametrize("way", ["series", "chunks", "channels"])
 def test_faults_are_left_out_whichever_way_the_frames_come(way, fault):
@@ -92,6 +104,16 @@ def test_faults_are_left_out_whichever_way_the_frames_come(way, fault):
     }
     with pytest.warns(UserWarning, match="left out"):
         assert far_error(calls[way](), clean, marked) < 1.08 * far_error(sound, clean, marked)
+
+
+@pytest.mark.parametrize("channel", range(3))
+def test_a_cluster_in_one_colour_does_not_pass_for_its_noise(channel):
+    x, psf = skimage.data.astronaut()[60:160, 150:270].astype(float), gaussian(1.2)
+    y = np.random.default_rng(0).normal(ndimage.convolve(x, psf[..., None]), 1).clip(0)
+    sound = pf.deconvolve(y, psf, channel_axis=-1)
+    y[30:32, 30:32, channel] = 4095
+    with pytest.warns(UserWarning, match="outliers were left out"):
+        assert pf.snr(x, pf.deconvolve(y, psf, channel_axis=-1)) > pf.snr(x, sound) - 0.2
 
 
 def test_a_dead_plane_and_a_dead_column_in_photon_counts():
@@ -136,3 +158,15 @@ def test_rounding_is_noise_too():
     result, info = pf.deconvolve(ramp, PSFS["box"], full_output=True)
     assert info.noise.sigma >= 12**-0.5 - 1e-9
     assert np.abs(result - ramp).max() < 1.5
+
+
+@pytest.mark.parametrize("cost", ["tv", "tgv"])
+def test_cross_validation_does_not_fit_the_stairs_of_rounding(cost):
+    ramp = np.rint(np.linspace(-30, 20, 200)[:, None] * np.ones(150))
+    result = pf.reconstruct(pf.Blur(PSFS["box"], (204, 154)), ramp, cost, sigma="auto")
+    assert np.abs(result[2:-2, 2:-2] - ramp).max() < 1.5
+
+
+def test_the_stairs_of_a_ramp_down_the_rows_are_no_cliffs():
+    ramp = np.rint(np.linspace(25, 55, 200)[:, None] * np.ones(90)).astype(np.uint8)
+    assert pf.deconvolve(ramp, PSFS["box"], full_output=True)[1].mask is None

@@ -4,6 +4,7 @@ Dark and saturated parts of a scene hold one value too, but the blur rounds thei
 a cliff: a jump to a level that then stays.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,7 @@ _NEXT_STEPS, _TYPICAL_STEPS = 3.0, 6.0
 _SHARE = 0.3
 # Unless it is made of whole lines, so many of the samples at its edge must be at a cliff.
 _FEWEST_CLIFFS = 9
-# A line that is not constant must differ from its neighbour in the same way along this share of it.
+# A line that is not constant must differ from both neighbours in the same way along this share of it.
 _ALL_ALONG = 0.75
 # Along an axis where one sample of the PSF holds this share of it, no jump is too sharp.
 _SHARP = 0.7
@@ -81,8 +82,9 @@ def _thin_lines(y: Array, means: Array, seen: Array, profile: Array, axis: int, 
                     slice(None) if a == axis else at
                     for a, at in zip(sorted({0, 1, 2} - {across}), rest, strict=True)
                 ]
-                jumps = np.diff(np.moveaxis(y, across, 0)[first + 1 : first + 3, *line], axis=0)
-                mostly = np.mean(jumps * np.sign(steps[first + 1, *rest]) > 0) > _ALL_ALONG
+                jumps = np.diff(np.moveaxis(y, across, 0)[first + 1 : first + width + 3, *line], axis=0)
+                way = np.sign(steps[first + 1, *rest])
+                mostly = np.mean((way * jumps[0] > 0) & (way * jumps[-1] < 0)) > _ALL_ALONG
                 dead[first + 2 : first + 2 + width, *rest] |= (
                     mostly and known[first : first + width + 4, *rest].all()
                 )
@@ -117,9 +119,12 @@ def _with_cliffs(y: Array, flat: Array, valid: Array, psf: Array, fewest: int) -
     ]
     if not places.size or not sides:
         return dead
-    some = np.arange(0, y.size - 1, y.size // _SAMPLES | 1, dtype=np.intp)
-    steps = np.abs(y.flat[some + 1].astype(float) - y.flat[some])
-    least = _TYPICAL_STEPS * float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    strides = np.array([[math.prod(y.shape[axis + 1 :])] for axis, way in sides if way > 0])
+    some = np.arange(0, y.size - strides.max(), y.size // _SAMPLES | 1, dtype=np.intp)
+    steps = np.abs(y.flat[some + strides].astype(float) - y.flat[some])
+    if not steps.any():
+        return dead
+    least = _TYPICAL_STEPS * float(np.median(steps[steps > 0]))
     edges, cliffs = (
         np.concatenate(each)
         for each in zip(*[_edges(y, valid, places, psf, least, *side) for side in sides], strict=True)

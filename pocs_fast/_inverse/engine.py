@@ -5,18 +5,26 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .._core import progress, vectors
+from .._core.bounds import Bounds
+from .._core.control import Control
 from .._core.types import Refinement
-from .._measurements import Fidelity
+from .._frames import holes
+from .._measurements import Convolved, Fidelity
 from . import refinement
+from .explained import FAR
 from .faults import Faults, Residual
 from .prior import Prior
-from .problem import Problem, Solution
-from .search import Fit, best_of, search
+from .problem import MAX_ITER, Problem, Solution
+from .rule import ISOTROPIC_TV, rule_for
+from .search import Fit, best_of, first_rule, search
+from .stopping import GradientStopping
 
 # The most times that the measurements are reweighted. Gross outliers hide lesser ones, but not for long.
 _MOST_REWEIGHTINGS = 5
 # A misfit is noise, and not what the cost has smoothed away, if its neighbours are correlated less than this.
 _WHITE = 0.1
+# A fit that only looks for outliers stops where `deconvolve` does by default.
+_SCREENING_TOL = 0.01
 
 
 class Outcome(NamedTuple):
@@ -87,6 +95,7 @@ def _unrefined(problem: Problem, faults: Faults | None, alpha: float) -> tuple[S
 
 def _fit_sound_measurements(problem: Problem, faults: Faults | None) -> tuple[Fit | Solution, Faults | None]:
     """Fit, and fit again for as long as the residual shows faults whose removal helps."""
+    faults = faults and _found_at_the_rule(problem, faults)
     first, futile = problem.fidelity if faults is None else faults.fidelity(), list[Faults]()
 
     def noise_grows(fit: Fit) -> bool:
@@ -106,16 +115,12 @@ def _fit_sound_measurements(problem: Problem, faults: Faults | None) -> tuple[Fi
     if futile:
         problem.driver.incumbent = None
         best, residual = _fit(problem, (faults := futile[0]).fidelity())
-    # With a rule, the measurements are in units of their noise, which no outlier can be within.
-    least_deviation = 0.0 if problem.rule is None or faults is None else faults.noise_in_units()
+    noise = None if problem.rule is None or faults is None else faults.noise_by(problem.rule)
     for _ in range(_MOST_REWEIGHTINGS):
-        if (
-            faults is None
-            or problem.driver.stopped
-            or not (suspected := faults.diagnosed(residual, least_deviation))
-        ):
+        if faults is None or problem.driver.stopped or not (suspected := faults.diagnosed(residual, noise)):
             break
         problem.driver.incumbent = best.x
+        suspected = _found_at_the_rule(problem, suspected)
         other, other_residual = _fit(problem, suspected.fidelity())
         if problem.driver.stopped and problem.driver.incumbent is not None:
             break
@@ -124,6 +129,32 @@ def _fit_sound_measurements(problem: Problem, faults: Faults | None) -> tuple[Fi
         best, residual, faults = other, other_residual, suspected
         problem.driver.incumbent = best.x if isinstance(best, Fit) else None
     return best, faults
+
+
+def _found_at_the_rule(problem: Problem, faults: Faults) -> Faults:
+    """A blur's faults, with the outliers that a fit at the rule's strength shows.
+
+    Cross-validation would fit a cluster, as its samples predict each other. At the border any strength
+    would, by means of negative light beyond the frame. So that is ruled out if the data show none.
+    """
+    given = faults.given
+    if problem.strength or not isinstance(given, Convolved) or first_rule(faults.fidelity(), problem):
+        return faults
+    grid = given.grid
+    y, used = (one.reshape(1, 1, *grid.sides) for one in (given.y, faults.weights > 0))
+    y = holes.interpolated(y, used, grid.threads)
+    roughness = float(faults.roughness()[0])
+    if not (rule := rule_for(y, grid) or rule_for(y, grid, roughness)):
+        return faults
+    is_light = grid.psf.min() >= 0 and y.min() > -FAR * roughness
+    trial = replace(
+        problem,
+        prior=Prior(ISOTROPIC_TV, problem.prior.bounds or (Bounds.of(0, None) if is_light else None)),
+        stopping=GradientStopping(rule),
+        control=Control(_SCREENING_TOL * rule.deviation, MAX_ITER, grid.threads),
+        rule=rule,
+    )
+    return _fit_sound_measurements(trial, faults)[1] or faults
 
 
 def _residual(fidelity: Fidelity, fit: Fit) -> Residual:

@@ -14,6 +14,7 @@ from . import dead_regions, explained, naming, sinogram
 from .explained import FAR
 from .hot_pixels import HotPixels
 from .risk import LEAST_SHARE, Gcv
+from .rule import Rule
 
 # The most bins into which measurements are grouped by their size.
 _MOST_BINS = 12
@@ -175,25 +176,39 @@ class Faults(NamedTuple):
         weights = self.weights
         return weighted(self.given, None if (weights == 1).all() else weights, self.stripes)
 
-    def noise_in_units(self) -> float:
-        """For measurements in units of their noise: 1, or less if outliers have swollen that unit."""
-        y, weights = self.given.y, self.given.weights
-        at = np.arange(1, y.size - 1, y.size // _BINNED | 1)
-        bends = (y[at - 1] - 2 * y[at] + y[at + 1]) * (1 if weights is None else np.sqrt(weights[at]))
-        return min(_SWOLLEN * float(deviation(bends[bends != 0])) / math.sqrt(6), 1.0) if bends.any() else 1.0
+    def roughness(self) -> Array:
+        """For each channel of a blur: the noise that would make most neighbours differ as they do."""
+        assert isinstance(self.given, Convolved)
+        y, weights = self.given.y.reshape(-1, math.prod(self.given.grid.sides)), self.given.weights
+        at = np.arange(1, y.shape[1] - 1, y.shape[1] // _BINNED | 1)
+        bends = y[:, at - 1] - 2 * y[:, at] + y[:, at + 1]
+        bends = bends if weights is None else bends * np.sqrt(weights.reshape(y.shape)[:, at])
+        return np.array([deviation(one[one != 0]) / math.sqrt(6) if one.any() else 0.0 for one in bends])
+
+    def noise_by(self, rule: Rule) -> Array:
+        """For each channel: the noise that a rule assumes, or less if outliers have swollen that."""
+        assumed = rule.deviation * math.sqrt(rule.power)
+        return np.array([min(_SWOLLEN * one or math.inf, assumed) for one in self.roughness()])
 
     def missed(self, fitted: Array) -> Array:
         """How far ``A @ x`` is from every measurement, left out or not, once the stripes are taken off."""
         misfit: Array = fitted - self.given.y
         return misfit if self.stripes is None else misfit + self.stripes.offsets(misfit, self.weights)
 
-    def diagnosed(self, fit: Residual, least_deviation: float = 0.0) -> "Faults | None":
-        """The faults that a residual suggests; None if they would change too little to matter."""
+    def diagnosed(self, fit: Residual, noise: Array | None = None) -> "Faults | None":
+        """The faults that a residual suggests; None if they would change too little to matter.
+
+        No outlier is within the `noise` of its channel, if that is known.
+        """
         fidelity, judge, unfitted = fit.fidelity, fit.judge, fit.unfitted
-        if not self.outliers.any() and np.abs(fidelity.whitened(fit.misfit)).max() <= FAR * least_deviation:
-            return None
+        if noise is not None and not self.outliers.any():
+            largest = np.abs(fidelity.whitened(fit.misfit)).reshape(len(noise), -1).max(axis=1)
+            if (largest <= FAR * noise).all():
+                return None
         fitted, used = fidelity.system.forward(fit.x.reshape(-1)), self.weights > 0
         levels, roots = np.abs(fitted), np.sqrt(self.weights_with_outliers)
+        if noise is not None:
+            roots.reshape(len(noise), -1)[...] /= noise[:, None]
         low_leverage, share, noisy = np.ones_like(used), 1.0, used if judge is None else judge.probe != 0
         if judge is not None and unfitted is not None:
             low_leverage[noisy] = _low_leverage_mask(judge.probe[noisy], unfitted[noisy], levels[noisy])
@@ -204,7 +219,8 @@ class Faults(NamedTuple):
         # out.
         errors = roots * np.where(used, fit.misfit / share, self.missed(fitted))
         least = max(
-            _ROUNDINGS * vectors.rounding(errors) * float(np.abs(roots * fidelity.y).max()), least_deviation
+            _ROUNDINGS * vectors.rounding(errors) * float(np.abs(roots * fidelity.y).max()),
+            float(noise is not None),
         )
         limits = _limits(errors, levels, noisy & low_leverage, least) * np.where(
             low_leverage, 1, _UNFORESEEN
@@ -214,7 +230,8 @@ class Faults(NamedTuple):
             far = explained.beyond_a_blur(fidelity.grid, errors, limits, roots * fitted, used) & (roots > 0)
         elif far.any() and fidelity.system.scan is None:
             mirror = fidelity.system.mirror
-            far &= ~explained.is_structure(far & used, errors, roots * fidelity.y, mirror and mirror())
+            kept = explained.is_structure(far & used, errors, roots * fidelity.y, mirror and mirror())
+            far, low_leverage = far & ~kept, low_leverage & ~kept  # their misfit is not noise
         sound, new = noisy & ~far, np.abs(errors[used & far])
         readmitted = np.count_nonzero(self.outliers & ~far) > _MATERIAL * np.count_nonzero(self.outliers)
         gross = bool((new > _GROSS / FAR * limits[used & far]).any())

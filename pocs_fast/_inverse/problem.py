@@ -64,8 +64,7 @@ class Problem:
     start: Callable[[Fidelity], Array]
     stopping: Stopping
     control: Control
-    #: If the measurements are in units of their noise: the rule that gives the strength and the prox's
-    #: weight.
+    #: If the noise is known: the rule that gives the strength and the prox's weight.
     rule: Rule | None = None
     #: Turns an iterate into what a callback sees.
     show: Callable[[Array], Array] = np.asarray

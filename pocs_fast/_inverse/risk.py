@@ -15,6 +15,7 @@ from .._core import vectors
 from .._core.arrays import native
 from .._core.types import Array
 from .._measurements import Convolved, Fidelity
+from ..noise._estimate import grid_step
 
 _SEED = 0x6C7F
 # A fit that leaves less than this share of a probe is taken to leave this much: it has nothing to spare.
@@ -57,6 +58,8 @@ def _silent(y: Array, weights: Array | None) -> Array | None:
     zeros = y == 0 if weights is None else (y == 0) & (weights > 0)
     if np.count_nonzero(zeros) < _FEW_SILENT * y.size:
         return None
+    if 2 * np.count_nonzero((y[1:] == y[:-1]) & (y[1:] != 0)) > np.count_nonzero(y):
+        return None  # most values come in runs, which rounding has made
     silent: Array = ndimage.binary_opening(zeros, np.ones(_SILENT_RUN, bool))
     return (
         silent
@@ -87,6 +90,11 @@ class Gcv:
         self._silent = _silent(y, weights) if self.undersmooths else None
         if self._silent is not None:
             self.probe[self._silent] = 0
+        # A blurred scene lies on no grid of values. Measurements that do have been rounded.
+        rounded = self.undersmooths and isinstance(fidelity, Convolved)
+        self._least_noise = (
+            grid_step(y if weights is None else y[weights > 0]) / math.sqrt(12) if rounded else 0
+        )
         self.fidelity, self.size = fidelity, size
         self._perturbed = self.perturbed()
 
@@ -115,7 +123,12 @@ class Gcv:
     def error(self, misfit: Array, unfitted: Array, below_first: float) -> float:
         """The log of the error, at a strength whose log is so far below that of a search's first."""
         root = math.sqrt(self.fidelity.count)
-        size = vectors.norm(misfit) / root / self.share(unfitted)
+        # A fit can follow the stairs that rounding leaves, and must gain nothing by that.
+        least = (
+            self._least_noise
+            and self._least_noise * vectors.norm(self.fidelity.whitened(unfitted)) / self.size
+        )
+        size = max(vectors.norm(misfit), least) / root / self.share(unfitted)
         return math.log(size) + _GCV_CAUTION / root * max(below_first, 0) if size else -math.inf
 
     def standard_error(self, score: Score, change: Array) -> float:

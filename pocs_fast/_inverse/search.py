@@ -82,7 +82,7 @@ def search(problem: Problem, fidelity: Fidelity, is_futile: Callable[[Fit], bool
     judge, column = problem.risk(fidelity, size / root), system.gain * root / math.sqrt(system.columns)
     if problem.rule is None:
         start = fidelity.like(y).prox(start.reshape(-1), _FIRST_DAMPING * column**2).reshape(start.shape)
-    rule = problem.rule or _rule_for_blur(fidelity, problem)
+    rule = problem.rule or first_rule(fidelity, problem)
     strength = rule or Strength(0.0)
     splitting, perturbed = (problem.splitting(one, start, strength) for one in (fidelity, judge.perturbed()))
     first = strength.value or _FIRST_STRENGTH * splitting.prior.weight * column**2
@@ -138,7 +138,7 @@ def best_of(fits: Sequence[Fit]) -> int:
     return least_error([fit.error for fit in fits], margin)
 
 
-def _rule_for_blur(fidelity: Fidelity, problem: Problem) -> Strength | None:
+def first_rule(fidelity: Fidelity, problem: Problem) -> Strength | None:
     """The rule for a first-order cost, if the measurements are a large blur whose noise shows."""
     plain = fidelity.weights is None and fidelity.count >= _FEWEST_FOR_RULE
     if isinstance(fidelity, Convolved) and plain and problem.prior.cost._effective_traits().order == 1:
@@ -179,11 +179,12 @@ def _below_a_plateau(
     """
     least = min(errors.values())
     for _ in range(_PLATEAU_TRIALS):
-        if not fits_little() or (error := error_at(at := min(errors) - _STEP)) is None:
+        lowest = min(errors)
+        if not fits_little() or (error := error_at(at := lowest - _STEP)) is None:
             break
         errors[at] = error
         if error < least - _PROGRESS:
-            return _descend(error_at, {at + _STEP: errors[at + _STEP], at: error}, -_STEP)
+            return _descend(error_at, {lowest: errors[lowest], at: error}, -_STEP)
     return chosen
 
 

@@ -105,7 +105,6 @@ class FourierSensing(LinearOperator, Structured):
                 tuple(np.negative(np.unravel_index(self._kept, self.dims))), self.dims, "wrap"
             )
         ]
-        opposite[opposite == numbers[self._kept]] = -1
         firsts = np.arange(0, self.shape[0], len(self._kept))[:, None]  # of each coil
         return np.where(opposite < 0, -1, opposite + firsts).ravel()
 

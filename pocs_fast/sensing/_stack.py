@@ -101,7 +101,7 @@ def calibrate(
     problem, radius = problem.silent(), problem.fidelity.radius
     priors = [Prior(cost, problem.prior.bounds) for cost in costs] or [problem.prior]
     with progress.followed_by(_CYCLES):
-        if faults is not None and problem.fidelity.y.any():
+        if faults is not None and problem.stated is None and problem.fidelity.y.any():
             problem, fit, faults = engine.best_prior(problem, priors, faults)
             assert faults is not None
             strength = alpha * fit.strength.value

@@ -55,6 +55,18 @@ def test_a_lattices_peaks_are_kept(ground, rng):
     assert pf.snr(x, result.real) > 30
 
 
+@pytest.mark.parametrize(
+    ("period", "ground"), [(5, 1), (2, camera(8)[:50, :60] / 255)], ids=["flat", "finest"]
+)
+def test_a_gratings_peaks_are_neither_noise_nor_outliers(period, ground, rng):
+    x = ground + 0.1 * np.cos(2 * np.pi * np.indices((50, 60))[0] / period)
+    A = pf.FourierSensing(np.ones(x.shape, bool))
+    y = A @ x.ravel() + rng.normal(0, 0.02, (x.size, 2)) @ [1, 1j]
+    result, info = pf.reconstruct(A, y, sigma="auto", full_output=True)
+    assert not info.notes
+    assert pf.snr(x, result) > pf.snr(x, A.rmatvec(y).reshape(x.shape)) - 0.5
+
+
 @pytest.mark.parametrize("dose", [0.3, 1, 10])
 def test_rays_through_air_do_not_mislead_the_search(dose, rng):
     x, angles, scores = dose * phantom(96), np.linspace(0, np.pi, 90, endpoint=False), []

@@ -93,6 +93,7 @@ def test_faults_are_found_in_slices_that_were_not_calibrated_on():
         {"sigma": "auto"},
         {"sigma": 0.035, "bounds": (0, None)},
         {"weight": 0.3, "tol": 2e-3, "mask": np.arange(64) != 9},
+        {"weight": 0.3, "tol": 2e-3, "sigma": "auto"},
     ],
     ids=str,
 )
