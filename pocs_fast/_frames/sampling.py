@@ -136,7 +136,8 @@ def filled(sample: Sample, threads: int) -> Sample:
     if sample.valid is None:
         return sample
     if not sample.valid.any():
-        warn("every sample that calibration looked at is missing, so nothing is smoothed", UserWarning)
+        problem = "every sample that calibration looked at is missing"
+        warn(f"{problem}, so that array or time point is not smoothed", UserWarning)
         return sample._replace(valid=None)
     # A channel with no valid sample passes as zeros, so that it hides nothing of the others.
     valid = sample.valid | ~sample.valid.any(axis=(1, 2, 3, 4), keepdims=True)

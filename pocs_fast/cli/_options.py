@@ -157,7 +157,9 @@ def in_flags(note: str) -> str:
     """A note on the noise, naming the flags instead of the library's options."""
     for name, kind in NOISE_FLAGS.items():
         note = note.replace(f'noise="{kind}"', "--" + name.replace("_", "-"))
-    return note
+    note = re.sub(r"\b(or|raise) (sigma|alpha)\b", r"\1 --\2", note)
+    note = note.replace("mask fills them in", "--nodata marks a value as missing")
+    return note.replace("(noise=pf.Noise(", "(in Python, noise=pf.Noise(")
 
 
 def _given(args: argparse.Namespace, names: Iterable[str]) -> list[str]:

@@ -270,7 +270,10 @@ def _fill(store: Store, draft: _Draft, pictures: list[Picture], smoothing: Setti
                         f"the plan does not fit {picture.member or 'the array'}: {error}"
                     ) from error
                 with _counting(len(work.dask) - 1):
-                    tally = functools.reduce(Tally.plus, filter(None, work.compute() or ()), tally)
+                    written = work.compute() or ()
+                tally = functools.reduce(Tally.plus, [one for one, _ in written], tally)
+                for warning in dict.fromkeys(one for _, raised in written for one in raised):
+                    warn(*warning)
     assert first is not None
     return first, tally
 

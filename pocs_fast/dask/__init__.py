@@ -313,7 +313,7 @@ def _store_series(
 ) -> Any:
     """`store` for frames that share their chunks, with a plan for each, so that a chunk is written once.
 
-    With `tallies`, it computes to the `Tally` of each block.
+    With `tallies`, it computes to the `Tally` and the warnings of each block.
     """
     if source.shape != target.shape:
         raise ValueError(f"target must be another array of source's shape {source.shape}")
@@ -350,7 +350,8 @@ def _store_series(
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
         done = {entry.name for entry in folder.iterdir()}
-    work = dask.delayed(functools.partial(_stores.Transfer.write, job), pure=False)
+    write = _stores.Transfer.write_for_report if tallies else _stores.Transfer.write
+    work = dask.delayed(functools.partial(write, job), pure=False)
     return dask.delayed(list if tallies else _finished)(
         [work(box) for box in itertools.product(*spans) if job.entry(box) not in done]
     )

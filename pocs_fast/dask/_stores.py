@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import warn_of_overflow
+from .._core.info import deferring
 from .._core.tally import Tally
 from .._core.tiling import Block, Box, with_halo
 from .._core.types import Array, Shape
@@ -96,6 +97,11 @@ class Transfer(NamedTuple):
             _flush(self.target.array, self.target.locate(box))
             (self.journal / self.entry(box)).touch()
         return functools.reduce(Tally.plus, tallies, Tally())
+
+    def write_for_report(self, box: Box) -> tuple[Tally, list[tuple[str, type[Warning]]]]:
+        """`write`, and its warnings, which the caller would not hear from a worker of a cluster."""
+        with deferring() as warnings:
+            return self.write(box), warnings
 
     def _restored(self, recipe: _chunks.Local, data: Array, block: Block) -> tuple[Array, Tally]:
         restored = _chunks.restore_block(

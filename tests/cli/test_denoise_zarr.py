@@ -116,6 +116,21 @@ def test_a_cluster(denoise):
     assert_array_equal(zarr.open("b.zarr")[:], expected(x))
 
 
+def test_a_warning_from_a_clusters_worker_is_in_the_report(denoise):
+    store(data=10 * noisy().astype(np.uint16))
+    with distributed.LocalCluster(
+        host="127.0.0.1", dashboard_address=None, n_workers=1, processes=False, protocol="tcp"
+    ) as cluster:
+        flags = "--dtype", "uint8", "--report", "r.jsonl", "--scheduler", cluster.scheduler_address
+        denoise("a.zarr", "-o", "b.zarr", *flags)
+    assert "cut off at 255" in report()[0]["warnings"][0]
+
+
+def test_advice_names_the_flags(denoise):
+    store(data=np.add.outer(np.sin(np.arange(64) / 9), np.arange(64) / 31))
+    assert "pass --white or --sigma" in denoise("a.zarr", "-o", "b.zarr")
+
+
 def test_a_scheduler_that_is_not_there(denoise, monkeypatch):
     store()
     monkeypatch.setattr(_stores, "_CONNECT_SECONDS", 0.2)

@@ -31,10 +31,11 @@ def write(job, box, real=Transfer.write, written=[]):
     if len(written) == {FINISHED}:
         (job.target.array.store.root / "c/0/0/0.0f.partial").write_bytes(b"half")
         die()
-    real(job, box)
+    tally = real(job, box)
     written.append(job.entry(box))
     with open("finished.txt", "a") as file:
         print(written[-1], file=file)
+    return tally
 
 pocs_fast.dask._TASK, Transfer.write = 1, write
 """
@@ -50,8 +51,9 @@ def written(denoise, monkeypatch):
     entries = []
 
     def write(job, box, real=Transfer.write):
-        real(job, box)
+        tally = real(job, box)
         entries.append(job.entry(box))
+        return tally
 
     monkeypatch.setattr(pocs_fast.dask, "_TASK", 1)
     monkeypatch.setattr(Transfer, "write", write)
@@ -62,7 +64,7 @@ def fill_the_disk(denoise, written, *flags):
     def write(job, box, real=Transfer.write):
         if len(written) >= FINISHED:
             raise OSError(errno.ENOSPC, "No space left on device")
-        real(job, box)
+        return real(job, box)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Transfer, "write", write)
@@ -122,8 +124,8 @@ def test_a_draft_that_was_half_deleted_is_not_resumed(denoise, written):
 
 def test_an_input_that_changes_meanwhile_is_not_published(denoise, written, monkeypatch):
     def write(job, box, real=Transfer.write):
-        real(job, box)
         Path("a.zarr/note").write_text("changed")
+        return real(job, box)
 
     monkeypatch.setattr(Transfer, "write", write)
     assert "changed while" in denoise(*COMMAND, code=1)
