@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks
+from .._core import checks, vectors
 from .._core.arrays import check_out, deliver, floating, native, numeric
 from .._core.bounds import Bounds
 from .._core.control import Control
@@ -22,6 +22,8 @@ from ._solver import Batch, Solver, solve
 
 # In a strip, no item's range may be more than this many times its weight: its squares must not overflow.
 _WIDEST = 1e9
+# The number of samples on which an input is compared with the last.
+_COMPARED = 4096
 
 
 class Caller:
@@ -104,6 +106,7 @@ class Problems:
         self._counts = tuple(like.shape[axis] for axis in self._outer)
         first = self._cost._as_native("x", self._items(like)[0], threads)
         self.dtype, self._solvers = first.dtype, dict[Any, Any]()
+        self._last = dict[int, Array]()
         self._sample_weight = self._low = self._high = None
         if sample_weight is not None:
             self._sample_weight = self._items(_spread("sample_weight", sample_weight, like.shape))
@@ -193,8 +196,16 @@ class Problems:
                 return plain
             return Constrained(plain, known, bounds, lambda w: cost._value_at(w, threads))
 
+        if self._keep and not self._is_near_the_last(index, x):
+            self._solvers.pop(index, None)
         solver, warm = self._solver(index, make)
         return solve(solver, x, weight, control, warm=warm)
+
+    def _is_near_the_last(self, index: int, x: Array) -> bool:
+        """Whether an item's last input is nearer to x than a constant is. If not, it is no guide."""
+        some = x.reshape(-1)[:: x.size // _COMPARED | 1].copy()
+        last, self._last[index] = self._last.get(index, some), some
+        return vectors.norm(some - last) <= vectors.norm(some - some.mean())
 
     def _solve_together(
         self, items: Array, weights: Array, control: Control, results: Array, gaps: Array

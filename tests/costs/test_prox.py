@@ -183,3 +183,16 @@ def test_the_tensors_of_pytorch_are_taken_unless_they_need_gradients():
     np.testing.assert_allclose(pf.TV().prox(x, 0.25), [0.25, 0.75])
     with pytest.raises(TypeError, match=r"x.detach\(\)"):
         pf.denoise(x.requires_grad_())
+
+
+@pytest.mark.parametrize("cost", [pf.TV(), pf.TGV()], ids=repr)
+@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize("level", [0.0, 0.5])
+def test_a_warm_start_does_not_linger_in_a_constant(cost, missing, level, rng):
+    x = rng.random((20, 20)).cumsum(axis=0)
+    step = pf.Prox(cost, sample_weight=rng.random(x.shape) > 0.3 if missing else None)
+    step(x, 0.5)
+    result, info = step(np.full(x.shape, level), 0.1, full_output=True)
+    np.testing.assert_allclose(result, level, atol=1e-9)
+    assert info.converged
+    assert info.iterations < 200
