@@ -194,6 +194,7 @@ class TGVSolver(Solver):
         self._load(x, weight)
         np.subtract(state[_X], removed, out=state[_U])
         self._count = 0
+        self._settle_if_affine()
 
     def restart(self, x: Array, weight: float) -> None:
         if not self._unit:
@@ -202,6 +203,13 @@ class TGVSolver(Solver):
         self._state.table[_U] *= self._load(x, weight)
         self._state[_U][...] += (before[0] - self._offset + (before[1] - self._tilt)) / self._unit
         self._count //= 2
+        self._settle_if_affine()
+
+    def _settle_if_affine(self) -> None:
+        """An affine x is its own prox, and no iteration will undo what an earlier input has left."""
+        if self._is_affine:
+            self._state.table[_U:] = 0
+            self._state[_U][...] = self._state[_X]
 
     def advance(self, iterations: int) -> None:
         self._state.converge(self._count + np.arange(iterations), self.threads)

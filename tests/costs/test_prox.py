@@ -196,3 +196,9 @@ def test_a_warm_start_does_not_linger_in_a_constant(cost, missing, level, rng):
     np.testing.assert_allclose(result, level, atol=1e-9)
     assert info.converged
     assert info.iterations < 200
+
+
+def test_a_ramp_after_a_nearby_image_is_its_own_prox(rng):
+    ramp, step = np.add.outer(np.arange(20.0), np.arange(24.0)) / 10, pf.Prox(pf.TGV())
+    step(ramp + 0.3 * rng.random(ramp.shape), 0.02)
+    np.testing.assert_allclose(step(ramp, 0.02), ramp, atol=1e-9)
