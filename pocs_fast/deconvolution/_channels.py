@@ -32,7 +32,7 @@ def check_options(
         raise ValueError("cost is tied to one shape, but deconvolution also estimates what lies beyond x")
     if options.frame_axes and given.get("callback") is not None:
         raise ValueError("callback cannot follow a series; pass one frame")
-    if not (isinstance(psf, list | tuple) and psf and np.ndim(psf[0]) == len(layout.space)):
+    if not (isinstance(psf, list | tuple) and any(np.ndim(one) == len(layout.space) for one in psf)):
         return options, [_kernel(psf, options)]
     if layout.channel_axis is None:
         raise ValueError("psf is a list of PSFs, one for each channel; pass channel_axis too")
