@@ -205,7 +205,6 @@ def draw(const real[:, :, :, ::1] data, real[:, :, :, :, ::1] probes, int axes, 
     cdef const real* repeated = start_of(patterns)
     cdef real* out = &probes[0, 0, 0, 0, 0]
     cdef real* maps = &perturbed_maps[0, 0, 0, 0, 0] if perturbed_maps is not None else <real*> NULL
-    cdef bint coloured = colour is not None
     cdef double typical, pooled, epsilon, scale
     cdef Sums whole = Sums(size, size, 0, 0, 0)
     if (sizes and not deviations) or (maps and not sizes):
@@ -227,9 +226,9 @@ def draw(const real[:, :, :, ::1] data, real[:, :, :, :, ::1] probes, int axes, 
                 white_tile(deviations, sizes, s, tile_at(s, task % tiles), pose,
                            task // tiles * size + seed * <Py_ssize_t> 0x3C6EF372, <real> skew,
                            <real> (0.5 / epsilon), out + task // tiles * size)
-            if coloured:
-                with gil:
-                    colour()
+        if colour is not None:
+            colour()
+        with nogil:
             for task in prange(tasks, num_threads=threads, schedule="static"):
                 sums[task].squares = scale_tile(
                     &data[0, 0, 0, 0], repeated + task // tiles * patch if repeated else repeated, deviations,
