@@ -184,6 +184,7 @@ def on_every_core(sets):
     heading("the share of a one-thread call with the GIL held")
     for name, pairs in sets.items():
         report(f"{name}, 512²", 100 * held_share([x for _, x in pairs]), "%", most=10)
+    report("microscopy, 128²", 100 * held_share(series(128)[::8]), "%")
     heading("denoise_batch of microscopy frames, two cores against one")
     with ProcessPoolExecutor(2) as pool:
         for side in (128, 512):
