@@ -280,11 +280,13 @@ def _fill(store: Store, draft: _Draft, pictures: list[Picture], smoothing: Setti
 
 def _is_done_whole(picture: Picture, smoothing: Settings) -> bool:
     """Whether an array holds signals that get the exact method, which cannot work block by block."""
+    from ..dask import _iterates
+
     if not smoothing.makes_plans or sum(axis in SPACE for axis in picture.axes) > 1:
         return False
     if smoothing.plan:
         return smoothing.plan.method == "exact"
-    return smoothing.options.get("cost") in ("auto", "tgv", "trend")
+    return _iterates(smoothing.options.get("cost"))
 
 
 def _missing(picture: Picture, dtype: np.dtype[Any] | None) -> tuple[float, ...] | None:
