@@ -103,6 +103,16 @@ def floating(name: str, x: Any, *, allow_complex: bool = False, threads: int = 1
     return array
 
 
+def check_weights(name: str, weights: Any, weighted: str) -> Array:
+    """Weights in double precision: none negative, and not all zero. `weighted` says what they weigh."""
+    each = floating(name, weights).astype(np.float64)
+    if each.min() < 0:
+        raise ValueError(f"{name} holds a negative weight, {each.min():g}; each must be zero or more")
+    if not each.any():
+        raise ValueError(f"{name} is zero everywhere, which leaves no {weighted}")
+    return each
+
+
 def unwrap(name: str, x: Any) -> tuple[Array, Array | None]:
     """The data of an array or masked array, and which samples it marks as valid."""
     data, valid = (x, None) if type(x) is np.ndarray else _converted(name, x)

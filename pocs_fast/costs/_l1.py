@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _kernels
 from .._core import vectors
-from .._core.arrays import as_real, floating, native
+from .._core.arrays import as_real, check_weights, native
 from .._core.checks import integer
 from .._core.types import Array, Shape
 from .._kernels.threads import effective_n_threads
@@ -61,7 +61,7 @@ class L1(Cost, name="l1"):
         self, transform: Any = None, *, weights: ArrayLike | None = None, group_axis: int | None = None
     ) -> None:
         self.transform, self._transform = transform, transform_for(transform)
-        self.weights = None if weights is None else _check_weights(weights)
+        self.weights = None if weights is None else check_weights("weights", weights, "cost")
         self.group_axis = None if group_axis is None else integer("group_axis", group_axis)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -212,12 +212,3 @@ def select_threshold(sizes: Array, level: Level) -> float:
         else:
             sizes = upper[1:]
     return (total - level.base) / (count + level.slope) if count + level.slope else pivot
-
-
-def _check_weights(weights: ArrayLike) -> Array:
-    each = floating("weights", weights).astype(np.float64)
-    if each.min() < 0:
-        raise ValueError(f"weights holds a negative weight, {each.min():g}; each must be zero or more")
-    if not each.any():
-        raise ValueError("weights is zero everywhere, which leaves no cost")
-    return each

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, vectors
-from .._core.arrays import check_out, deliver, floating, native, numeric
+from .._core.arrays import check_out, check_weights, deliver, floating, native, numeric
 from .._core.bounds import Bounds
 from .._core.control import Control
 from .._core.info import Info, deferring, warn
@@ -45,7 +45,9 @@ class Caller:
             raise ValueError("callback cannot follow a batch; leave out axes")
         self._cost, self._axes = cost, axes
         self._run = tol, max_iter, threads, callback
-        self._sample_weight = None if sample_weight is None else _check_sample_weight(sample_weight)
+        self._sample_weight = (
+            None if sample_weight is None else check_weights("sample_weight", sample_weight, "data")
+        )
         self._bounds = None if bounds is None else Bounds.of_pair(bounds, None)
         self._problems: Problems | None = None
 
@@ -70,15 +72,6 @@ class Caller:
         )
         self._problems = problems if keep else None
         return (deliver(result, out), info) if full_output else deliver(result, out)
-
-
-def _check_sample_weight(sample_weight: ArrayLike) -> Array:
-    each = floating("sample_weight", sample_weight).astype(np.float64)
-    if each.min() < 0:
-        raise ValueError(f"sample_weight holds a negative weight, {each.min():g}; each must be zero or more")
-    if not each.any():
-        raise ValueError("sample_weight is zero everywhere, which leaves no data")
-    return each
 
 
 def _spread(name: str, given: Array, shape: Shape) -> Array:
